@@ -1,0 +1,63 @@
+"""Images and comparisons that many tests share."""
+
+import os
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+import pywt.data
+import torch
+from PIL import Image
+
+ROOT = Path(__file__).parents[1]
+
+
+@cache
+def _photograph(name):
+    return torch.tensor(getattr(pywt.data, name)()) / 255
+
+
+def photograph(height=128, width=128, name="camera"):
+    """A crop of a photograph that PyWavelets ships, from 0 to 1."""
+    top, left = min(100, 512 - height), min(180, 512 - width)
+    return _photograph(name)[top : top + height, left : left + width].clone()
+
+
+def noisy(*shape, sigma=0.1, dtype=torch.float32):
+    return (photograph(*shape[-2:]) + sigma * torch.randn(shape)).to(dtype)
+
+
+def data_folder():
+    if "TORCHDENOISE_DATA" not in os.environ:
+        pytest.skip("TORCHDENOISE_DATA is not set")
+    return Path(os.environ["TORCHDENOISE_DATA"])
+
+
+def benchmark_image(name):
+    return torch.tensor(np.array(Image.open(data_folder() / name).convert("L"), np.float32))
+
+
+def close(actual, expected, tolerance=1e-5):
+    expected = torch.as_tensor(np.array(expected) if isinstance(expected, np.ndarray) else expected)
+    torch.testing.assert_close(actual, expected.to(actual.dtype), atol=tolerance, rtol=0)
+
+
+def plain():
+    return mock.patch.dict(os.environ, TORCHDENOISE_KERNELS="0")
+
+
+def windows_of(array, window, spacing=1):
+    """Each position of a 2-D array with the values of its window, borders mirrored."""
+    span = (window - 1) * spacing + 1
+    padded = np.pad(array, span // 2, "symmetric")
+    for i, j in np.ndindex(array.shape):
+        yield (i, j), padded[i : i + span : spacing, j : j + span : spacing]
+
+
+def through_pywt(image, wavelet, levels, rule):
+    """Replace each level's bands by `rule(bands, index)`, where index 0 is the finest."""
+    low, *details = pywt.wavedec2(np.asarray(image), wavelet, "symmetric", levels)
+    shrunk = [tuple(rule(bands, levels - 1 - n)) for n, bands in enumerate(details)]
+    return pywt.waverec2([low, *shrunk], wavelet)[: image.shape[0], : image.shape[1]]

@@ -1,0 +1,1 @@
+"""Tensor primitives. Each has a plain PyTorch form, which defines it, and a compiled CPU form."""

@@ -1,0 +1,34 @@
+"""The description of a separable filter bank, shared by its plain and compiled forms."""
+
+from typing import NamedTuple
+
+Taps = tuple[tuple[float, ...], ...]
+
+
+class FilterBank(NamedTuple):
+    """Along each axis, output[i] = Σₖ filter[k]·input[stride·i + dilation·k − before].
+
+    `taps` holds F filters of one length, low-pass first. They give F² bands, numbered
+    vertical filter + F·horizontal filter. `size` and `band_size` are (height, width).
+    The stride is 1, or 2 with filters of even length and no dilation.
+    """
+
+    taps: Taps
+    size: tuple[int, int]
+    band_size: tuple[int, int]
+    before: int
+    border: str
+    stride: int = 1
+    dilation: int = 1
+
+    def after(self, axis: int) -> int:
+        """How many samples the filters read past the end of an axis."""
+        last = self.stride * (self.band_size[axis] - 1) + self.dilation * (len(self.taps[0]) - 1)
+        return max(0, last + 1 - self.before - self.size[axis])
+
+
+class Pyramid(NamedTuple):
+    """Two-filter banks from the finest level on, and those whose adjoints invert them."""
+
+    analysis: tuple[FilterBank, ...]
+    synthesis: tuple[FilterBank, ...]

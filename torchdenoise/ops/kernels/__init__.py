@@ -1,0 +1,1 @@
+"""Numba versions of the primitives, imported on first use and only from within `ops`."""

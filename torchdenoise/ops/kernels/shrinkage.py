@@ -1,0 +1,63 @@
+"""Soft and garrote thresholding with one threshold a plane, and their gradients.
+
+The loops work in place, which is how the pyramid kernel needs them.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .runtime import kernel, launch, per_plane, planes, summing_kernel
+
+
+def thresholded_away(x: Tensor, threshold: Tensor, garrote: bool) -> Tensor:
+    removed = x.clone(memory_format=torch.contiguous_format)
+    rows = planes(removed, 1)
+    launch(remove_rows, len(rows), x.numel(), rows, per_plane(threshold, x), garrote)
+    return removed
+
+
+def gradients(x: Tensor, threshold: Tensor, grad: Tensor, garrote: bool) -> tuple[Tensor, Tensor]:
+    to_x = grad.clone(memory_format=torch.contiguous_format)
+    by_row = x.new_empty((*x.shape[:-1], 1))
+    inputs = planes(x, 1), per_plane(threshold, x), garrote
+    launch(gradient_rows, by_row.numel(), x.numel(), *inputs, planes(to_x, 1), planes(by_row, 0))
+    return to_x, by_row.sum(-2, keepdim=True)
+
+
+@kernel
+def remove_rows(
+    start: int, stop: int, x: np.ndarray, thresholds: np.ndarray, garrote: bool
+) -> None:
+    height = len(x) // len(thresholds)
+    for row in range(start, stop):
+        limit = thresholds[row // height]
+        for j in range(x.shape[1]):
+            value = x[row, j]
+            beyond = limit / value * limit if garrote else np.copysign(limit, value)
+            x[row, j] = value if abs(value) <= limit or value != value else beyond
+
+
+@summing_kernel
+def gradient_rows(
+    start: int,
+    stop: int,
+    x: np.ndarray,
+    thresholds: np.ndarray,
+    garrote: bool,
+    grad: np.ndarray,
+    to_threshold: np.ndarray,
+) -> None:
+    height = len(x) // len(thresholds)
+    zero, one = x.dtype.type(0), x.dtype.type(1)
+    for row in range(start, stop):
+        limit = thresholds[row // height]
+        total = zero
+        for j in range(x.shape[1]):
+            value, incoming = x[row, j], grad[row, j]
+            beyond = abs(value) > limit
+            share = limit / value if garrote else zero
+            slope = share + share if garrote else np.copysign(one, value)
+            grad[row, j] = -incoming * share * share if beyond else incoming
+            total += incoming * slope if beyond else zero
+        to_threshold[row] = total

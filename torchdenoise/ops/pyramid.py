@@ -1,0 +1,72 @@
+"""Analysis, thresholding and synthesis as one step, whose kernel keeps a plane in cache."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .dispatch import needs_grad, use_kernels
+from .filterbank import analyse, synthesise
+from .geometry import Pyramid
+from .shrinkage import bayes_divisor, thresholded_away
+
+# A larger plane leaves the cache anyway, and level by level its rows are shared among threads.
+_LARGEST_PLANE = 2**20
+
+
+def threshold_pyramid(
+    x: Tensor, pyramid: Pyramid, threshold: Tensor, noise_variance: Tensor | None, mode: str
+) -> Tensor:
+    """The image made of what soft or garrote thresholding removes from `(N, C, H, W)` images.
+
+    `threshold` and `noise_variance` broadcast to `(N, C, levels, 3)`. Given the latter, each
+    threshold is first divided by its band's `bayes_divisor`.
+    """
+    bands = [threshold] if noise_variance is None else [threshold, noise_variance]
+    if not use_kernels(x, *bands) or x.shape[-2] * x.shape[-1] > _LARGEST_PLANE:
+        return _level_by_level(x, pyramid, mode, *bands)
+    bands = [band.expand(*x.shape[:2], -1, 3) for band in bands]
+    if needs_grad(x, *bands):
+        return _Fused.apply(pyramid, mode, x, *bands)
+    from .kernels import pyramid as kernels
+
+    return kernels.residual(x, pyramid, mode == "garrote", *bands)
+
+
+def _level_by_level(
+    x: Tensor, pyramid: Pyramid, mode: str, threshold: Tensor, noise_variance: Tensor | None = None
+) -> Tensor:
+    removed = []
+    for index, bank in enumerate(pyramid.analysis):
+        x, high = analyse(x, bank)
+        limit = threshold[:, :, index, :, None, None]
+        if noise_variance is not None:
+            limit = limit / bayes_divisor(high, noise_variance[:, :, index, :, None, None])
+        removed.append(thresholded_away(high, limit, mode))
+    x = torch.zeros_like(x)
+    for bank in pyramid.synthesis[::-1]:
+        x = synthesise(x, removed.pop(), bank)
+    return x
+
+
+class _Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, pyramid: Pyramid, mode: str, x: Tensor, *bands: Tensor) -> Tensor:
+        from .kernels import pyramid as kernels
+
+        ctx.pyramid, ctx.mode = pyramid, mode
+        ctx.save_for_backward(x, *bands)
+        return kernels.residual(x, pyramid, mode == "garrote", *bands)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, *bands = ctx.saved_tensors
+        if use_kernels(grad) and not torch.is_grad_enabled():
+            from .kernels import pyramid as kernels
+
+            garrote = ctx.mode == "garrote"
+            return None, None, *kernels.gradients(grad, x, ctx.pyramid, garrote, *bands)
+        _, pull_back, *_ = torch.func.vjp(
+            lambda x, *bands: _level_by_level(x, ctx.pyramid, ctx.mode, *bands), x, *bands
+        )
+        return None, None, *pull_back(grad)
