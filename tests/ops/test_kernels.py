@@ -1,0 +1,126 @@
+"""Each kernel against its plain form, forward and backward, and the plain form against a peer."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support import close, plain
+from torchdenoise.ops.channels import mix_channels
+from torchdenoise.ops.detail import diagonal_magnitude
+from torchdenoise.ops.filterbank import analyse, synthesise
+from torchdenoise.ops.geometry import FilterBank
+from torchdenoise.ops.pyramid import threshold_pyramid
+from torchdenoise.ops.shrinkage import thresholded_away
+from torchdenoise.ops.statistics import mean_square, median
+from torchdenoise.ops.windows import wiener_residual, window_moments, window_sum
+from torchdenoise.wavelets import DWT
+
+sizes = st.tuples(st.integers(1, 20), st.integers(1, 140))
+
+
+def random(*shape):
+    return torch.randn(shape, dtype=torch.float64)
+
+
+def assert_forms_agree(function, *inputs):
+    inputs = [x.detach().requires_grad_() for x in inputs]
+
+    def outcome():
+        result = function(*inputs)
+        weights = torch.arange(result.numel()).sin().reshape(result.shape).to(result)
+        with torch.no_grad():
+            inferred = function(*inputs)
+        return result, inferred, *torch.autograd.grad(result, inputs, weights)
+
+    with plain():
+        expected = outcome()
+    torch.testing.assert_close(outcome(), expected)
+
+
+@st.composite
+def banks(draw):
+    size, stride = draw(sizes), draw(st.sampled_from([1, 2]))
+    length = stride * draw(st.integers(1, 6))
+    dilation = 1 if stride == 2 else draw(st.integers(1, 4))
+    taps = np.random.default_rng(length).normal(size=(draw(st.sampled_from([1, 2])), length))
+    extra = draw(st.integers(1, 9))
+    band_size = tuple((n + extra) // stride for n in size)
+    border = draw(st.sampled_from(["symmetric", "reflect", "zero", "periodic", "periodization"]))
+    before = draw(st.integers(0, 12))
+    taps = tuple(map(tuple, taps.tolist()))
+    return FilterBank(taps, size, band_size, before, border, stride, dilation)
+
+
+@given(banks())
+def test_filter_bank_kernels_are_the_plain_form_and_its_true_adjoint(bank):
+    x = random(2, *bank.size)
+    with plain():
+        expected = analyse(x, bank)
+        low, high = (torch.randn_like(band) for band in expected)
+        spread = synthesise(low, high, bank)
+    torch.testing.assert_close(analyse(x, bank), expected)
+    torch.testing.assert_close(synthesise(low, high, bank), spread)
+    close((spread * x).sum(), (low * expected[0]).sum() + (high * expected[1]).sum(), 1e-8)
+
+
+@given(sizes, st.sampled_from([1, 3, 5]))
+def test_window_operations(size, window):
+    x = random(2, *size)
+    mean = scipy.ndimage.uniform_filter(x, (1, window, window))
+    variance = scipy.ndimage.uniform_filter(x * x, (1, window, window)) - mean**2
+    close(window_sum(x, window), mean * window**2, 1e-10)
+    close(torch.stack(window_moments(x, window)), np.stack([x.numpy() - mean, variance]), 1e-10)
+    assert_forms_agree(lambda x: torch.stack(window_moments(x, window)) + 0 * x, x)
+    assert_forms_agree(lambda x, v: wiener_residual(x, v, window) + x, x, random(2, 1, 1).abs())
+
+
+@given(sizes, st.sampled_from(["soft", "garrote"]))
+def test_thresholding(size, mode):
+    x, threshold = random(2, 3, *size), random(3, 1, 1).abs()
+    assert_forms_agree(lambda x, t: thresholded_away(x, t, mode), x, threshold)
+
+
+@pytest.mark.parametrize("mode", ["soft", "garrote"])
+@pytest.mark.parametrize("bayes", [False, True])
+def test_pyramid(mode, bayes):
+    pyramid = DWT("db2", 3).pyramid((33, 70))
+    inputs = [random(2, 2, 33, 70), random(2, 1, 3, 3).abs()]
+    if bayes:
+        inputs.append(random(1, 2, 3, 3).abs())  # Some bands are then all noise.
+    assert_forms_agree(lambda x, t, v=None: threshold_pyramid(x, pyramid, t, v, mode), *inputs)
+
+
+@given(sizes)
+def test_statistics_detail_and_mixing(size):
+    x = random(2, 3, *size)
+    close(mean_square(x), np.mean(x.numpy() ** 2, (-2, -1), keepdims=True), 1e-12)
+    close(median(x), np.median(x, (-2, -1), keepdims=True), 1e-12)
+    matrix = tuple(map(tuple, random(3, 3).tolist()))
+    for function in (mean_square, median, diagonal_magnitude, lambda x: mix_channels(x, matrix)):
+        assert_forms_agree(function, x)
+    assert_forms_agree(lambda x, onto: mix_channels(x, matrix, onto), x, x.flip(0))
+
+
+@pytest.mark.parametrize("mode", ["soft", "hard", "garrote"])
+def test_threshold_zero_changes_nothing(mode, both_forms):
+    x = torch.tensor([[0.0, 1.0, -2.0]])
+    assert not thresholded_away(x, torch.zeros(1, 1), mode).any()
+
+
+def test_median_of_an_even_count_and_without_zeros(both_forms):
+    assert median(torch.tensor([[1.0, 2], [3, 4]])) == 2.5
+    planes = torch.tensor([[[0.0, 0, 0, 5, 1, 2]], [[0.0] * 6], [[0.0, 0, 4, 1, 2, 3]]])
+    assert median(planes, skip_zeros=True).flatten().tolist() == [2, 0, 2.5]
+
+
+def test_median_of_more_than_2_to_the_24_values(both_forms):
+    x = torch.arange(2**24 + 2, dtype=torch.float64)[None]
+    assert median(x) == 2**23 + 0.5
+
+
+def test_moments_survive_a_large_offset(both_forms):
+    x = torch.randn(32, 32).round()
+    close(window_moments(x + 60000, 3)[1], window_moments(x.double(), 3)[1], 1e-5)

@@ -1,0 +1,165 @@
+"""The contract that every module keeps: shapes, dtypes, σ, colour and learnable settings."""
+
+import inspect
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .arguments import Numbers, choice
+from .color import opponent_sigma, subtract_opponent, to_opponent
+from .images import from_batch, per_image, to_batch
+from .noise.estimate import white_sigma
+from .ops.groups import in_groups
+from .tunable import Tunable
+
+Learnable = bool | str | Iterable[str]
+
+
+class ImageModule(nn.Module):
+    """A module that maps images to images of the same shape, dtype and device.
+
+    A subclass implements `_process`, stores each constructor argument under its own name, and
+    hands those that can be learned to `_register`.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.settings = nn.ModuleDict()
+
+    def forward(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
+        """Process `(H, W)` or `(..., C, H, W)` images whose noise has standard deviation `sigma`.
+
+        `sigma` is in the units of `x`: a number, one value per image, or a tensor that broadcasts
+        to `x`. Without it, the constructor's is used, or else an estimate per image and channel.
+        """
+        batch = to_batch(x)
+        sigma = self._default_sigma(batch) if sigma is None else sigma
+        level = None if sigma is None else per_image(sigma, x)
+        if batch.numel() == 0:
+            return x.clone()
+        with _full_precision(batch.device.type):
+            return from_batch(self._process(batch, level), x)
+
+    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        """The result for a float `(N, C, H, W)` batch and a four-axis σ that broadcasts to it."""
+        raise NotImplementedError
+
+    def _default_sigma(self, like: Tensor) -> Tensor | None:
+        return None
+
+    def _register(self, learnable: Learnable, *settings: Tunable) -> None:
+        """Add settings. A gain, such as `sigma_gain`, also answers to the name it multiplies."""
+        known = {setting.name.removesuffix("_gain"): setting for setting in settings}
+        if isinstance(learnable, bool):
+            chosen = list(known) if learnable else []
+        elif isinstance(learnable, Iterable):
+            chosen = [learnable] if isinstance(learnable, str) else list(learnable)
+        else:
+            raise TypeError(f"learnable must be True, False or a tuple of names; got {learnable!r}")
+        chosen = [str(name).removesuffix("_gain") for name in chosen]
+        if unknown := [name for name in chosen if name not in known]:
+            raise ValueError(
+                f"learnable names {unknown}, but {type(self).__name__} can learn only {list(known)}"
+            )
+        self.learnable = learnable if isinstance(learnable, bool) else tuple(chosen)
+        for name, setting in known.items():
+            if name in chosen:
+                setting.make_learnable()
+            self.settings[setting.name] = setting
+
+    def __getattr__(self, name: str) -> Any:
+        settings = (
+            self.__dict__["_modules"].get("settings") if "_modules" in self.__dict__ else None
+        )
+        if settings is not None and name in settings:
+            return settings[name].read()
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        settings = self.__dict__.get("_modules", {}).get("settings", {})
+        if name in settings:
+            settings[name].write(value)
+        elif f"{name}_gain" in settings:
+            raise AttributeError(
+                f"{name} is chosen from each image by this module. Set {name}_gain, "
+                f"or make a new module with {name}={value!r}"
+            )
+        else:
+            super().__setattr__(name, value)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments at their present values."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def __repr__(self) -> str:
+        shown = self._arguments() | {name: getattr(self, name) for name in self.settings}
+        parts = [f"{name}={_brief(value)}" for name, value in shown.items()]
+        line = f"{type(self).__name__}({', '.join(parts)})"
+        if len(line) <= 100:
+            return line
+        indented = "".join(f"\n{part}," for part in parts).replace("\n", "\n  ")
+        return f"{type(self).__name__}({indented}\n)"
+
+
+class Denoiser(ImageModule):
+    """An `ImageModule` that works out σ and denoises colour as luminance and chroma.
+
+    A subclass implements `_residual`, the part of the image to take away.
+    """
+
+    sigma: Any
+    _uses_sigma = True
+
+    def __init__(
+        self, sigma: Numbers | None, color: str, learnable: Learnable, *settings: Tunable
+    ) -> None:
+        super().__init__()
+        self.color = choice("color", color, ("auto", "independent"))
+        if sigma is None:
+            self.sigma = None
+            noise = [Tunable("sigma_gain", 1.0, ())] if self._uses_sigma else []
+        else:
+            noise = [Tunable("sigma", sigma, zero=True)]
+        self._register(learnable, *noise, *settings)
+
+    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """What to subtract from `(N, C, H, W)` channels, each with its own independent noise."""
+        raise NotImplementedError
+
+    def _default_sigma(self, like: Tensor) -> Tensor | None:
+        return self.settings["sigma"](like) if "sigma" in self.settings else None
+
+    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        return in_groups(self._denoise, x, sigma)
+
+    def _denoise(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        if self.color == "independent" or x.shape[1] != 3:
+            return x - self._residual(x, self._estimate(x) if sigma is None else sigma)
+        channels = to_opponent(x)
+        sigma = self._estimate(channels) if sigma is None else opponent_sigma(sigma)
+        return subtract_opponent(x, self._residual(channels, sigma))
+
+    def _estimate(self, x: Tensor) -> Tensor:
+        if not self._uses_sigma:
+            return x.new_ones((1, 1, 1, 1))
+        # Detached: a median would put the whole gradient of σ on a handful of pixels.
+        return white_sigma(x.detach()) * self.settings["sigma_gain"](x)
+
+
+def _full_precision(device_type: str) -> AbstractContextManager[Any]:
+    if device_type != "meta" and torch.is_autocast_enabled(device_type):
+        return torch.autocast(device_type, enabled=False)
+    return nullcontext()
+
+
+def _brief(value: Any) -> str:
+    if not isinstance(value, Tensor):
+        return repr(value)
+    if value.is_meta or value.numel() > 48 or value.squeeze().ndim > 2:
+        return f"<tensor of shape {tuple(value.shape)}>"
+    if value.ndim == 0 or bool((value == value.flatten()[0]).all()):
+        return f"{float(value.detach().flatten()[0]):.4g}"
+    return f"[{', '.join(map(_brief, value))}]"

@@ -1,0 +1,1 @@
+"""The denoisers, one method a file."""

@@ -1,0 +1,53 @@
+"""The median-deviation threshold of Cho and Lee (2001)."""
+
+from torch import Tensor
+
+from ..arguments import Numbers
+from ..base import Learnable
+from ..ops.shrinkage import thresholded_away
+from ..ops.statistics import median
+from ..tunable import Tunable
+from ..wavelets import Level, make_transform
+from .wavelet import WaveletDenoiser
+
+
+def median_deviation_threshold(level: Level) -> Tensor:
+    """The mean over a level's bands of median|d − median(d)|, unscaled."""
+    deviation = median((level.values - median(level.values)).abs())
+    return deviation.mean(-3, keepdim=True)
+
+
+class MedianDeviationThreshold(WaveletDenoiser):
+    """Soft-thresholds all bands of a level at the mean of their median deviations.
+
+    It needs no σ, and ignores one if given. The paper's setting is
+    `wavelet="bior1.3", levels=1`.
+
+    Learnable: `threshold_gain`, per level and band.
+
+    >>> import torch
+    >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
+    >>> bool(MedianDeviationThreshold()(noisy).std() < 0.07)
+    True
+    """
+
+    _uses_sigma = False
+
+    def __init__(
+        self,
+        *,
+        wavelet: str = "sym4",
+        levels: int = 2,
+        transform: str = "dwt",
+        border: str = "symmetric",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        basis = make_transform(transform, wavelet, levels, border)
+        gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
+        super().__init__(basis, sigma, color, learnable, gain)
+
+    def _rule(self, level: Level) -> Tensor:
+        threshold = median_deviation_threshold(level) * self._per_band("threshold_gain", level)
+        return thresholded_away(level.values, threshold)

@@ -1,0 +1,107 @@
+"""Bayesian shrinkage under a spike-and-Gaussian prior, of Eom and Kim (2006)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..arguments import Numbers, choice
+from ..base import Learnable
+from ..ops.guarded import positive
+from ..ops.steps import reaches
+from ..ops.windows import window_sum
+from ..tunable import Tunable
+from ..wavelets import Level, make_transform
+from .wavelet import WaveletDenoiser, windows_per_level
+
+
+def mixed_prior_residual(level: Level, window: int, critical: Tensor, exact: bool) -> Tensor:
+    """y − E[signal | y], where a window is significant if its Σy²/σ² reaches `critical`."""
+    y, sigma = level.values, level.sigma
+    noise = sigma * sigma
+    energy = y * y
+    flags = reaches(window_sum(energy.detach(), window), critical * noise)
+    flagged = window_sum(flags, window)
+    flagged_energy = window_sum(flags * energy, window) / flagged.clamp(min=1)
+    ratio = sigma / positive(torch.maximum(flagged_energy, noise)).sqrt()  # σ/√(v + σ²)
+    wiener = 1 - ratio * ratio
+    # The likelihood of noise over that of signal. As a factor on the count of unflagged
+    # neighbours it needs no odds p/(1 − p), which are infinite where all are flagged.
+    doubt = ratio
+    if exact:
+        capped = torch.minimum(energy, 200 * noise)  # exp(−100) is already nothing.
+        doubt = torch.exp(-wiener * capped / positive(2 * noise)) / ratio.clamp(min=1e-6)
+    posterior = flagged / (flagged + (window**2 - flagged) * doubt)
+    return y - y * posterior * wiener
+
+
+class _Significance(Tunable):
+    """A χ² test's level α, held as its critical value so that `forward` needs no quantile."""
+
+    def __init__(self, alpha: Numbers, freedom: Tensor) -> None:
+        self._freedom = freedom.tolist()
+        super().__init__("alpha", alpha, tuple(freedom.shape))
+
+    def _tail(self, critical: Tensor) -> Tensor:
+        return torch.special.gammaincc(critical.new_tensor(self._freedom) / 2, critical / 2)
+
+    def read(self) -> Tensor:
+        return self._tail(self.forward().cpu().double()).to(self.start)
+
+    def _encode(self, value: Tensor) -> Tensor:
+        if value.max() >= 1:
+            raise ValueError(f"alpha must lie between 0 and 1, such as 0.05; got {value.max():g}")
+        low, high = torch.full_like(value, -80.0), torch.full_like(value, 20.0)
+        for _ in range(50):  # Bisection on the logarithm of the critical value.
+            middle = (low + high) / 2
+            too_low = self._tail(middle.exp()) > value
+            low, high = torch.where(too_low, middle, low), torch.where(too_low, high, middle)
+        return high.exp()
+
+
+class MixedPriorBayes(WaveletDenoiser):
+    """Weighs a Wiener gain by the probability that a coefficient holds signal at all.
+
+    A χ² test at level α flags the coefficients y whose window holds more than noise. With p the
+    share of flags in a window and v + σ² the mean y² of the flagged, the output is
+    η/(1 + η) · v/(v + σ²) · y, where the odds η are
+
+    - p/(1 − p) · √(v + σ²)/σ for `posterior="fast"`;
+    - p/(1 − p) · σ/√(v + σ²) · exp(v·y²/(2σ²(v + σ²))) for `posterior="exact"`.
+
+    Args:
+        alpha: The test's level: one number, one a level, or `(levels, bands)`.
+        window: Odd window sizes from the finest level on; the last serves all coarser ones.
+
+    Learnable: `sigma`, and `alpha` per level and band. The paper's setting is
+    `wavelet="db4", alpha=0.05, window=(5, 5, 3)`.
+
+    >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
+    >>> bool(MixedPriorBayes()(noisy, sigma=0.1).std() < 0.03)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: Numbers = 0.01,
+        window: int | Sequence[int] = 5,
+        posterior: str = "fast",
+        wavelet: str = "sym8",
+        levels: int = 5,
+        transform: str = "dwt",
+        border: str = "symmetric",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        basis = make_transform(transform, wavelet, levels, border)
+        self.window = windows_per_level(window, basis.levels)
+        self.posterior = choice("posterior", posterior, ("fast", "exact"))
+        freedom = torch.tensor([[size**2] * basis.bands for size in self.window])
+        super().__init__(basis, sigma, color, learnable, _Significance(alpha, freedom))
+
+    def _rule(self, level: Level) -> Tensor:
+        critical = self._per_band("alpha", level)
+        exact = self.posterior == "exact"
+        return mixed_prior_residual(level, self.window[level.index], critical, exact)

@@ -1,0 +1,64 @@
+"""The modified Wiener filter of Song (2003), which also smooths along edges."""
+
+import torch
+from torch import Tensor
+
+from ..arguments import Numbers, choice, odd
+from ..base import Denoiser, Learnable
+from ..images import per_image, to_batch
+from ..ops.guarded import positive
+from ..ops.steps import reaches
+from ..ops.windows import window_moments
+from ..tunable import Tunable
+
+
+def song_residual(x: Tensor, sigma: Tensor, window: int, k: Tensor, switch: bool) -> Tensor:
+    """c·(x − m) with c = exp(−s²/(k·σ²)), or, if `switch`, c = 1 where s² ≤ σ²."""
+    deviation, variance = window_moments(x, window)
+    noise = sigma * sigma
+    scale = positive(k * noise)
+    # The cap is where exp has long vanished; it keeps the gradient finite when σ is 0.
+    pull = torch.exp(torch.minimum(variance, 60 * scale.detach()) / -scale)
+    if switch:
+        pull = 1 + reaches(variance, noise) * (pull - 1)
+    return deviation * pull * sigma.detach().sign()
+
+
+class ModifiedWiener(Denoiser):
+    """Pulls each pixel y towards its window's mean m: y − c·(y − m), with c = exp(−s²/(k·σ²)).
+
+    s² is the window's variance. `variant="pm2"` uses that c everywhere; `"pm1"` uses it on edges,
+    where s² > σ², and c = 1 on flat ground. The paper's setting is `window=3, k=5`.
+
+    Learnable: `sigma`, `k`.
+
+    >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
+    >>> bool(ModifiedWiener()(noisy).std() < 0.06)
+    True
+    """
+
+    def __init__(
+        self,
+        window: int = 5,
+        *,
+        k: Numbers = 5.0,
+        variant: str = "pm2",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        super().__init__(sigma, color, learnable, Tunable("k", k, ()))
+        self.window = odd("window", window)
+        self.variant = choice("variant", variant, ("pm1", "pm2"))
+
+    def edge_map(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
+        """True on edges (s² > σ²) and False on flat ground, for each of the channels of `x`."""
+        batch = to_batch(x)
+        if batch.numel() == 0:
+            return torch.zeros_like(x, dtype=torch.bool)
+        sigma = self._default_sigma(batch) if sigma is None else sigma
+        level = self._estimate(batch) if sigma is None else per_image(sigma, x)
+        return (window_moments(batch, self.window)[1] > level * level).reshape(x.shape)
+
+    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return song_residual(x, sigma, self.window, self.settings["k"](x), self.variant == "pm1")

@@ -1,0 +1,59 @@
+"""What the wavelet denoisers share: transform, apply a rule to each level, transform back."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..arguments import Numbers, odd
+from ..base import Denoiser, Learnable
+from ..tunable import Tunable
+from ..wavelets import Level, Transform
+
+
+class WaveletDenoiser(Denoiser):
+    """A `Denoiser` whose subclass implements only `_rule`."""
+
+    def __init__(
+        self,
+        basis: Transform,
+        sigma: Numbers | None,
+        color: str,
+        learnable: Learnable,
+        *settings: Tunable,
+    ) -> None:
+        super().__init__(sigma, color, learnable, *settings)
+        self.basis = basis
+
+    @property
+    def wavelet(self) -> str:
+        return self.basis.wavelet
+
+    @property
+    def levels(self) -> int:
+        return self.basis.levels
+
+    @property
+    def transform(self) -> str:
+        return type(self.basis).__name__.lower()
+
+    @property
+    def border(self) -> str:
+        return self.basis.border
+
+    def _rule(self, level: Level) -> Tensor:
+        """The part of the level's values to remove."""
+        raise NotImplementedError
+
+    def _per_band(self, name: str, level: Level) -> Tensor:
+        """A `(levels, bands)` setting, shaped to broadcast to the level's values."""
+        return self.settings[name](level.values)[level.index, :, None, None]
+
+    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return self.basis.residual(x, sigma, self._rule)
+
+
+def windows_per_level(window: int | Sequence[int], levels: int) -> tuple[int, ...]:
+    """One odd window a level, finest first; the last one given serves all coarser levels."""
+    given = list(window) if isinstance(window, list | tuple) and window else [window]
+    sizes = [odd("window", size) for size in given]
+    return tuple(sizes[min(index, len(sizes) - 1)] for index in range(levels))

@@ -1,0 +1,120 @@
+"""Thresholding of wavelet coefficients: BayesShrink, VisuShrink and SureShrink."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arguments import Numbers, choice
+from ..base import Learnable
+from ..ops.guarded import nonzero
+from ..ops.pyramid import threshold_pyramid
+from ..ops.shrinkage import bayes_divisor, thresholded_away
+from ..tunable import Tunable
+from ..wavelets import Level, make_transform
+from .wavelet import WaveletDenoiser
+
+
+def bayes_threshold(level: Level) -> Tensor:
+    """σ²/√(E[d²] − σ²) of Chang, Yu and Vetterli (2000); so large as to empty a band of noise."""
+    variance = level.sigma * level.sigma
+    noise = variance if variance.shape[-2:] == (1, 1) else variance.mean((-2, -1), keepdim=True)
+    return variance / bayes_divisor(level.values, noise)
+
+
+def universal_threshold(level: Level) -> Tensor:
+    """σ·√(2 ln n) for n pixels, of Donoho and Johnstone (1994)."""
+    return level.sigma * _universal_multiple(level.pixels)
+
+
+def _universal_multiple(pixels: int) -> float:
+    return math.sqrt(2 * math.log(pixels))
+
+
+def sure_threshold(level: Level) -> Tensor:
+    """The minimiser of Stein's risk estimate for soft thresholding (Donoho and Johnstone 1995)."""
+    # With σ held still here, its gradient is that of scaling the threshold.
+    sizes = (level.values.abs() / nonzero(level.sigma.detach())).flatten(-2).sort(-1).values
+    count = sizes.shape[-1]
+    beyond = torch.arange(count - 1, -1, -1, device=sizes.device, dtype=sizes.dtype)
+    squares = sizes.detach().square()
+    risk = squares.cumsum(-1) + beyond * (squares + 2)
+    least, position = risk.min(-1, keepdim=True)
+    # Against all of those stands the threshold 0, whose risk on this scale is 2 a coefficient.
+    best = sizes.gather(-1, position) * (least < 2 * count)
+    # That is a coefficient's own size: step just past it, lest rounding decide its fate.
+    return level.sigma * best[..., None] * (1 + 256 * torch.finfo(best.dtype).eps)
+
+
+_RULES = {"bayes": bayes_threshold, "universal": universal_threshold, "sure": sure_threshold}
+
+
+class WaveletThreshold(WaveletDenoiser):
+    """Shrinks each detail coefficient d by a threshold t chosen for its band.
+
+    Coefficients with |d| < t become 0. The others become d − sign(d)·t (`"soft"`), d (`"hard"`)
+    or d − t²/d (`"garrote"`).
+
+    Args:
+        threshold: `"bayes"`, `"universal"`, `"sure"`, or a multiple of the band's σ: one number,
+            one a level (finest first), or `(levels, bands)`.
+        mode: `"soft"`, `"hard"` or `"garrote"`.
+
+    Learnable: `sigma`, and per level and band `threshold` (`threshold_gain` for a named rule).
+
+    >>> noisy = 0.5 + 0.1 * torch.randn(2, 3, 64, 64)
+    >>> bool(WaveletThreshold()(noisy).std() < 0.03)
+    True
+    """
+
+    threshold: Any
+
+    def __init__(
+        self,
+        threshold: str | Numbers = "bayes",
+        mode: str = "soft",
+        *,
+        wavelet: str = "sym8",
+        levels: int = 5,
+        transform: str = "dwt",
+        border: str = "symmetric",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        basis = make_transform(transform, wavelet, levels, border)
+        shape = basis.levels, basis.bands
+        if isinstance(threshold, str):
+            self.threshold = choice("threshold (unless a multiple of σ)", threshold, _RULES)
+            setting = Tunable("threshold_gain", 1.0, shape)
+        else:
+            setting = Tunable("threshold", threshold, shape, zero=True)
+        super().__init__(basis, sigma, color, learnable, setting)
+        self.mode = choice("mode", mode, ("soft", "hard", "garrote"))
+
+    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """Where one threshold serves a band and is quickly found, all levels run as one step."""
+        rule = None if "threshold" in self.settings else self.threshold
+        pyramid = self.basis.pyramid((x.shape[-2], x.shape[-1]))
+        if pyramid is None or sigma.shape[-2:] != (1, 1) or rule == "sure" or self.mode == "hard":
+            return super()._residual(x, sigma)
+        sigma = sigma * self.basis.gains.to(x)[..., 0, 0]
+        threshold = sigma * self.settings["threshold" if rule is None else "threshold_gain"](x)
+        if rule == "bayes":
+            return threshold_pyramid(x, pyramid, threshold * sigma, sigma * sigma, self.mode)
+        if rule == "universal":
+            threshold = threshold * _universal_multiple(x.shape[-2] * x.shape[-1])
+        return threshold_pyramid(x, pyramid, threshold, None, self.mode)
+
+    def _rule(self, level: Level) -> Tensor:
+        values = level.values
+        if "threshold" in self.settings:
+            return thresholded_away(
+                values, level.sigma * self._per_band("threshold", level), self.mode
+            )
+        if self.mode == "hard":  # The step's surrogate gradient is for settings, not for the image.
+            level = replace(level, values=values.detach())
+        threshold = _RULES[self.threshold](level) * self._per_band("threshold_gain", level)
+        return thresholded_away(values, threshold, self.mode)

@@ -1,0 +1,83 @@
+"""Brings images and their σ to the one form that methods see, and takes results back."""
+
+import math
+import warnings
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import number, numbers
+
+
+def to_batch(x: Any, name: str = "x") -> Tensor:
+    """`(H, W)` or `(..., C, H, W)` as a float32 or float64 `(N, C, H, W)`, on the same scale."""
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor; got {type(x).__name__}. "
+            "Use torch.from_numpy for an array"
+        )
+    if x.dtype == torch.bool or x.is_complex():
+        raise TypeError(f"{name} must hold real floats or integers; got {x.dtype}")
+    if x.ndim < 2:
+        raise ValueError(f"{name} must have shape (H, W) or (..., C, H, W); got {tuple(x.shape)}")
+    channels = x.shape[-3] if x.ndim > 2 else 1
+    height, width = x.shape[-2:]
+    if not torch.compiler.is_compiling() and width in (1, 3, 4) and min(channels, height) > 4:
+        warnings.warn(
+            f"{name} has shape {tuple(x.shape)}, which looks channels-last but is read as "
+            f"(..., C, H, W). Use {name}.movedim(-1, -3) to put the channels first",
+            stacklevel=2,
+        )
+    return x.reshape(math.prod(x.shape[:-3]), channels, height, width).to(working_dtype(x))
+
+
+def working_dtype(x: Tensor) -> torch.dtype:
+    """float32, unless that cannot hold every value of `x` and the device has float64."""
+    wide_integer = not x.is_floating_point() and x.dtype.itemsize > 2 and x.device.type != "mps"
+    return torch.float64 if x.dtype == torch.float64 or wide_integer else torch.float32
+
+
+def from_batch(batch: Tensor, x: Tensor) -> Tensor:
+    """Undo `to_batch`: integers are rounded and clamped to their dtype."""
+    if not x.is_floating_point():
+        limits = torch.iinfo(x.dtype)
+        # The largest integer may round up in a float, and would then overflow.
+        top = limits.max - int(limits.max * torch.finfo(batch.dtype).eps)
+        batch = batch.round().clamp(float(limits.min), float(top))
+    return batch.to(x.dtype).reshape(x.shape)
+
+
+def per_image(value: Any, x: Tensor, name: str = "sigma") -> Tensor:
+    """A noise level for `x` as four axes that broadcast to `to_batch(x)`.
+
+    A tensor is not read, as that would stall a GPU; its sign is dropped instead.
+    """
+    dtype = working_dtype(x)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return torch.full((1, 1, 1, 1), number(name, value), dtype=dtype, device=x.device)
+    if not isinstance(value, Tensor):
+        value = numbers(name, value)
+    elif value.dtype == torch.bool or value.is_complex():
+        raise TypeError(f"{name} must hold real numbers; got {value.dtype}")
+    level = value.to(x.device, dtype).abs()
+    image_shape = (1,) * (4 - x.ndim) + tuple(x.shape)
+    shape = tuple(level.shape)
+    if level.ndim == 1:
+        leading = image_shape[:-3]
+        flat = len(level) == math.prod(leading)
+        shape = (*leading, 1, 1, 1) if flat else shape + (1,) * (len(image_shape) - 1)
+    shape = (1,) * (len(image_shape) - len(shape)) + shape
+    if len(shape) > len(image_shape) or any(
+        own != 1 and own != size for own, size in zip(shape, image_shape, strict=True)
+    ):
+        raise ValueError(
+            f"{name} of shape {tuple(level.shape)} does not fit images of shape {tuple(x.shape)}. "
+            "Give a number, one value per image, or a tensor that broadcasts to the images, "
+            "such as (C, 1, 1) for one value per channel"
+        )
+    level = level.reshape(shape)
+    if math.prod(shape[:-3]) != 1:
+        level = level.expand(*image_shape[:-3], *shape[-3:])
+    return level.reshape(math.prod(level.shape[:-3]), *shape[-3:])

@@ -1,0 +1,1 @@
+"""Estimating, synthesising and measuring noise."""

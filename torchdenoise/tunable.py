@@ -1,0 +1,63 @@
+"""A positive setting of a module that an optimiser may adjust."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .arguments import numbers
+
+
+class Tunable(nn.Module):
+    """Holds start·exp(shift), where only `shift` is ever learned.
+
+    The value cannot change sign, one learning rate suits settings of any size, weight decay pulls
+    towards the start, and the start reads back exactly.
+    """
+
+    start: Tensor
+    shift: Tensor
+
+    def __init__(
+        self, name: str, value: Any, shape: tuple[int, ...] | None = None, *, zero: bool = False
+    ) -> None:
+        super().__init__()
+        self.name, self.zero = name, zero
+        start = self._checked(value, shape)
+        self.register_buffer("start", start.to(torch.get_default_dtype()))
+        self.register_buffer("shift", torch.zeros_like(self.start))
+
+    def make_learnable(self) -> None:
+        self.shift = nn.Parameter(self.shift)
+
+    def forward(self, like: Tensor | None = None) -> Tensor:
+        """The value to compute with, in the dtype and on the device of `like`."""
+        if like is None:
+            return self.start * self.shift.exp()
+        return self.start.to(like) * self.shift.to(like).exp()
+
+    def read(self) -> Tensor:
+        """The value as its user states it."""
+        return self.forward()
+
+    @torch.no_grad()
+    def write(self, value: Any) -> None:
+        self.start.copy_(self._checked(value, tuple(self.start.shape)))
+        self.shift.zero_()
+
+    def _encode(self, value: Tensor) -> Tensor:
+        """The inverse of `read`."""
+        return value
+
+    def _checked(self, value: Any, shape: tuple[int, ...] | None) -> Tensor:
+        given = numbers(self.name, value, zero=self.zero)
+        if shape is None:
+            return self._encode(given)
+        # A list follows the first axis, so that it gives one value a level.
+        aligned = given.reshape(tuple(given.shape) + (1,) * (len(shape) - given.ndim))
+        if aligned.ndim > len(shape) or any(
+            own not in (1, size) for own, size in zip(aligned.shape, shape, strict=True)
+        ):
+            wanted = f"a number or of shape {shape[:1]} or {shape}" if shape else "a single number"
+            raise ValueError(f"{self.name} must be {wanted}; got shape {tuple(given.shape)}")
+        return self._encode(aligned.expand(shape).contiguous())

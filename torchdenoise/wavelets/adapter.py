@@ -1,0 +1,31 @@
+"""Imports pytorch_wavelets, which asks for `pkg_resources`, now gone from setuptools."""
+
+import sys
+import threading
+from functools import cache
+from importlib import import_module, resources
+from types import ModuleType
+from typing import IO
+
+_lock = threading.Lock()
+
+
+def _resource_stream(package: str, name: str) -> IO[bytes]:
+    return resources.files(package).joinpath(name).open("rb")
+
+
+@cache
+def pytorch_wavelets() -> ModuleType:
+    """The package, lent the one function it wants for as long as its import takes."""
+    with _lock:
+        if sys.modules.get("pkg_resources") is not None:
+            return import_module("pytorch_wavelets")
+        stand_in = ModuleType("pkg_resources")
+        stand_in.__dict__["resource_stream"] = _resource_stream
+        before = {name: sys.modules[name] for name in ["pkg_resources"] if name in sys.modules}
+        sys.modules["pkg_resources"] = stand_in
+        try:
+            return import_module("pytorch_wavelets")
+        finally:
+            del sys.modules["pkg_resources"]
+            sys.modules.update(before)

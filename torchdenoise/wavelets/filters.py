@@ -1,0 +1,48 @@
+"""The filter taps of each wavelet, and what follows from them."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arguments import choice
+from ..ops.geometry import Taps
+
+# Adelson, Simoncelli and Hingorani (1987), from the outermost tap to the centre.
+_QMF9 = (0.02807382, -0.060944743, -0.073386624, 0.41472545, 0.7973934)
+
+
+class Filters(NamedTuple):
+    """Low- and high-pass taps of one even length, in the order a `FilterBank` applies them."""
+
+    analysis: Taps
+    synthesis: Taps
+
+
+def filters_of(wavelet: str) -> Filters:
+    import pywt
+
+    choice("wavelet", wavelet, [*pywt.wavelist(kind="discrete"), "qmf9"])
+    if wavelet == "qmf9":
+        low = (*_QMF9, *_QMF9[-2::-1])
+        high = tuple(tap * (-1) ** n for n, tap in enumerate(low))
+        # The zeros centre the low band on even samples and the high band on odd ones.
+        taps = ((*low, 0.0), (0.0, *high))
+        return Filters(taps, taps)
+    dec_lo, dec_hi, rec_lo, rec_hi = pywt.Wavelet(wavelet).filter_bank
+    return Filters((tuple(dec_lo[::-1]), tuple(dec_hi[::-1])), (tuple(rec_lo), tuple(rec_hi)))
+
+
+@cache
+def noise_gains(taps: Taps, levels: int) -> list[list[float]]:
+    """The standard deviation of unit white noise in the LH, HL and HH bands of each level."""
+    autocorrelations = [np.correlate(f, f, "full") for f in taps]
+    noise = np.ones(1)  # The autocorrelation of the noise that enters a level.
+    gains = []
+    for _ in range(levels):
+        filtered = [np.convolve(noise, f) for f in autocorrelations]
+        centre = len(filtered[0]) // 2
+        low, high = (float(np.sqrt(f[centre])) for f in filtered)
+        gains.append([low * high, low * high, high * high])
+        noise = filtered[0][centre % 2 :: 2]
+    return gains
