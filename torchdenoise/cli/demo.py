@@ -1,0 +1,35 @@
+"""Every method on one noisy photograph."""
+
+import time
+from pathlib import Path
+
+import pywt.data
+import torch
+
+from ..noise.measure import psnr
+from ..noise.synthesise import add_noise
+from .methods import DENOISERS, make_denoiser
+from .picture import draw_side_by_side
+
+
+@torch.no_grad()
+def run_demo(output: Path, sigma: float) -> None:
+    clean = torch.tensor(pywt.data.camera(), dtype=torch.float32)[None]  # CC0, by Lav Varshney.
+    noisy = add_noise(clean, sigma, seed=0)
+    quality = float(psnr(noisy.clamp(0, 255), clean, 255))
+    panels = {"original": clean, f"noisy, σ = {sigma:g}\n{quality:.2f} dB": noisy}
+    print("The first run on a machine also compiles the kernels, which takes a while.\n")
+    print(f"{'method':<28}{'PSNR':>9}{'time':>12}\n{'noisy input':<28}{quality:6.2f} dB")
+    for name in DENOISERS:
+        module = make_denoiser(name)
+        module(noisy[:, :64, :64])  # Compiling and loading are not part of the time.
+        start = time.perf_counter()
+        result = module(noisy)
+        milliseconds = 1000 * (time.perf_counter() - start)
+        quality = float(psnr(result.clamp(0, 255), clean, 255))
+        print(f"{name:<28}{quality:6.2f} dB{milliseconds:9.1f} ms", flush=True)
+        panels[f"{name}\n{quality:.2f} dB"] = result
+    draw_side_by_side(
+        {title: image[:, 60:316, 130:386] / 255 for title, image in panels.items()}, output
+    )
+    print(f"\nWrote {output}")

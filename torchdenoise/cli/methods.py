@@ -1,0 +1,20 @@
+"""The methods by their command-line names."""
+
+from typing import Any
+
+import torchdenoise as td
+
+DENOISERS = {
+    "mixed-prior-bayes": "MixedPriorBayes",
+    "wavelet-threshold": "WaveletThreshold",
+    "median-deviation-threshold": "MedianDeviationThreshold",
+    "local-wiener": "LocalWiener",
+    "modified-wiener": "ModifiedWiener",
+}
+DEFAULT_DENOISER = "mixed-prior-bayes"
+
+
+def make_denoiser(name: str) -> Any:
+    if name not in DENOISERS:
+        raise ValueError(f"--method must be one of {', '.join(DENOISERS)}; got {name!r}")
+    return getattr(td, DENOISERS[name])()

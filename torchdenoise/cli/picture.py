@@ -1,0 +1,34 @@
+"""Pictures that set results side by side."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..files import write_atomically
+
+
+def draw_side_by_side(panels: Mapping[str, Tensor], output: Path, columns: int = 4) -> None:
+    """Draw titled `(C, H, W)` images, whose values run from 0 to 1, in a grid."""
+    columns = min(columns, len(panels))
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(2.7 * columns, 3.1 * rows), layout="constrained")
+    for index, (title, image) in enumerate(panels.items(), 1):
+        _show(figure.add_subplot(rows, columns, index), image).set_title(title, fontsize=10)
+    _save(figure, output)
+
+
+def _show(axes: Axes, image: Tensor) -> Axes:
+    pixels = image[:3] if len(image) >= 3 else image[:1]
+    axes.imshow(pixels.clamp(0, 1).movedim(0, -1).numpy(force=True), cmap="gray", vmin=0, vmax=1)
+    axes.set_axis_off()
+    return axes
+
+
+def _save(figure: Figure, output: Path) -> None:
+    encoded = io.BytesIO()
+    figure.savefig(encoded, format=output.suffix[1:].lower() or "png", dpi=100)
+    write_atomically(output, encoded.getvalue())
