@@ -1,7 +1,7 @@
 """The contract that every module keeps: shapes, dtypes, σ, colour and learnable settings."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -16,6 +16,7 @@ from .ops.groups import in_groups
 from .tunable import Tunable
 
 Learnable = bool | str | Iterable[str]
+Residual = Callable[[Tensor, Tensor], Tensor]
 
 
 class ImageModule(nn.Module):
@@ -136,11 +137,15 @@ class Denoiser(ImageModule):
         return in_groups(self._denoise, x, sigma)
 
     def _denoise(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        if self.color == "independent" or x.shape[1] != 3:
-            return x - self._residual(x, self._estimate(x) if sigma is None else sigma)
+        return self._subtract(self._residual, x, sigma, self.color == "auto")
+
+    def _subtract(self, residual: Residual, x: Tensor, sigma: Tensor | None, mix: bool) -> Tensor:
+        """Take `residual` from `x`: from its luminance and chroma, if `mix` and it has them."""
+        if not mix or x.shape[1] != 3:
+            return x - residual(x, self._estimate(x) if sigma is None else sigma)
         channels = to_opponent(x)
         sigma = self._estimate(channels) if sigma is None else opponent_sigma(sigma)
-        return subtract_opponent(x, self._residual(channels, sigma))
+        return subtract_opponent(x, residual(channels, sigma))
 
     def _estimate(self, x: Tensor) -> Tensor:
         if not self._uses_sigma:

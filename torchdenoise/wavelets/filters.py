@@ -18,6 +18,14 @@ class Filters(NamedTuple):
     analysis: Taps
     synthesis: Taps
 
+    @property
+    def centres(self) -> list[float]:
+        """The tap about which each analysis filter's energy is centred."""
+        return [
+            sum([k * tap * tap for k, tap in enumerate(taps)]) / sum([tap * tap for tap in taps])
+            for taps in self.analysis
+        ]
+
 
 def filters_of(wavelet: str) -> Filters:
     import pywt

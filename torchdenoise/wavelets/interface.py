@@ -14,16 +14,23 @@ class Level:
     """The detail bands of one scale.
 
     Attributes:
-        values: `(N, C, bands, h, w)` coefficients.
+        values: `(N, C, bands, h, w)` coefficients; of complex ones, their root mean square part.
         sigma: The root mean square that noise alone would give them; broadcasts to `values`.
         index: 0 for the finest level.
         pixels: How many pixels a channel of the image has.
+        parents: Gives the next coarser level's values at the same places, scaled to this level's
+            noise; zeros at the coarsest.
+        spacing: How far apart coefficients lie whose noise is all but independent.
+        parts: The real numbers behind each value: 1, or 2 for a complex coefficient.
     """
 
     values: Tensor
     sigma: Tensor
     index: int
     pixels: int
+    parents: Callable[[], Tensor]
+    spacing: int = 1
+    parts: int = 1
 
 
 Rule = Callable[[Level], Tensor]
@@ -41,6 +48,10 @@ class Transform(nn.Module):
 
     def _set_gains(self, gains: list[list[float]]) -> None:
         self.register_buffer("gains", torch.tensor(gains)[..., None, None], persistent=False)
+
+    def freedom(self, index: int, window: int) -> list[float]:
+        """Per band, the degrees of freedom of the noise's energy in a window of a level."""
+        return [window**2] * self.bands
 
     def pyramid(self, size: tuple[int, int]) -> Pyramid | None:
         """The transform of an image of this size as bare filter banks, if that is all it is."""

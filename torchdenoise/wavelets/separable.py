@@ -1,6 +1,8 @@
-"""The separable wavelet transform."""
+"""The decimated wavelet transform."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -62,10 +64,14 @@ class DWT(Transform):
             x = x - x.mean((-2, -1), keepdim=True)
         low, highs = self.forward(x)
         sigmas = self._band_sigmas(sigma, size)
-        removed = [
-            rule(Level(high, sigmas[index], index, size[0] * size[1]))
-            for index, high in enumerate(highs)
-        ]
+        banks = self.banks(size)
+        removed = []
+        for index, (high, bank) in enumerate(zip(highs, banks, strict=True)):
+            parents = partial(self._parents, highs, banks, index)
+            spacing = 2 * bank.dilation // bank.stride
+            removed.append(
+                rule(Level(high, sigmas[index], index, math.prod(size), parents, spacing))
+            )
         return self.inverse(torch.zeros_like(low), removed, size)
 
     def pyramid(self, size: Size) -> Pyramid | None:
@@ -95,6 +101,25 @@ class DWT(Transform):
             even = 2 * bank.band_size[0], 2 * bank.band_size[1]
             return bank._replace(taps=self.filters.synthesis, size=even)
         return bank._replace(taps=self.filters.synthesis, border="zero")
+
+    def _parents(self, highs: list[Tensor], banks: list[FilterBank], index: int) -> Tensor:
+        if index + 1 == len(highs):
+            return torch.zeros_like(highs[index])
+        own, coarser = banks[index], banks[index + 1]
+        centres = self.filters.centres
+        gains = self.gains.to(highs[index])
+
+        def aligned(band: Tensor, dim: int, kind: int) -> Tensor:
+            # Where the band's coefficients lie among the low band's, and then among the parents.
+            shift = (centres[kind] - centres[0]) * own.dilation / own.stride
+            shift += coarser.before - centres[kind] * coarser.dilation
+            places = torch.arange(own.band_size[dim], device=band.device)
+            nearest = (places + math.floor(shift + coarser.stride / 2)) // coarser.stride
+            return band.index_select(dim, nearest.clamp(0, band.shape[dim] - 1))
+
+        kinds = zip(highs[index + 1].unbind(-3), (1, 0, 1), (0, 1, 1), strict=True)
+        bands = [aligned(aligned(band, -1, across), -2, down) for band, down, across in kinds]
+        return torch.stack(bands, -3) * (gains[index] / gains[index + 1])
 
     def _band_sigmas(self, sigma: Tensor, size: Size) -> Sequence[Tensor]:
         gains = self.gains.to(sigma)

@@ -23,13 +23,13 @@ def wiener_residual(x: Tensor, noise_variance: Tensor, window: int) -> Tensor:
 
 
 @lru_cache(maxsize=64)
-def _mirrored(size: int, half: int) -> np.ndarray:
+def mirrored(size: int, half: int) -> np.ndarray:
     return source_index(-half, size + half, size, "symmetric", torch.device("cpu")).numpy()
 
 
 def _run(x: Tensor, window: int, *arrays: np.ndarray | None) -> None:
     images = planes(x)
-    rows, columns = (_mirrored(size, window // 2) for size in x.shape[-2:])
+    rows, columns = (mirrored(size, window // 2) for size in x.shape[-2:])
     # As a tuple, the window's length is a constant to the compiler, which unrolls the sums.
     shifts = tuple(range(window))
     launch(_moments, len(images) * x.shape[-2], x.numel(), images, *arrays, rows, columns, shifts)

@@ -1,0 +1,33 @@
+"""The undecimated (stationary) wavelet transform."""
+
+from ..ops.geometry import FilterBank
+from .separable import DWT, Size
+
+
+class SWT(DWT):
+    """The DWT of every shift of an image at once, at any size.
+
+    At level j, from 1, the coefficients that lie 2ʲ apart are those of one shift's DWT. With
+    `border="periodization"` bands keep the image's size and equal `pywt.swt2`. With other borders
+    they grow by the filters' reach, which is what lets the transform invert exactly.
+
+    >>> import torch
+    >>> x = torch.rand(20, 21)
+    >>> swt = SWT("db2", levels=3)
+    >>> torch.allclose(swt.inverse(*swt(x), (20, 21)), x, atol=1e-5)
+    True
+    """
+
+    def _bank(self, size: Size, index: int) -> FilterBank:
+        taps, dilation = self.filters.analysis, 2**index
+        if self.border == "periodization":
+            before = dilation * (self.length // 2 - 1)
+            return FilterBank(taps, size, size, before, "periodic", 1, dilation)
+        reach = dilation * (self.length - 1)
+        band_size = size[0] + reach, size[1] + reach
+        return FilterBank(taps, size, band_size, reach, self.border, 1, dilation)
+
+    def _inverse_bank(self, bank: FilterBank) -> FilterBank:
+        # Halved along each axis: the even and the odd shift each rebuild the whole.
+        taps = tuple([tuple([tap / 2 for tap in taps]) for taps in self.filters.synthesis])
+        return bank._replace(taps=taps, border="periodic" if bank.border == "periodic" else "zero")
