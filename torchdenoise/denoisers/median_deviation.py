@@ -13,7 +13,9 @@ from .wavelet import WaveletDenoiser
 
 def median_deviation_threshold(level: Level) -> Tensor:
     """The mean over a level's bands of median|d − median(d)|, unscaled."""
-    deviation = median((level.values - median(level.values)).abs())
+    # The magnitudes of complex coefficients are deviations already, from a median of 0.
+    centred = level.values - median(level.values) if level.parts == 1 else level.values
+    deviation = median(centred.abs())
     return deviation.mean(-3, keepdim=True)
 
 
@@ -36,7 +38,7 @@ class MedianDeviationThreshold(WaveletDenoiser):
     def __init__(
         self,
         *,
-        wavelet: str = "sym4",
+        wavelet: str | None = None,
         levels: int = 2,
         transform: str = "dwt",
         border: str = "symmetric",

@@ -1,6 +1,7 @@
 """Bayesian shrinkage under a spike-and-Gaussian prior, of Eom and Kim (2006)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,18 +12,19 @@ from ..ops.guarded import positive
 from ..ops.steps import reaches
 from ..ops.windows import window_sum
 from ..tunable import Tunable
-from ..wavelets import Level, make_transform
+from ..wavelets import Level, Transform, make_transform
 from .wavelet import WaveletDenoiser, windows_per_level
 
 
 def mixed_prior_residual(level: Level, window: int, critical: Tensor, exact: bool) -> Tensor:
     """y − E[signal | y], where a window is significant if its Σy²/σ² reaches `critical`."""
     y, sigma = level.values, level.sigma
+    around = partial(window_sum, window=window, spacing=level.spacing)
     noise = sigma * sigma
     energy = y * y
-    flags = reaches(window_sum(energy.detach(), window), critical * noise)
-    flagged = window_sum(flags, window)
-    flagged_energy = window_sum(flags * energy, window) / flagged.clamp(min=1)
+    flags = reaches(around(energy.detach()), critical * noise)
+    flagged = around(flags)
+    flagged_energy = around(flags * energy) / flagged.clamp(min=1)
     ratio = sigma / positive(torch.maximum(flagged_energy, noise)).sqrt()  # σ/√(v + σ²)
     wiener = 1 - ratio * ratio
     # The likelihood of noise over that of signal. As a factor on the count of unflagged
@@ -31,6 +33,7 @@ def mixed_prior_residual(level: Level, window: int, critical: Tensor, exact: boo
     if exact:
         capped = torch.minimum(energy, 200 * noise)  # exp(−100) is already nothing.
         doubt = torch.exp(-wiener * capped / positive(2 * noise)) / ratio.clamp(min=1e-6)
+    doubt = doubt if level.parts == 1 else doubt * doubt
     posterior = flagged / (flagged + (window**2 - flagged) * doubt)
     return y - y * posterior * wiener
 
@@ -38,12 +41,14 @@ def mixed_prior_residual(level: Level, window: int, critical: Tensor, exact: boo
 class _Significance(Tunable):
     """A χ² test's level α, held as its critical value so that `forward` needs no quantile."""
 
-    def __init__(self, alpha: Numbers, freedom: Tensor) -> None:
-        self._freedom = freedom.tolist()
-        super().__init__("alpha", alpha, tuple(freedom.shape))
+    def __init__(self, alpha: Numbers, basis: Transform, windows: Sequence[int]) -> None:
+        self._freedom = [basis.freedom(index, window) for index, window in enumerate(windows)]
+        self._counts = [[window**2] for window in windows]
+        super().__init__("alpha", alpha, (basis.levels, basis.bands))
 
     def _tail(self, critical: Tensor) -> Tensor:
-        return torch.special.gammaincc(critical.new_tensor(self._freedom) / 2, critical / 2)
+        half = critical.new_tensor(self._freedom) / 2
+        return torch.special.gammaincc(half, half * critical / critical.new_tensor(self._counts))
 
     def read(self) -> Tensor:
         return self._tail(self.forward().cpu().double()).to(self.start)
@@ -87,7 +92,7 @@ class MixedPriorBayes(WaveletDenoiser):
         alpha: Numbers = 0.01,
         window: int | Sequence[int] = 5,
         posterior: str = "fast",
-        wavelet: str = "sym8",
+        wavelet: str | None = None,
         levels: int = 5,
         transform: str = "dwt",
         border: str = "symmetric",
@@ -98,8 +103,7 @@ class MixedPriorBayes(WaveletDenoiser):
         basis = make_transform(transform, wavelet, levels, border)
         self.window = windows_per_level(window, basis.levels)
         self.posterior = choice("posterior", posterior, ("fast", "exact"))
-        freedom = torch.tensor([[size**2] * basis.bands for size in self.window])
-        super().__init__(basis, sigma, color, learnable, _Significance(alpha, freedom))
+        super().__init__(basis, sigma, color, learnable, _Significance(alpha, basis, self.window))
 
     def _rule(self, level: Level) -> Tensor:
         critical = self._per_band("alpha", level)

@@ -21,12 +21,12 @@ def bayes_threshold(level: Level) -> Tensor:
     """σ²/√(E[d²] − σ²) of Chang, Yu and Vetterli (2000); so large as to empty a band of noise."""
     variance = level.sigma * level.sigma
     noise = variance if variance.shape[-2:] == (1, 1) else variance.mean((-2, -1), keepdim=True)
-    return variance / bayes_divisor(level.values, noise)
+    return variance / (bayes_divisor(level.values, noise) * math.sqrt(level.parts))
 
 
 def universal_threshold(level: Level) -> Tensor:
-    """σ·√(2 ln n) for n pixels, of Donoho and Johnstone (1994)."""
-    return level.sigma * _universal_multiple(level.pixels)
+    """σ·√(2 ln n) for n pixels, which noise hardly ever reaches (Donoho and Johnstone 1994)."""
+    return level.sigma * (_universal_multiple(level.pixels) / math.sqrt(level.parts))
 
 
 def _universal_multiple(pixels: int) -> float:
@@ -41,6 +41,10 @@ def sure_threshold(level: Level) -> Tensor:
     beyond = torch.arange(count - 1, -1, -1, device=sizes.device, dtype=sizes.dtype)
     squares = sizes.detach().square()
     risk = squares.cumsum(-1) + beyond * (squares + 2)
+    if level.parts > 1:  # Shrinking a vector also turns it, which counts towards the divergence.
+        inverses = 1 / nonzero(sizes.detach())
+        later = inverses.flip(-1).cumsum(-1).flip(-1) - inverses
+        risk = risk - 2 * (1 - 1 / level.parts) * sizes.detach() * later
     least, position = risk.min(-1, keepdim=True)
     # Against all of those stands the threshold 0, whose risk on this scale is 2 a coefficient.
     best = sizes.gather(-1, position) * (least < 2 * count)
@@ -76,7 +80,7 @@ class WaveletThreshold(WaveletDenoiser):
         threshold: str | Numbers = "bayes",
         mode: str = "soft",
         *,
-        wavelet: str = "sym8",
+        wavelet: str | None = None,
         levels: int = 5,
         transform: str = "dwt",
         border: str = "symmetric",

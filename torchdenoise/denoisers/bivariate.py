@@ -1,0 +1,61 @@
+"""Bivariate shrinkage with a local variance, of Şendur and Selesnick (2002)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..arguments import Numbers
+from ..base import Learnable
+from ..ops.guarded import positive, root
+from ..ops.windows import window_mean
+from ..tunable import Tunable
+from ..wavelets import Level, make_transform
+from .wavelet import WaveletDenoiser, windows_per_level
+
+
+def bivariate_residual(level: Level, window: int, gain: Tensor) -> Tensor:
+    """min(1, t/r)·y, with r = √(y² + parent²) and t = gain·√3·σ²/(the local signal deviation)."""
+    y, parents, noise = level.values, level.parents(), level.sigma * level.sigma
+    energy = y * y
+    signal = window_mean(energy, window, level.spacing) - noise
+    # Two roots: the product of two variances leaves float32's range on very faint images.
+    strength = root(signal) * root(energy + parents * parents)
+    limit = gain * noise * math.sqrt(3 / level.parts)
+    return y * (limit / torch.maximum(strength, positive(limit)))
+
+
+class BivariateShrink(WaveletDenoiser):
+    """Shrinks each coefficient y jointly with its parent p at the next coarser level.
+
+    The output is y·max(0, r − √3·σ²/s)/r, where r = √(y² + p²) and s² = max(0, E − σ²) for the
+    mean E of y² over the window.
+
+    Learnable: `sigma`, and `threshold_gain` per level and band.
+
+    >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
+    >>> bool(BivariateShrink()(noisy).std() < 0.03)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        window: int | Sequence[int] = 7,
+        wavelet: str | None = None,
+        levels: int = 5,
+        transform: str = "dwt",
+        border: str = "symmetric",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        basis = make_transform(transform, wavelet, levels, border)
+        gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
+        super().__init__(basis, sigma, color, learnable, gain)
+        self.window = windows_per_level(window, basis.levels)
+
+    def _rule(self, level: Level) -> Tensor:
+        gain = self._per_band("threshold_gain", level)
+        return bivariate_residual(level, self.window[level.index], gain)

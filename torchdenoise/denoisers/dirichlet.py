@@ -1,0 +1,153 @@
+"""The adaptive filter of Woo and Kim (2018), which reads its noise from local mixture fits."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..arguments import Numbers, choice, integer, odd
+from ..base import Denoiser, Learnable
+from ..noise.synthesise import as_generator
+from ..ops.guarded import nonzero, positive, root
+from ..ops.neighbours import map_patches, patches
+from ..ops.steps import reaches
+from ..ops.tiles import in_tiles, tiles
+from ..ops.windows import wiener_residual, window_moments
+from ..tunable import Tunable
+from .mixture.gibbs import fit_gibbs
+from .mixture.model import Fit
+from .mixture.variational import fit_variational
+
+Inference = Callable[[Tensor, Tensor], Fit]
+_CHUNK = 2**18  # Values fitted at a time.
+_TILE = 1024
+
+
+def summarise(infer: Inference, values: Tensor, sigma: Tensor) -> Tensor:
+    """Fit `(..., n)` values, and stack five numbers in their own units on the last axis.
+
+    They are the LPML; the variance of the values, within the components, and of the predicted
+    values; and the centre's predicted value less the mean of those.
+    """
+    count = values.shape[-1]
+    values = values - values[..., count // 2, None]  # Makes a constant patch exactly zero.
+    values = values - values.mean(-1, keepdim=True)
+    total = (values * values).mean(-1, keepdim=True)
+    # Far below the noise, nothing is left to resolve.
+    unit = nonzero(root(torch.maximum(total, 1e-2 * sigma * sigma)))
+    noise = (sigma / unit).square().clamp(min=1e-3)
+    fit = infer((values / unit).reshape(-1, count), noise.reshape(-1, 1))
+    score, within, predicted = (part.reshape(*total.shape[:-1], -1) for part in fit)
+    predicted = (predicted - predicted.mean(-1, keepdim=True)) * unit
+    between = (predicted * predicted).mean(-1, keepdim=True)
+    parts = (
+        score - unit.log(),
+        total,
+        within * unit * unit,
+        between,
+        predicted[..., count // 2, None],
+    )
+    return torch.cat(parts, -1)
+
+
+class DirichletAdaptiveFilter(Denoiser):
+    """Lee's filter y − min(1, σt²/s²)·(y − m), with σt² read from a strip through the pixel.
+
+    A Dirichlet-process mixture of normals is fitted to an upright and a level strip, each `window`
+    wide and `length` long. Where features stand out, the strip with the better leave-one-out score
+    gives σt². Where noise is over half of both strips' variance, the other one does. σ sets the
+    prior on the components' variance, and that switch.
+
+    Args:
+        noise_from: `"within"`: σt² is `gain` times the variance within the components.
+            `"predictive"`: the paper's text read literally, which is close to a box blur.
+        inference: `"variational"` is deterministic and differentiable. `"gibbs"` is the paper's
+            sampler: it has no gradients, and suits only small crops.
+        iterations: Updates (10) or sweeps (200).
+        stride: Strips are fitted this many pixels apart (4, or 1 for Gibbs) and interpolated.
+        generator: A `torch.Generator` or a seed, for Gibbs.
+
+    Learnable: `sigma`, `gain`.
+
+    >>> noisy = 0.5 + 0.1 * torch.randn(32, 32)
+    >>> bool(DirichletAdaptiveFilter()(noisy).std() < 0.05)
+    True
+    """
+
+    def __init__(
+        self,
+        window: int = 5,
+        *,
+        length: int = 25,
+        gain: Numbers = 1.3,
+        noise_from: str = "within",
+        inference: str = "variational",
+        iterations: int | None = None,
+        stride: int | None = None,
+        generator: torch.Generator | int | None = None,
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        super().__init__(sigma, color, learnable, Tunable("gain", gain, ()))
+        self.window = odd("window", window, 3)
+        self.length = odd("length", length, self.window)
+        self.noise_from = choice("noise_from", noise_from, ("within", "predictive"))
+        self.inference = choice("inference", inference, ("variational", "gibbs"))
+        usual_iterations, usual_stride = (200, 1) if inference == "gibbs" else (10, 4)
+        self.iterations = integer(
+            "iterations", usual_iterations if iterations is None else iterations
+        )
+        self.stride = integer("stride", usual_stride if stride is None else stride)
+        as_generator(generator, torch.device("cpu"))
+        self.generator = generator
+
+    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        if self.inference == "variational":
+            infer = partial(fit_variational, iterations=self.iterations)
+            layout = tiles(
+                x.shape[-2], x.shape[-1], _TILE, self.length // 2 + self.stride, self.stride
+            )
+            return in_tiles(self._filter, layout, x, sigma, infer)
+        from tqdm.auto import tqdm
+
+        values = 2 * patches(x, (self.window, self.length), self.stride).numel()
+        values += x.numel() * self.window**2 * (self.noise_from == "predictive")
+        cost = f"Gibbs: {self.iterations} sweeps over {values:,} values"
+        with tqdm(desc=cost, total=values * self.iterations, unit=" draws", unit_scale=True) as bar:
+            generator = as_generator(self.generator, x.device)
+            sample = partial(fit_gibbs, sweeps=self.iterations, generator=generator)
+            return self._filter(x, sigma, partial(sample, on_sweep=bar.update))
+
+    def _filter(self, x: Tensor, sigma: Tensor, infer: Inference) -> Tensor:
+        noise = self._strip_noise(x, sigma, infer) * self.settings["gain"](x)
+        if self.noise_from == "within":
+            return wiener_residual(x, noise, self.window) * sigma.detach().sign()
+        square = patches(x, (self.window, self.window))
+        *_, spread, offset = map_patches(
+            partial(summarise, infer), square, sigma, most=_CHUNK
+        ).unbind(-1)
+        kept = offset * (1 - noise / torch.maximum(spread, positive(noise)))
+        return (window_moments(x, self.window)[0] - kept) * sigma.detach().sign()
+
+    def _strip_noise(self, x: Tensor, sigma: Tensor, infer: Inference) -> Tensor:
+        """σt² at every pixel."""
+        if sigma.shape[-2:] != (1, 1):
+            sigma = patches(sigma.expand(x.shape), (1, 1), self.stride)[..., 0, 0]
+        upright, level = (
+            map_patches(
+                partial(summarise, infer), patches(x, shape, self.stride), sigma, most=_CHUNK
+            )
+            for shape in ((self.length, self.window), (self.window, self.length))
+        )
+        upright_wins = upright[..., :1] > level[..., :1]
+        which = 2 if self.noise_from == "within" else 3
+        better = torch.where(upright_wins, upright, level)[..., which]
+        worse = torch.where(upright_wins, level, upright)[..., which]
+        features = reaches(torch.maximum(upright[..., 1], level[..., 1]), 2 * sigma * sigma)
+        noise = worse + features * (better - worse)
+        size = [(count - 1) * self.stride + 1 for count in noise.shape[-2:]]
+        noise = F.interpolate(noise, size, mode="bilinear", align_corners=True)
+        return noise[..., : x.shape[-2], : x.shape[-1]]

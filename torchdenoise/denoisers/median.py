@@ -1,0 +1,41 @@
+"""The median filter."""
+
+from torch import Tensor
+
+from ..arguments import Numbers, odd
+from ..base import Denoiser, Learnable
+from ..ops.neighbours import window_median
+
+
+class MedianFilter(Denoiser):
+    """Replaces each pixel by the median of its window, as `scipy.ndimage.median_filter` does.
+
+    It is the method for impulses and dead pixels. Those strike single channels, so `color` is
+    `"independent"` by default. It needs no σ and has nothing to learn.
+
+    >>> import torch
+    >>> MedianFilter()(torch.tensor([[1, 1, 1], [1, 99, 1], [1, 1, 1]])).max()
+    tensor(1)
+    """
+
+    _uses_sigma = False
+
+    def __init__(
+        self,
+        window: int = 3,
+        *,
+        sigma: Numbers | None = None,
+        color: str = "independent",
+        learnable: Learnable = False,
+    ) -> None:
+        super().__init__(sigma, color, learnable)
+        self.window = odd("window", window)
+
+    def _denoise(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        if self.color == "auto" and x.shape[1] == 3:
+            return super()._denoise(x, sigma)
+        # Not by way of a residual: subtracting a huge impulse from itself would round the median.
+        return window_median(x, self.window)
+
+    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return x - window_median(x, self.window)

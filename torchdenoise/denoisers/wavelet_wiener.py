@@ -1,0 +1,65 @@
+"""Wiener shrinkage with a local variance, of Mihçak, Kozintsev, Ramchandran and Moulin (1999)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..arguments import Numbers, choice
+from ..base import Learnable
+from ..ops.guarded import positive
+from ..ops.windows import window_mean
+from ..tunable import Tunable
+from ..wavelets import Level, make_transform
+from .wavelet import WaveletDenoiser, windows_per_level
+
+
+def wavelet_wiener_residual(level: Level, noise: Tensor, window: int, prior: bool) -> Tensor:
+    """σ²/(v + σ²)·y, for the noise variance σ² and the signal variance v around each y."""
+    total = window_mean(level.values * level.values, window, level.spacing)
+    if prior:
+        typical = (total - noise).clamp(min=0).mean((-2, -1), keepdim=True)
+        samples = level.parts * window**2
+        rate = 8 / samples * total / positive(torch.maximum(typical, 1e-3 * noise))
+        # The paper's root of a quadratic, in the form that does not cancel for a weak prior.
+        total = 2 * total / (1 + (1 + rate).sqrt())
+    return level.values * (noise / torch.maximum(total, positive(noise)))
+
+
+class WaveletWiener(WaveletDenoiser):
+    """Multiplies each coefficient y by v/(v + σ²), for the signal variance v of its window.
+
+    With E the mean of y² over the window's M coefficients, v is max(0, E − σ²) for
+    `estimator="ml"` (LAWML). For `"map"` (LAWMAP), v has an exponential prior whose mean 1/λ is
+    the band's mean ML estimate, and v = max(0, M/(4λ)·(√(1 + 8λE/M) − 1) − σ²).
+
+    Learnable: `sigma`, and `noise_gain`, a factor on σ² per level and band.
+
+    >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
+    >>> bool(WaveletWiener()(noisy).std() < 0.03)
+    True
+    """
+
+    def __init__(
+        self,
+        estimator: str = "map",
+        *,
+        window: int | Sequence[int] = 5,
+        wavelet: str | None = None,
+        levels: int = 5,
+        transform: str = "dwt",
+        border: str = "symmetric",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        basis = make_transform(transform, wavelet, levels, border)
+        gain = Tunable("noise_gain", 1.0, (basis.levels, basis.bands))
+        super().__init__(basis, sigma, color, learnable, gain)
+        self.estimator = choice("estimator", estimator, ("ml", "map"))
+        self.window = windows_per_level(window, basis.levels)
+
+    def _rule(self, level: Level) -> Tensor:
+        noise = level.sigma * level.sigma * self._per_band("noise_gain", level)
+        window = self.window[level.index]
+        return wavelet_wiener_residual(level, noise, window, self.estimator == "map")
