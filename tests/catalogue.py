@@ -17,6 +17,26 @@ DENOISERS = {
     "local-wiener": td.LocalWiener,
     "pm2": td.ModifiedWiener,
     "pm1": partial(td.ModifiedWiener, 3, variant="pm1"),
+    "median": td.MedianFilter,
+    "sigma-filter": partial(td.SigmaFilter, 3),
+    "dirichlet": partial(td.DirichletAdaptiveFilter, length=9, iterations=3),
+    "dirichlet-literal": partial(
+        td.DirichletAdaptiveFilter, 3, length=5, iterations=2, noise_from="predictive"
+    ),
+    "lawml": partial(td.WaveletWiener, "ml", wavelet="db2"),
+    "lawmap": td.WaveletWiener,
+    "bivariate": partial(td.BivariateShrink, wavelet="db2"),
+    "context": partial(td.ContextThreshold, wavelet="db2", levels=2),
+    "bayes-swt": partial(td.WaveletThreshold, transform="swt"),
+    "mixed-prior-swt": partial(td.MixedPriorBayes, transform="swt", levels=2),
+    "bivariate-dtcwt": partial(td.BivariateShrink, transform="dtcwt", levels=2),
 }
-MODULES = {**DENOISERS}
-IGNORE_SIGMA = {"median-deviation"}
+PSF = [[0.0, 1, 0, 0], [1, 6, 2, 1], [0, 2, 1, 0]]  # Even-sized, lopsided and not normalised.
+DEBLURRERS = {
+    "wiener": partial(td.WienerDeconvolution, PSF),
+    "least-squares": partial(td.ConstrainedLeastSquares, PSF, border="periodic"),
+    "forward": partial(td.ForWaRD, PSF, levels=2, border="periodic"),
+    "vaguelette": partial(td.VagueletteDeconvolution, PSF, levels=2, border="periodic"),
+}
+MODULES = DENOISERS | DEBLURRERS
+IGNORE_SIGMA = {"median-deviation", "median"}

@@ -298,6 +298,8 @@ def test_runs_without_reading_values(make):
 @every
 def test_runs_on_fake_cuda_tensors(make):
     module = make()
+    if getattr(module, "transform", None) == "dtcwt":
+        pytest.skip("pytorch_wavelets indexes with host arrays, as docs/wavelets.md says")
     with FakeTensorMode():
         tensors = dict(module.named_buffers())
         state = {k: torch.empty(v.shape, dtype=v.dtype, device="cuda") for k, v in tensors.items()}

@@ -4,13 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import psf as psf
     from ._api import *  # noqa: F403
 
 __version__ = "0.1.0"
 
+_SUBMODULES = ("psf",)
+
 
 def __getattr__(name: str) -> Any:
     """Import the library on first use, so that the command line's help need not wait for torch."""
+    if name in _SUBMODULES:
+        return import_module(f".{name}", __name__)
     if name == "__all__" or not name.startswith("_"):
         api = import_module("._api", __name__)
         globals().update({public: getattr(api, public) for public in ["__all__", *api.__all__]})
@@ -20,4 +25,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__getattr__("__all__"))
+    return [*__getattr__("__all__"), *_SUBMODULES]

@@ -1,20 +1,40 @@
 """The public names. Everything here is kept working in every later release."""
 
+from .deblur.forward import ForWaRD
+from .deblur.least_squares import ConstrainedLeastSquares
+from .deblur.vaguelette import VagueletteDeconvolution
+from .deblur.wiener import WienerDeconvolution
+from .denoisers.bivariate import BivariateShrink
+from .denoisers.context import ContextThreshold
+from .denoisers.dirichlet import DirichletAdaptiveFilter
 from .denoisers.local_wiener import LocalWiener
+from .denoisers.median import MedianFilter
 from .denoisers.median_deviation import MedianDeviationThreshold
 from .denoisers.mixed_prior import MixedPriorBayes
 from .denoisers.modified_wiener import ModifiedWiener
+from .denoisers.sigma_filter import SigmaFilter
 from .denoisers.wavelet_threshold import WaveletThreshold
+from .denoisers.wavelet_wiener import WaveletWiener
 from .noise.estimate import estimate_sigma
 from .noise.measure import psnr
 from .noise.synthesise import add_noise
 
 __all__ = [
+    "BivariateShrink",
+    "ConstrainedLeastSquares",
+    "ContextThreshold",
+    "DirichletAdaptiveFilter",
+    "ForWaRD",
     "LocalWiener",
     "MedianDeviationThreshold",
+    "MedianFilter",
     "MixedPriorBayes",
     "ModifiedWiener",
+    "SigmaFilter",
+    "VagueletteDeconvolution",
     "WaveletThreshold",
+    "WaveletWiener",
+    "WienerDeconvolution",
     "add_noise",
     "estimate_sigma",
     "psnr",

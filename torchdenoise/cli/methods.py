@@ -8,8 +8,14 @@ DENOISERS = {
     "mixed-prior-bayes": "MixedPriorBayes",
     "wavelet-threshold": "WaveletThreshold",
     "median-deviation-threshold": "MedianDeviationThreshold",
+    "wavelet-wiener": "WaveletWiener",
+    "bivariate-shrink": "BivariateShrink",
+    "context-threshold": "ContextThreshold",
     "local-wiener": "LocalWiener",
     "modified-wiener": "ModifiedWiener",
+    "median-filter": "MedianFilter",
+    "sigma-filter": "SigmaFilter",
+    "dirichlet-adaptive-filter": "DirichletAdaptiveFilter",
 }
 DEFAULT_DENOISER = "mixed-prior-bayes"
 

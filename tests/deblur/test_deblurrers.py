@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import skimage.restoration
+import torch
+
+import torchdenoise as td
+from tests.catalogue import PSF
+from tests.support import close, data_folder, noisy, photograph, windows_of
+from torchdenoise.deblur.vaguelette import block_entropy, entropy_excess
+
+every = pytest.mark.parametrize(
+    "kind",
+    [td.WienerDeconvolution, td.ConstrainedLeastSquares, td.ForWaRD, td.VagueletteDeconvolution],
+)
+
+
+def photographed(psf, sigma, size=128):
+    """A frame cut from a larger blurred scene, so that its borders hold light from outside."""
+    scene, frame = photograph(size + 60, size + 60), (slice(30, -30),) * 2
+    return td.add_noise(td.psf.blur(scene, psf)[frame], sigma, seed=0), scene[frame]
+
+
+@every
+def test_without_noise_an_invertible_blur_is_undone(kind):
+    x = photograph(45, 45).double()
+    close(kind(PSF, border="periodic")(td.psf.blur(x, PSF, "periodic"), 0), x, 1e-9)
+
+
+@every
+@pytest.mark.parametrize("psf", [td.psf.gaussian(1.5), td.psf.disk(3), td.psf.motion(11, 30)])
+def test_real_blur_is_reduced_up_to_the_border(kind, psf):
+    y, x = photographed(psf, 0.005)
+    result = kind(psf)(y)
+    assert td.psnr(result, x) > td.psnr(y, x) + 2.5
+    rim = torch.ones_like(x, dtype=torch.bool)
+    rim[6:-6, 6:-6] = False
+    assert (result - x)[rim].norm() < (y - x)[rim].norm()
+
+
+@every
+@pytest.mark.parametrize("psf", [td.psf.gaussian(1.5), [[0, 0, 1, 2, 3]]])
+def test_a_ramp_does_not_ring(kind, psf):
+    ramp = torch.linspace(0, 1, 84) + torch.linspace(0, 0.5, 84)[:, None]
+    frame = (slice(10, -10),) * 2
+    y = td.psf.blur(ramp, psf)[frame]
+    for sigma in (None, 0.002):
+        close(kind(psf)(y, sigma), ramp[frame], 1e-3)
+
+
+@every
+def test_camera_shake(kind):
+    psf = np.loadtxt(data_folder() / "levin/kernel1.txt")
+    y, x = photographed(psf, 0.01)
+    assert td.psnr(kind(psf)(y), x) > td.psnr(y, x) + 3
+
+
+def test_least_squares_equals_scikit_image():
+    y, psf = noisy(40, 45, dtype=torch.float64), np.array(PSF) / np.sum(PSF)
+    expected = skimage.restoration.wiener(y.numpy(), psf, 0.125, clip=False)
+    close(td.ConstrainedLeastSquares(PSF, 0.125, border="periodic")(y), expected, 1e-10)
+
+
+def test_wiener_with_a_constant_equals_scikit_image_but_keeps_the_mean():
+    y, psf = noisy(40, 45, dtype=torch.float64), np.array(PSF) / np.sum(PSF)
+    expected = skimage.restoration.wiener(
+        (y - y.mean()).numpy(), psf, 0.125, np.ones((1, 1)), clip=False
+    )
+    close(td.WienerDeconvolution(PSF, 0.125, border="periodic")(y) - y.mean(), expected, 1e-10)
+
+
+@pytest.mark.parametrize("sigma", [0.002, 0.05])
+def test_chosen_regularisation_is_as_good_as_one_tuned_against_the_truth(sigma):
+    psf = td.psf.gaussian(1.2)
+    y, x = photographed(psf, sigma)
+    tuned = max(td.psnr(td.ConstrainedLeastSquares(psf, w)(y), x) for w in np.logspace(-4, 1, 16))
+    assert td.psnr(td.ConstrainedLeastSquares(psf)(y), x) > tuned - 0.3
+    assert td.psnr(td.VagueletteDeconvolution(psf)(y), x) > tuned
+    assert td.psnr(td.ForWaRD(psf)(y), x) > tuned + 0.5
+
+
+@every
+def test_a_psf_for_each_channel_or_image(kind):
+    x, psfs = noisy(3, 3, 20, 20), torch.rand(3, 3, 5)
+    by_channel = torch.stack([kind(psfs[c])(x[:, c, None])[:, 0] for c in range(3)], 1)
+    close(kind(psfs)(x), by_channel, 1e-3)
+    close(kind(psfs[:, None])(x), torch.stack([kind(psfs[n])(x[n]) for n in range(3)]), 1e-3)
+    with pytest.raises(ValueError, match=r"psf of shape \(3, 3, 5\)"):
+        kind(psfs)(x[:, :2])
+
+
+@every
+def test_gradients_reach_the_psf(kind):
+    x, psf = noisy(12, 12, dtype=torch.float64), torch.rand(3, 4, dtype=torch.float64)
+    check = {"inputs": psf.requires_grad_(), "fast_mode": True, "eps": 1e-7}
+    assert torch.autograd.gradcheck(lambda psf: kind(psf)(x, 0.05), **check)
+    assert [name for name, _ in kind(torch.nn.Parameter(psf)).named_parameters()] == ["psf"]
+
+
+@every
+@pytest.mark.parametrize("psf", [[[1, -1]], [1, 2, 1], [[float("nan")]], "gaussian"])
+def test_a_bad_psf_is_refused(kind, psf):
+    with pytest.raises((ValueError, TypeError), match="psf"):
+        kind(psf)
+
+
+def test_block_entropy_follows_its_definition_and_spares_the_band_with_the_edge():
+    high = torch.randn(3, 12, 12, dtype=torch.float64)
+    high[0, 6] += 20
+    entropy = block_entropy(high, torch.ones(()), 1)[0]
+    for at, values in windows_of(high[1].numpy(), 5):
+        shares = values**2 / np.sum(values**2)
+        assert entropy[1][at] + np.log(25) == pytest.approx(
+            -np.sum(shares * np.log(shares)), abs=1e-3
+        )
+    lh, hl, _ = entropy_excess(entropy)[:, 6]
+    assert (lh == 0).all() and (hl > 0).all()

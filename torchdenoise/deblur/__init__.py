@@ -1,0 +1,1 @@
+"""The deblurrers, one method a file, and the Fourier machinery that they share."""

@@ -1,0 +1,83 @@
+"""Fourier-wavelet regularised deconvolution, of Neelamani, Choi and Baraniuk (2004)."""
+
+import torch
+from torch import Tensor
+
+from ..arguments import Numbers
+from ..base import Learnable
+from ..ops.guarded import positive, root
+from ..ops.shrinkage import thresholded_away
+from ..ops.statistics import mean_square
+from ..tunable import Tunable
+from ..wavelets import SWT
+from .deblurrer import Deblurrer, Problem
+from .fourier import filtered
+
+
+def band_variances(swt: SWT, impulse_response: Tensor, sigma: Tensor) -> list[Tensor]:
+    """The variance in each band of white noise that has passed through a filter."""
+    pixels = impulse_response.shape[-2] * impulse_response.shape[-1]
+    noise = (sigma * sigma * pixels)[:, :, None]
+    return [mean_square(bands) * noise for bands in swt(impulse_response)[1]]
+
+
+class ForWaRD(Deblurrer):
+    """A lightly regularised inverse filter, then wavelet shrinkage of the noise that it leaves.
+
+    A pilot estimate is thresholded at `threshold` times each band's noise in one undecimated
+    basis. Its coefficients p in a second basis give the Wiener gains p²/(p² + noise variance).
+
+    Args:
+        caution: The share of the Wiener filter's regularisation that the inverse filter keeps.
+
+    Learnable: `sigma`, `caution`, `threshold`.
+
+    >>> import torch, torchdenoise as td
+    >>> sharp = torch.eye(4).repeat_interleave(12, 0).repeat_interleave(12, 1)
+    >>> blurred = td.add_noise(td.psf.blur(sharp, td.psf.disk(2)), 0.005, seed=0)
+    >>> restored = ForWaRD(td.psf.disk(2))(blurred)
+    >>> bool(td.psnr(restored, sharp) > td.psnr(blurred, sharp) + 3)
+    True
+    """
+
+    def __init__(
+        self,
+        psf: Numbers,
+        *,
+        caution: Numbers = 0.25,
+        threshold: Numbers = 1.8,
+        wavelet: str = "db2",
+        pilot_wavelet: str = "haar",
+        levels: int = 4,
+        border: str = "unknown",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        settings = Tunable("caution", caution, ()), Tunable("threshold", threshold, ())
+        super().__init__(psf, border, sigma, color, learnable, *settings)
+        self.basis = SWT(wavelet, levels, "periodization")
+        self.pilot_basis = SWT(pilot_wavelet, levels, "periodization")
+        self.wavelet, self.pilot_wavelet, self.levels = wavelet, pilot_wavelet, self.basis.levels
+
+    def _deconvolve(self, problem: Problem) -> Tensor:
+        size = problem.y.shape[-2], problem.y.shape[-1]
+        inverse = problem.wiener_filter(self.settings["caution"](problem.y))
+        rough, response = filtered(problem.y, inverse), torch.fft.irfft2(inverse, size)
+
+        low, highs = self.pilot_basis(rough)
+        multiple = self.settings["threshold"](rough)
+        noises = band_variances(self.pilot_basis, response, problem.sigma)
+        removed = [
+            thresholded_away(high, multiple * root(noise), "garrote")
+            for high, noise in zip(highs, noises, strict=True)
+        ]
+        pilot = rough - self.pilot_basis.inverse(torch.zeros_like(low), removed, size)
+
+        low, highs = self.basis(rough)
+        noises = band_variances(self.basis, response, problem.sigma)
+        removed = [
+            high * (noise / positive(guess * guess + noise))
+            for high, guess, noise in zip(highs, self.basis(pilot)[1], noises, strict=True)
+        ]
+        return rough - self.basis.inverse(torch.zeros_like(low), removed, size)

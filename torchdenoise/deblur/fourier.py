@@ -1,0 +1,73 @@
+"""PSFs and filters in the Fourier domain, on the half plane of `torch.fft.rfft2`."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..arguments import Numbers, numbers
+
+
+def checked_psf(psf: Numbers) -> Tensor:
+    """The PSF as a float tensor of our own; or as given, if gradients are to reach it."""
+    values = numbers("psf", psf, signed=True)
+    if values.ndim not in (2, 3, 4):
+        raise ValueError(
+            f"psf must have shape (h, w), (C, h, w) or (N, C, h, w); got {tuple(values.shape)}"
+        )
+    if (values.sum((-2, -1)).abs() <= 1e-6 * values.abs().sum((-2, -1))).any():
+        raise ValueError("psf sums to 0, so it is no blur and cannot be normalised to sum to 1")
+    if isinstance(psf, Tensor) and psf.is_floating_point():
+        return psf if psf.requires_grad else psf.clone()
+    return values.to(torch.get_default_dtype())
+
+
+def psf_for(psf: Tensor, x: Tensor) -> Tensor:
+    """The PSF with four axes and sum 1, for `(N, C, H, W)` images."""
+    kernel = psf.to(x)[(None,) * (4 - psf.ndim)]
+    if any(own not in (1, size) for own, size in zip(kernel.shape[:2], x.shape, strict=False)):
+        raise ValueError(
+            f"psf of shape {tuple(psf.shape)} does not fit {len(x)} image(s) of {x.shape[1]} "
+            "channel(s). Give (h, w), (C, h, w) for one a channel, or (N, 1, h, w) for one an image"
+        )
+    return kernel / kernel.sum((-2, -1), keepdim=True)
+
+
+def _frequencies(like: Tensor, dim: int) -> Tensor:
+    size = like.shape[dim]
+    return torch.arange(size // 2 + 1 if dim == -1 else size, device=like.device)
+
+
+def transfer_function(psf: Tensor, like: Tensor) -> Tensor:
+    """The PSF's spectrum at the size of `like`, which may even be smaller than the PSF."""
+
+    def waves(dim: int) -> Tensor:
+        offsets = torch.arange(psf.shape[dim], device=psf.device) - psf.shape[dim] // 2
+        turns = (_frequencies(like, dim)[:, None] * offsets % like.shape[dim]).to(psf.dtype)
+        angles = turns * (-2 * math.pi / like.shape[dim])
+        return torch.complex(angles.cos(), angles.sin())
+
+    return waves(-2) @ torch.complex(psf, torch.zeros_like(psf)) @ waves(-1).T
+
+
+def laplacian(like: Tensor) -> Tensor:
+    """The spectrum of the five-point Laplacian, negated: about |ω|² at low frequencies."""
+    down, across = (
+        (2 * torch.sin(_frequencies(like, dim).to(like.dtype) * (math.pi / like.shape[dim]))) ** 2
+        for dim in (-2, -1)
+    )
+    return down[:, None] + across
+
+
+def power(spectrum: Tensor) -> Tensor:
+    return spectrum.real.square() + spectrum.imag.square()
+
+
+def filtered(x: Tensor, response: Tensor) -> Tensor:
+    """The circular convolution of `x` with the filter that has this spectrum."""
+    return torch.fft.irfft2(torch.fft.rfft2(x) * response, x.shape[-2:])
+
+
+def regularised_inverse(blur: Tensor, penalty: Tensor) -> Tensor:
+    """H*/(|H|² + penalty). Where H is down to rounding error, it gives 0 even with no penalty."""
+    return blur.conj() / (power(blur) + penalty + (16 * torch.finfo(penalty.dtype).eps) ** 2)

@@ -1,0 +1,68 @@
+"""Constrained least-squares deconvolution (Hunt 1973)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arguments import Numbers
+from ..base import Learnable
+from ..ops.guarded import nonzero, positive
+from .deblurrer import Deblurrer, Problem, regularisation_setting
+from .fourier import filtered, laplacian, power, regularised_inverse
+from .spectrum import pooled, soft_minimiser
+
+
+def best_weight(problem: Problem) -> Tensor:
+    """The λ of least expected squared error, if the image follows its fitted power law."""
+    y, (slope, noise) = problem.y, problem.law
+    roughness, passed = pooled(laplacian(y)), pooled(power(problem.blur))[:, :, None]
+    factors = torch.linspace(-5, 5, 31, dtype=y.dtype, device=y.device)
+    penalty = noise * factors.exp()[:, None] * roughness**2
+    signal = torch.exp(-slope * nonzero(roughness).log())
+    divisor = passed + penalty + 1e-12
+    errors = ((penalty / divisor) ** 2 * signal + passed / divisor * (noise / divisor)).mean(-1)
+    return noise * soft_minimiser(factors, positive(errors).log(), 200).exp()
+
+
+class ConstrainedLeastSquares(Deblurrer):
+    """Minimises ‖h∗x − y‖² + λ‖∇²x‖², by the filter H*/(|H|² + λ|L|²).
+
+    Args:
+        regularization: λ, which is `balance` in `skimage.restoration.wiener`. By default it is
+            chosen for each image and channel.
+
+    Learnable: `sigma`, `regularization` (`regularization_gain` when it is chosen).
+
+    >>> import torch, torchdenoise as td
+    >>> sharp = torch.eye(4).repeat_interleave(12, 0).repeat_interleave(12, 1)
+    >>> blurred = td.add_noise(td.psf.blur(sharp, td.psf.disk(2)), 0.005, seed=0)
+    >>> restored = ConstrainedLeastSquares(td.psf.disk(2))(blurred)
+    >>> bool(td.psnr(restored, sharp) > td.psnr(blurred, sharp) + 3)
+    True
+    """
+
+    regularization: Any
+
+    def __init__(
+        self,
+        psf: Numbers,
+        regularization: Numbers | None = None,
+        *,
+        border: str = "unknown",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        if regularization is None:
+            self.regularization = None
+        setting = regularisation_setting(regularization)
+        super().__init__(psf, border, sigma, color, learnable, setting)
+
+    def _deconvolve(self, problem: Problem) -> Tensor:
+        y = problem.y
+        if "regularization" in self.settings:
+            weight = self.settings["regularization"](y)
+        else:
+            weight = self.settings["regularization_gain"](y) * best_weight(problem)
+        return filtered(y, regularised_inverse(problem.blur, weight * laplacian(y) ** 2))

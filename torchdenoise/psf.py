@@ -1,0 +1,76 @@
+"""Point-spread functions, and blurring with them.
+
+A PSF's centre is the entry `[h // 2, w // 2]`, and blurring is true convolution, both as in
+`scipy.ndimage.convolve`. Every function here returns or uses a PSF that sums to 1.
+"""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from .arguments import Numbers, choice, integer, number
+from .deblur.fourier import checked_psf, filtered, psf_for, transfer_function
+from .images import from_batch, to_batch
+from .ops.borders import extend_image
+
+__all__ = ["blur", "disk", "gaussian", "motion"]
+
+_SUBSAMPLES = 16  # Points a pixel, along each axis, at which a shape's coverage is taken.
+
+
+def gaussian(width: float | Tensor, size: int | None = None) -> Tensor:
+    """A Gaussian of standard deviation `width` pixels, by default out to three of them.
+
+    >>> gaussian(1.0).shape
+    torch.Size([7, 7])
+    """
+    nominal = number("width", width.item() if isinstance(width, Tensor) else width, zero=False)
+    size = 2 * math.ceil(3 * nominal) + 1 if size is None else integer("size", size)
+    offsets = torch.arange(size, device=width.device if isinstance(width, Tensor) else None)
+    profile = torch.softmax(-((offsets - size // 2) / width).square() / 2, 0)
+    return profile[:, None] * profile
+
+
+def disk(radius: float) -> Tensor:
+    """Defocus: a disk of `radius` pixels, with each pixel weighted by how much of it is covered."""
+    radius = max(number("radius", radius, zero=False), 0.5)
+    size = 2 * math.ceil(radius - 0.5) + 1
+    points = (torch.arange(size * _SUBSAMPLES) + 0.5) / _SUBSAMPLES - size / 2
+    inside = points[:, None] ** 2 + points**2 <= radius**2
+    covered = inside.reshape(size, _SUBSAMPLES, size, _SUBSAMPLES).sum((1, 3))
+    return covered / covered.sum()
+
+
+def motion(length: float, angle: float = 0.0) -> Tensor:
+    """Steady motion over `length` pixels, at `angle` degrees anticlockwise from the horizontal."""
+    reach = max(number("length", length, zero=False) - 1, 0) / 2
+    if not isinstance(angle, Real) or not math.isfinite(angle):
+        raise ValueError(f"angle must be a finite number of degrees; got {angle!r}")
+    half = math.ceil(reach)
+    offsets = torch.arange(-half, half + 1.0)
+    right, up = offsets, -offsets[:, None]
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    beyond = ((right * cos + up * sin).abs() - reach).clamp(min=0)
+    weights = (1 - torch.hypot(beyond, up * cos - right * sin)).clamp(min=0)
+    return weights / weights.sum()
+
+
+def blur(x: Tensor, psf: Numbers, border: str = "symmetric") -> Tensor:
+    """Convolve images with a PSF of shape `(h, w)`, `(C, h, w)` or `(N, C or 1, h, w)`.
+
+    Beyond its borders the image is mirrored (`"symmetric"`) or wraps round (`"periodic"`).
+
+    >>> blur(torch.ones(8, 8), disk(2)).allclose(torch.ones(8, 8))
+    True
+    """
+    choice("border", border, ("symmetric", "periodic"))
+    batch = to_batch(x)
+    if batch.numel() == 0:
+        return x.clone()
+    kernel = psf_for(checked_psf(psf), batch)
+    rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
+    padded = extend_image(batch, rows, columns, border)
+    blurred = filtered(padded, transfer_function(kernel, padded))
+    return from_batch(blurred.narrow(-2, rows, x.shape[-2]).narrow(-1, columns, x.shape[-1]), x)
