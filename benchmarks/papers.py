@@ -1,6 +1,7 @@
 """Our results beside the papers' tables, and the targets that follow from them."""
 
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pywt
 import torch
 from common import Targets, data_parser, figures, mean_score, read, score, table
+from skimage.restoration import wiener
 
 import torchdenoise as td
 
@@ -35,6 +37,24 @@ EOM_ROWS = {
     ),
     "qmf9, fast": (_qmf9(), [34.62, 32.72, 31.38, 30.34, 32.87, 30.54, 28.97, 27.79], 0.25),
 }
+BASELINES = {
+    "LAWML": (
+        td.WaveletWiener("ml", wavelet="db4"),
+        [34.18, 32.11, 30.65, 29.50, 32.50, 30.10, 28.50, 27.26],
+    ),
+    "LAWMAP": (
+        td.WaveletWiener("map", wavelet="db4"),
+        [34.32, 32.33, 30.90, 29.80, 32.60, 30.19, 28.53, 27.24],
+    ),
+    "bivariate": (
+        td.BivariateShrink(wavelet="db4"),
+        [34.23, 32.32, 31.04, 29.92, 32.25, 29.97, 28.36, 27.16],
+    ),
+    "context modelling": (
+        td.ContextThreshold(wavelet="db4"),
+        [None, 32.36, 31.04, 30.04, None, 29.92, 28.33, 27.20],
+    ),
+}
 
 
 def eom_kim(data: Path, targets: Targets) -> None:
@@ -49,8 +69,19 @@ def eom_kim(data: Path, targets: Targets) -> None:
         rows.append([name, *map(figures, (ours[:4], printed[:4], ours[4:], printed[4:]))])
         gap = np.abs(np.subtract(ours, printed)).max()
         targets.at_most(f"Eom and Kim, {name}: largest gap to the paper", gap, tolerance)
-    ours = measure(td.MixedPriorBayes())
-    rows.append(["`MixedPriorBayes()`", figures(ours[:4]), "", figures(ours[4:]), ""])
+    for name, (module, printed) in BASELINES.items():
+        ours = measure(module)
+        rows.append([name, *map(figures, (ours[:4], printed[:4], ours[4:], printed[4:]))])
+        shortfall = max(theirs - own for own, theirs in zip(ours, printed, strict=True) if theirs)
+        targets.at_most(f"Eom and Kim, {name}: largest shortfall", shortfall, 0.25)
+    leads = {}
+    for transform in ("dwt", "swt", "dtcwt"):
+        ours = measure(td.MixedPriorBayes(transform=transform))
+        rows.append([f"our defaults, `{transform}`", figures(ours[:4]), "", figures(ours[4:]), ""])
+        leads[transform] = np.subtract(ours, EOM_ROWS["qmf9, fast"][1]).min()
+    targets.at_least(
+        "Eom and Kim, swt or dtcwt: least lead over best row", max(leads.values()), 0.5
+    )
     header = ["", "lena", "paper", "barbara", "paper"]
     table("Eom and Kim (2006): PSNR at σ = 10 / 15 / 20 / 25", header, rows)
 
@@ -100,7 +131,68 @@ def cho_lee(data: Path, targets: Targets) -> None:
     table("Cho and Lee (2001): lena, 256²", header, rows)
 
 
-PAPERS = {"eom-kim": eom_kim, "song": song, "cho-lee": cho_lee}
+def woo_kim(data: Path, targets: Targets) -> None:
+    lena = read(data / "classic/lena.png", size=(200, 200))
+    inputs = [
+        td.add_noise(lena, s, "gaussian-uniform", seed=0) for s in (10**0.5, 30**0.5, 10, 20, 30)
+    ]
+    methods = {
+        "noisy input": torch.clone,
+        "5×5 median": td.MedianFilter(5),
+        "adaptive, whole-image variance": lambda x: td.LocalWiener(5)(x, x.std()),
+        "literal reading": td.DirichletAdaptiveFilter(noise_from="predictive", gain=1),
+        "`DirichletAdaptiveFilter()`": td.DirichletAdaptiveFilter(),
+    }
+    scores = {name: np.array([score(f(x), lena) for x in inputs]) for name, f in methods.items()}
+    rows = [[name, figures(values)] for name, values in scores.items()]
+    table("Woo and Kim (2018): lena, 200²", ["", "PSNR at σ = √10 / √30 / 10 / 20 / 30"], rows)
+    noisy, median, adaptive, _, ours = scores.values()
+    lead = ours - np.maximum(median, adaptive)
+    targets.at_least("Woo and Kim: least lead over the input", (ours - noisy).min(), 0)
+    targets.at_least("Woo and Kim, σ ≤ 10: least lead over both baselines", lead[:3].min(), 1)
+    targets.at_least("Woo and Kim, σ ≥ 20: over the median", (ours - median)[3:].min(), 0)
+    targets.at_least("Woo and Kim, σ ≥ 20: over the adaptive", (ours - adaptive)[3:].min(), -0.2)
+    x, start = td.add_noise(read(data / "classic/lena256.png"), 20), time.perf_counter()
+    td.DirichletAdaptiveFilter()(x)
+    targets.at_most("Woo and Kim: seconds for 256²", time.perf_counter() - start, 3)
+
+
+def jun(data: Path, targets: Targets) -> None:
+    names = "lena", "cameraman", "boat", "goldhill", "barbara"
+    images = [read(data / "classic" / f"{name}.png") for name in names]
+    psf = td.psf.gaussian(1.0, 7)
+    vaguelette = partial(td.VagueletteDeconvolution, psf, border="periodic")
+    methods = {
+        "degraded input": torch.clone,
+        "`WienerDeconvolution`": td.WienerDeconvolution(psf, border="periodic"),
+        "`ConstrainedLeastSquares`": td.ConstrainedLeastSquares(psf, border="periodic"),
+        "vaguelette: steps 1 and 2 on one level": vaguelette(levels=1, entropy=0, smoothing=0),
+        "on four levels": vaguelette(entropy=0, smoothing=0),
+        "and the entropy rule": vaguelette(smoothing=0),
+        "and smoothing: `VagueletteDeconvolution`": vaguelette(),
+        "`ForWaRD`": td.ForWaRD(psf, border="periodic"),
+    }
+    scores = []
+    for snr in (10, 15, 20, 25, 30):
+        results = []
+        for seed, x in enumerate(images):
+            blurred = td.psf.blur(x, psf, "periodic")
+            y = td.add_noise(blurred, blurred.std() / 10 ** (snr / 20), seed=seed)
+            tuned = max(
+                score(torch.from_numpy(wiener(y[0].numpy(), psf.numpy(), weight, clip=False)), x[0])
+                for weight in np.logspace(-3, 1, 25)
+            )
+            results.append([tuned, *(score(method(y), x) for method in methods.values())])
+        scores.append(np.mean(results, 0))
+    tuned, *_, ours, forward = columns = np.transpose(scores)
+    titles = ["scikit-image's least squares, tuned against the truth", *methods]
+    rows = [[title, figures(values)] for title, values in zip(titles, columns, strict=True)]
+    table("Jun et al. (2009): five images", ["", "PSNR at SNR 10 / 15 / 20 / 25 / 30 dB"], rows)
+    targets.at_least("Jun et al.: least lead over tuned least squares", (ours - tuned).min(), 0)
+    targets.at_least("ForWaRD: least lead over tuned least squares", (forward - tuned).min(), 0.5)
+
+
+PAPERS = {"eom-kim": eom_kim, "song": song, "cho-lee": cho_lee, "woo-kim": woo_kim, "jun": jun}
 
 if __name__ == "__main__":
     parser = data_parser(__doc__)

@@ -1,0 +1,44 @@
+"""Draws the pictures in this folder from the photographs that PyWavelets ships (CC0)."""
+
+from pathlib import Path
+
+import pywt.data
+import torch
+
+import torchdenoise as td
+from torchdenoise.cli.picture import draw_side_by_side
+
+CLEAN = torch.tensor(pywt.data.camera())[None] / 255
+
+
+def draw(name: str, degraded: torch.Tensor, methods: dict[str, torch.nn.Module]) -> None:
+    results = {"input": degraded} | {title: method(degraded) for title, method in methods.items()}
+    panels = {
+        f"{title}\n{td.psnr(result.clamp(0, 1), CLEAN):.2f} dB": result[:, 70:270, 150:350]
+        for title, result in results.items()
+    }
+    draw_side_by_side(panels, Path(__file__).with_name(name), 3 if len(panels) <= 6 else 4)
+
+
+def named(*modules: torch.nn.Module) -> dict[str, torch.nn.Module]:
+    return {type(module).__name__: module for module in modules}
+
+
+if __name__ == "__main__":
+    noisy = td.add_noise(CLEAN, 20 / 255, seed=0)
+    rules = td.WaveletThreshold, td.WaveletWiener, td.BivariateShrink, td.ContextThreshold
+    redundant = {f"MixedPriorBayes, {t}": td.MixedPriorBayes(transform=t) for t in ("swt", "dtcwt")}
+    draw(
+        "wavelets.jpg", noisy, named(*(rule() for rule in rules), td.MixedPriorBayes()) | redundant
+    )
+    filters = td.LocalWiener, td.ModifiedWiener, td.MedianFilter, td.SigmaFilter
+    draw("local.jpg", noisy, named(*(kind() for kind in filters), td.DirichletAdaptiveFilter()))
+    psf = td.psf.motion(15, 30)
+    kinds = (
+        td.WienerDeconvolution,
+        td.ConstrainedLeastSquares,
+        td.VagueletteDeconvolution,
+        td.ForWaRD,
+    )
+    blurred = td.add_noise(td.psf.blur(CLEAN, psf), 0.01, seed=0)
+    draw("deblurring.jpg", blurred, named(*(kind(psf) for kind in kinds)))
