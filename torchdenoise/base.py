@@ -28,7 +28,7 @@ class ImageModule(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.settings = nn.ModuleDict()
+        self.settings: Any = nn.ModuleDict()
 
     def forward(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
         """Process `(H, W)` or `(..., C, H, W)` images whose noise has standard deviation `sigma`.
@@ -51,16 +51,22 @@ class ImageModule(nn.Module):
     def _default_sigma(self, like: Tensor) -> Tensor | None:
         return None
 
+    def _as_estimate(self, sigma: Tensor) -> Tensor:
+        """A σ worked out by us or a wrapper, times the gain that this module has learned."""
+        return (
+            sigma * self.settings["sigma_gain"](sigma) if "sigma_gain" in self.settings else sigma
+        )
+
     def _register(self, learnable: Learnable, *settings: Tunable) -> None:
-        """Add settings. A gain, such as `sigma_gain`, also answers to the name it multiplies."""
-        known = {setting.name.removesuffix("_gain"): setting for setting in settings}
+        known = {setting.handle: setting for setting in settings}
         if isinstance(learnable, bool):
             chosen = list(known) if learnable else []
         elif isinstance(learnable, Iterable):
             chosen = [learnable] if isinstance(learnable, str) else list(learnable)
         else:
             raise TypeError(f"learnable must be True, False or a tuple of names; got {learnable!r}")
-        chosen = [str(name).removesuffix("_gain") for name in chosen]
+        handles = {setting.name: setting.handle for setting in settings}
+        chosen = [handles.get(name, name) for name in chosen]
         if unknown := [name for name in chosen if name not in known]:
             raise ValueError(
                 f"learnable names {unknown}, but {type(self).__name__} can learn only {list(known)}"
@@ -83,9 +89,9 @@ class ImageModule(nn.Module):
         settings = self.__dict__.get("_modules", {}).get("settings", {})
         if name in settings:
             settings[name].write(value)
-        elif f"{name}_gain" in settings:
+        elif gains := [setting.name for setting in settings.values() if setting.handle == name]:
             raise AttributeError(
-                f"{name} is chosen from each image by this module. Set {name}_gain, "
+                f"{name} is chosen from each image by this module. Set {gains[0]}, "
                 f"or make a new module with {name}={value!r}"
             )
         else:
@@ -99,7 +105,7 @@ class ImageModule(nn.Module):
         shown = self._arguments() | {name: getattr(self, name) for name in self.settings}
         parts = [f"{name}={_brief(value)}" for name, value in shown.items()]
         line = f"{type(self).__name__}({', '.join(parts)})"
-        if len(line) <= 100:
+        if len(line) <= 100 and "\n" not in line:
             return line
         indented = "".join(f"\n{part}," for part in parts).replace("\n", "\n  ")
         return f"{type(self).__name__}({indented}\n)"
@@ -151,7 +157,7 @@ class Denoiser(ImageModule):
         if not self._uses_sigma:
             return x.new_ones((1, 1, 1, 1))
         # Detached: a median would put the whole gradient of σ on a handful of pixels.
-        return white_sigma(x.detach()) * self.settings["sigma_gain"](x)
+        return self._as_estimate(white_sigma(x.detach()))
 
 
 def _full_precision(device_type: str) -> AbstractContextManager[Any]:
@@ -161,10 +167,13 @@ def _full_precision(device_type: str) -> AbstractContextManager[Any]:
 
 
 def _brief(value: Any) -> str:
+    if isinstance(value, tuple) and any(isinstance(item, nn.Module) for item in value):
+        return "".join(["[", *(f"\n{item!r}," for item in value)]).replace("\n", "\n  ") + "\n]"
     if not isinstance(value, Tensor):
         return repr(value)
-    if value.is_meta or value.numel() > 48 or value.squeeze().ndim > 2:
+    if value.is_meta or value.numel() > 48:
         return f"<tensor of shape {tuple(value.shape)}>"
     if value.ndim == 0 or bool((value == value.flatten()[0]).all()):
         return f"{float(value.detach().flatten()[0]):.4g}"
-    return f"[{', '.join(map(_brief, value))}]"
+    rows = (",\n " if value.ndim == 2 else ", ").join(map(_brief, value))
+    return f"[{rows}]"

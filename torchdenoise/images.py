@@ -49,6 +49,15 @@ def from_batch(batch: Tensor, x: Tensor) -> Tensor:
     return batch.to(x.dtype).reshape(x.shape)
 
 
+def require_finite(x: Tensor, name: str) -> Tensor:
+    """`x`, unless it holds a NaN or an infinity. This reads values, so it is not for `forward`."""
+    # The extremes tell, without a temporary the size of the image.
+    if x.is_floating_point() and x.numel() and not all(map(math.isfinite, x.detach().aminmax())):
+        count = int((~x.isfinite()).sum())
+        raise ValueError(f"{name} has {count} NaN or infinite values; fill them in first")
+    return x
+
+
 def per_image(value: Any, x: Tensor, name: str = "sigma") -> Tensor:
     """A noise level for `x` as four axes that broadcast to `to_batch(x)`.
 

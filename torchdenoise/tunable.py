@@ -19,10 +19,18 @@ class Tunable(nn.Module):
     shift: Tensor
 
     def __init__(
-        self, name: str, value: Any, shape: tuple[int, ...] | None = None, *, zero: bool = False
+        self,
+        name: str,
+        value: Any,
+        shape: tuple[int, ...] | None = None,
+        *,
+        zero: bool = False,
+        scales: str | None = None,
     ) -> None:
         super().__init__()
         self.name, self.zero = name, zero
+        # What `learnable=` calls it: a gain goes by the name of what it scales.
+        self.handle = scales or name.removesuffix("_gain")
         start = self._checked(value, shape)
         self.register_buffer("start", start.to(torch.get_default_dtype()))
         self.register_buffer("shift", torch.zeros_like(self.start))
@@ -36,9 +44,9 @@ class Tunable(nn.Module):
             return self.start * self.shift.exp()
         return self.start.to(like) * self.shift.to(like).exp()
 
-    def read(self) -> Tensor:
-        """The value as its user states it."""
-        return self.forward()
+    def read(self, learned: bool = True) -> Tensor:
+        """The value, or the one it started from, as its user states it."""
+        return self._decode(self.forward() if learned else self.start)
 
     @torch.no_grad()
     def write(self, value: Any) -> None:
@@ -46,7 +54,10 @@ class Tunable(nn.Module):
         self.shift.zero_()
 
     def _encode(self, value: Tensor) -> Tensor:
-        """The inverse of `read`."""
+        """A stated value in the form that is computed with."""
+        return value
+
+    def _decode(self, value: Tensor) -> Tensor:
         return value
 
     def _checked(self, value: Any, shape: tuple[int, ...] | None) -> Tensor:

@@ -50,8 +50,8 @@ class _Significance(Tunable):
         half = critical.new_tensor(self._freedom) / 2
         return torch.special.gammaincc(half, half * critical / critical.new_tensor(self._counts))
 
-    def read(self) -> Tensor:
-        return self._tail(self.forward().cpu().double()).to(self.start)
+    def _decode(self, value: Tensor) -> Tensor:
+        return value if value.is_meta else self._tail(value.cpu().double()).to(value)
 
     def _encode(self, value: Tensor) -> Tensor:
         if value.max() >= 1:

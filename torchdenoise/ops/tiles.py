@@ -24,7 +24,7 @@ class Tile(NamedTuple):
 
 
 def tiles(height: int, width: int, tile: int, reach: int, grid: int = 1) -> list[Tile]:
-    """Tiles of about `tile` pixels a side, read with `reach` more, starting at multiples of `grid`."""
+    """Tiles of up to `tile` pixels a side, read with `reach` more from multiples of `grid`."""
     reach = -(-reach // grid) * grid
 
     def along(size: int) -> Iterator[tuple[slice, slice, slice]]:

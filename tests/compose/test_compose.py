@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+import torch
+
+import torchdenoise as td
+from tests.support import close, noisy, photograph
+from torchdenoise.compose.cycle_spin import spread_shifts
+from torchdenoise.compose.variance_stabilized import destabilise, inverse_bias, stabilise
+from torchdenoise.noise.shot import variance_line
+
+
+def test_a_later_stage_is_not_told_the_first_ones_sigma():
+    first, second, x = td.LocalWiener(), td.WaveletThreshold(), noisy(32, 32)
+    close(td.Pipeline(first, second)(x, 0.1), second(first(x, 0.1)))
+    close(td.Pipeline(first, td.WaveletThreshold(sigma=0.02))(x), second(first(x), 0.02))
+    close(td.Pipeline(first, torch.nn.ReLU())(x), first(x).relu())
+    with pytest.raises(TypeError, match="stages"):
+        td.Pipeline([first, second])
+
+
+def test_shifts_cover_every_phase():
+    for side in (2, 4, 8):
+        assert {(i % side, j % side) for i, j in spread_shifts(side**2)} == set(
+            np.ndindex(side, side)
+        )
+
+
+def test_cycle_spinning_over_all_shifts_is_the_swt_in_one_batch():
+    inner, calls, x = td.WaveletThreshold(1.5, wavelet="db2", levels=2), [], noisy(64, 64)
+    inner.register_forward_hook(lambda _, inputs, __: calls.append(len(inputs[0])))
+    swt = td.WaveletThreshold(1.5, wavelet="db2", levels=2, transform="swt")
+    close(td.CycleSpin(inner, 16)(x, 0.1)[12:-12, 12:-12], swt(x, 0.1)[12:-12, 12:-12])
+    assert calls == [16]
+
+
+def test_wrappers_keep_a_zero_sigma_exact_and_refuse_other_modules():
+    x = noisy(3, 16, 16)
+    for wrap in (td.CycleSpin, td.VarianceStabilized):
+        assert torch.equal(wrap(td.LocalWiener())(x, 0), x)
+        with pytest.raises(TypeError, match="module must be"):
+            wrap(td.LocalWiener)
+
+
+@pytest.mark.parametrize(("photons", "read"), [(0.5, 0), (2, 0), (5, 2), (100, 3)])
+def test_the_transform_is_anscombes_and_its_inverse_is_unbiased(photons, read):
+    x = torch.poisson(torch.full((400_000,), float(photons))).double() + read * torch.randn(400_000)
+    unit = torch.tensor(photons + read**2 + 3 / 8).double().sqrt()
+    z = stabilise((x - photons) / unit, 1 / unit)
+    inside = x + read**2 > 0
+    close(z[inside], 2 * (x[inside] + 3 / 8 + read**2).sqrt() - 2 * unit, 1e-9)
+    close(destabilise(z, 1 / unit) * unit + photons, x, 1e-9)
+    error = (destabilise(z.mean(), 1 / unit) + inverse_bias(z.mean(), 1 / unit)) * unit
+    assert abs(error) < 0.05  # The algebraic inverse is off by up to 0.25.
+
+
+@pytest.mark.parametrize("gain", [0, 0.02])
+def test_gain_and_noise_are_estimated(gain):
+    clean = td.psf.blur(photograph(400, 400), td.psf.gaussian(1))  # Fine grass reads as noise.
+    x = td.add_noise(clean, 0.05, "poisson-gaussian", gain=gain, seed=0)
+    variance, slope = variance_line(x[None, None])
+    assert slope.item() == pytest.approx(gain, abs=0.002)
+    assert variance.item() == pytest.approx(gain * clean.mean().item() + 0.05**2, rel=0.12)
+
+
+@pytest.mark.parametrize("known", [{}, {"gain": 0.05}, {"gain": 0.05, "read_noise": 0.01}])
+def test_stabilising_beats_treating_shot_noise_as_uniform(known):
+    clean, inner = photograph(256, 256), td.MixedPriorBayes()
+    x = td.add_noise(clean, 0.01, "poisson-gaussian", gain=0.05, seed=0)
+    assert td.psnr(td.VarianceStabilized(inner, **known)(x), clean) > td.psnr(inner(x), clean) + 1

@@ -1,0 +1,55 @@
+"""Cycle spinning (Coifman and Donoho 1995)."""
+
+import torch
+from torch import Tensor, nn
+
+from ..arguments import integer
+from ..ops.borders import extend_image
+from .wrapper import Wrapper
+
+
+def spread_shifts(count: int) -> list[tuple[int, int]]:
+    """Shifts of which the first 4ʲ differ in their last j bits: Sobol's sequence, bits reversed."""
+    columns = [0]
+    step = 1
+    while len(columns) < count:
+        columns += [column ^ step for column in columns]
+        step ^= step << 1
+    return list(enumerate(columns[:count]))
+
+
+class CycleSpin(Wrapper):
+    """Averages `module` over `shifts` shifted copies of the image, run as one batch.
+
+    That evens out the blocks and ripples of a decimated transform. The image is mirrored, not
+    wrapped round, to make room for the shifts.
+
+    >>> import torchdenoise as td
+    >>> CycleSpin(td.WaveletThreshold(), shifts=4)(torch.rand(32, 32)).shape
+    torch.Size([32, 32])
+    """
+
+    def __init__(self, module: nn.Module, shifts: int = 8) -> None:
+        super().__init__(module)
+        self.shifts = integer("shifts", shifts)
+        self._offsets = spread_shifts(self.shifts)
+
+    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        height, width = x.shape[-2:]
+        room = max([max(offset) for offset in self._offsets])
+
+        def shifted(image: Tensor) -> Tensor:
+            padded = extend_image(image, room, room)
+            rows = [(padded.narrow(-2, room - i, height + room), j) for i, j in self._offsets]
+            return torch.cat([part.narrow(-1, room - j, width + room) for part, j in rows])
+
+        if sigma is not None and sigma.shape[-2:] != (1, 1):
+            sigma = shifted(sigma.expand(len(x), -1, height, width))
+        elif sigma is not None and len(sigma) > 1:
+            sigma = sigma.repeat(self.shifts, 1, 1, 1)
+        copies = shifted(x)
+        # Averaging what was removed, not what is left, keeps an untouched image exact.
+        removed = (copies - self.module(copies, sigma)).split(len(x))
+        pairs = zip(removed, self._offsets, strict=True)
+        aligned = [part[..., i : i + height, j : j + width] for part, (i, j) in pairs]
+        return x - torch.stack(aligned).mean(0)

@@ -1,0 +1,52 @@
+"""Modules applied one after another."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..base import ImageModule
+
+
+class Pipeline(ImageModule):
+    """Applies its stages in turn, without rounding in between.
+
+    A `sigma` goes to the first stage only, since each stage changes the noise. A later stage uses
+    its constructor's σ, or else estimates what is left. A stage may be any `nn.Module` that keeps
+    the shape of its input.
+
+    >>> import torch, torchdenoise as td
+    >>> chain = Pipeline(td.MedianFilter(), td.WaveletThreshold())
+    >>> chain(torch.rand(3, 32, 32)).shape
+    torch.Size([3, 32, 32])
+    """
+
+    def __init__(self, *stages: nn.Module) -> None:
+        super().__init__()
+        if not stages or not all(isinstance(stage, nn.Module) for stage in stages):
+            raise TypeError(
+                f"stages must be one or more modules, as in Pipeline(a, b); got {stages!r}"
+            )
+        self.stages = nn.ModuleList(stages)
+
+    def __getitem__(self, index: int) -> nn.Module:
+        return self.stages[index]
+
+    def __iter__(self) -> Iterator[nn.Module]:
+        return iter(self.stages)
+
+    def __len__(self) -> int:
+        return len(self.stages)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"stages": tuple(self.stages)}
+
+    def _as_estimate(self, sigma: Tensor) -> Tensor:
+        first = self.stages[0]
+        return first._as_estimate(sigma) if isinstance(first, ImageModule) else sigma
+
+    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        for index, stage in enumerate(self.stages):
+            told = index == 0 and sigma is not None and isinstance(stage, ImageModule)
+            x = stage(x, sigma) if told else stage(x)
+        return x

@@ -1,0 +1,110 @@
+"""Denoising shot noise through the generalised Anscombe transform."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..arguments import Numbers
+from ..base import ImageModule, Learnable
+from ..images import per_image
+from ..noise.shot import variance_line
+from ..ops.guarded import nonzero, root
+from ..ops.windows import window_mean
+from ..tunable import Tunable
+from .wrapper import checked_module
+
+# Below this share of the noise at the mean brightness, the root gives way to its tangent.
+_KNEE = 0.05
+
+
+def stabilise(u: Tensor, rate: Tensor) -> Tensor:
+    """2·(√(1 + rate·u) − 1)/rate, in a form that becomes u as the rate goes to 0."""
+    ratio = (1 + rate * u).clamp(min=_KNEE**2).sqrt()
+    above = torch.maximum(u, (_KNEE**2 - 1) / rate.clamp(min=1e-6))
+    return 2 * above / (1 + ratio) + (u - above) / _KNEE
+
+
+def destabilise(z: Tensor, rate: Tensor) -> Tensor:
+    """The algebraic inverse of `stabilise`."""
+    above = torch.maximum(z, 2 * (_KNEE - 1) / rate.clamp(min=1e-6))
+    return above + rate * above * above / 4 + (z - above) * _KNEE
+
+
+def inverse_bias(z: Tensor, rate: Tensor) -> Tensor:
+    """What makes `destabilise` unbiased, in the closed form of Mäkitalo and Foi (2013)."""
+    t = (rate / (2 + rate * z).clamp(min=2 * _KNEE)).clamp(max=math.sqrt(2 / 3))
+    return rate * (1 / 4 + math.sqrt(1.5) * (t / 4 + 5 / 8 * t**3) - 11 / 8 * t * t)
+
+
+class VarianceStabilized(ImageModule):
+    """Lets `module` remove noise of variance gain·x + read_noise², by making it uniform first.
+
+    What is not given is estimated for each image and channel; a dark offset is then allowed for
+    too. A `sigma` keeps its usual meaning, the root mean square of all the noise, and takes the
+    place of `read_noise`.
+
+    Args:
+        gain: The units of x that one photon adds: a number, or `(C, 1, 1)` for one a channel.
+        read_noise: The standard deviation of the noise where x is 0.
+
+    Learnable: `gain` and `read_noise`, or, where those are estimated, the factors `shot_gain` and
+    `read_gain` on the two parts of the noise.
+
+    >>> import torchdenoise as td
+    >>> clean = torch.linspace(0, 1, 64).expand(64, 64)
+    >>> noisy = td.add_noise(clean, 0.01, "poisson-gaussian", gain=0.02, seed=0)
+    >>> bool(td.psnr(VarianceStabilized(td.MixedPriorBayes())(noisy), clean) > 35)
+    True
+    """
+
+    gain: Any
+    read_noise: Any
+
+    def __init__(
+        self,
+        module: nn.Module,
+        *,
+        gain: Numbers | None = None,
+        read_noise: Numbers | None = None,
+        learnable: Learnable = False,
+    ) -> None:
+        super().__init__()
+        self.module = checked_module("module", module)
+        settings = []
+        for name, value, factor in (("gain", gain, "shot"), ("read_noise", read_noise, "read")):
+            if value is None:
+                setattr(self, name, None)
+                settings.append(Tunable(f"{factor}_gain", 1.0, (), scales=name))
+            else:
+                settings.append(Tunable(name, value, zero=True))
+        self._register(learnable, *settings)
+
+    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        mean = x.mean((-2, -1), keepdim=True)
+        variance, gain = self._noise(x, mean, sigma)
+        # In units of the noise at the mean, a value u has variance 1 + rate·u.
+        unit = root(variance + 3 / 8 * gain * gain)
+        rate = gain / nonzero(unit)
+        z = stabilise((x - mean) / nonzero(unit), rate)
+        denoised = self.module(z, self.module._as_estimate(x.new_ones((1, 1, 1, 1))))
+        removed = destabilise(z, rate) - destabilise(denoised, rate) - inverse_bias(denoised, rate)
+        return x - unit * removed
+
+    def _noise(self, x: Tensor, mean: Tensor, sigma: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The noise variance at the mean brightness, and the gain."""
+        names = [name for name in ("gain", "read_noise") if name in self.settings]
+        given = {name: per_image(self.settings[name](x), x, name) for name in names}
+        if "gain" not in given or (sigma is None and "read_noise" not in given):
+            variance, slope = variance_line(x)
+        gain = given["gain"] if "gain" in given else slope * self.settings["shot_gain"](x)
+        if sigma is not None:
+            variance = (sigma * sigma).mean((-2, -1), keepdim=True)
+            return variance, gain * variance.detach().sign()
+        if "read_noise" in given:
+            return (gain * mean).clamp(min=0) + given["read_noise"] ** 2, gain
+        # The part of the variance that the darkest regions have too counts as read noise.
+        above_dark = mean - window_mean(x, 5).amin((-2, -1), keepdim=True)
+        read = torch.maximum(variance - slope * above_dark, 0.01 * variance)
+        return read * self.settings["read_gain"](x) ** 2 + gain * above_dark, gain

@@ -1,0 +1,43 @@
+"""Estimating how the variance of noise grows with brightness."""
+
+import torch
+from torch import Tensor
+
+from ..ops.detail import diagonal_magnitude
+from ..ops.filterbank import analyse
+from ..ops.geometry import FilterBank
+from ..ops.guarded import nonzero
+
+_ROUNDS = 6
+# Weighting each squared coefficient r, in units of its variance, by exp(−r/6) discounts edges, and
+# leaves Gaussian noise with this mean.
+_WEIGHTED_MEAN = 0.75
+
+
+def variance_line(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The noise variance at each plane's mean brightness, and its slope, which is not negative.
+
+    A robust regression of the squared finest diagonal detail on the local mean.
+    """
+
+    def mean(values: Tensor) -> Tensor:
+        return values.mean((-2, -1), keepdim=True)
+
+    detail = diagonal_magnitude(x)
+    unit = nonzero(mean(detail * detail))
+    energy = detail * detail / unit
+    sizes = (x.shape[-2], x.shape[-1]), (detail.shape[-2], detail.shape[-1])
+    bank = FilterBank(((0.25,) * 4,), *sizes, before=2, border="symmetric", stride=2)
+    brightness = analyse(x - mean(x), bank)[0] / unit.sqrt()
+    counts = (detail > 0).to(x.dtype)  # Saturated and masked regions do not.
+    level, slope = torch.ones_like(unit), torch.zeros_like(unit)
+    for _ in range(_ROUNDS):
+        variance = torch.maximum(level + slope * brightness, 0.02 * level + 1e-6)
+        weights = counts * torch.exp(-energy / (6 * variance)) / (variance + 0.1 * level) ** 2
+        weights = weights / nonzero(mean(weights))
+        centre, typical = mean(weights * brightness), mean(weights * energy) / _WEIGHTED_MEAN
+        offsets = brightness - centre
+        spread = mean(weights * offsets * offsets) + 0.01 * typical + 1e-6
+        slope = (mean(weights * offsets * energy) / _WEIGHTED_MEAN / spread).clamp(min=0)
+        level = torch.maximum(typical - slope * centre, 0.02 * typical)
+    return level * unit, slope * unit.sqrt()
