@@ -38,5 +38,10 @@ DEBLURRERS = {
     "forward": partial(td.ForWaRD, PSF, levels=2, border="periodic"),
     "vaguelette": partial(td.VagueletteDeconvolution, PSF, levels=2, border="periodic"),
 }
-MODULES = DENOISERS | DEBLURRERS
+COMPOSED = {
+    "pipeline": lambda **options: td.Pipeline(td.LocalWiener(**options), td.MedianFilter()),
+    "cycle-spin": lambda **options: td.CycleSpin(td.WaveletThreshold(levels=2, **options), 3),
+    "stabilized": lambda **options: td.VarianceStabilized(td.ModifiedWiener(**options), **options),
+}
+MODULES = DENOISERS | DEBLURRERS | COMPOSED
 IGNORE_SIGMA = {"median-deviation", "median"}

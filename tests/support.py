@@ -1,6 +1,8 @@
 """Images and comparisons that many tests share."""
 
 import os
+import socket
+import sys
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -61,3 +63,12 @@ def through_pywt(image, wavelet, levels, rule):
     low, *details = pywt.wavedec2(np.asarray(image), wavelet, "symmetric", levels)
     shrunk = [tuple(rule(bands, levels - 1 - n)) for n, bands in enumerate(details)]
     return pywt.waverec2([low, *shrunk], wavelet)[: image.shape[0], : image.shape[1]]
+
+
+def torchrun(monkeypatch):
+    """The words that start two ranks on the loopback interface."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return [sys.executable, "-m", "torch.distributed.run", *options]

@@ -237,10 +237,10 @@ def test_learnable_changes_only_what_an_optimiser_sees(make):
 
 
 @every
-def test_every_learnable_quantity_gets_a_gradient(make):
+def test_every_setting_gets_a_gradient_though_the_input_needs_none(make):
     module = make(learnable=True)
     clean = photograph(64, 64)
-    result = module(td.add_noise(clean, 0.1, seed=0))  # The input itself needs no gradient.
+    result = module(td.add_noise(clean, 0.05, "poisson-gaussian", gain=0.03, seed=0))
     if result.requires_grad:
         (result - clean).square().sum().backward()
     for name, parameter in module.named_parameters():

@@ -4,12 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import losses as losses
     from . import psf as psf
+    from . import transforms as transforms
     from ._api import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-_SUBMODULES = ("psf",)
+_SUBMODULES = ("losses", "psf", "transforms")
 
 
 def __getattr__(name: str) -> Any:

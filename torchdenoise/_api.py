@@ -1,5 +1,8 @@
 """The public names. Everything here is kept working in every later release."""
 
+from .compose.cycle_spin import CycleSpin
+from .compose.pipeline import Pipeline
+from .compose.variance_stabilized import VarianceStabilized
 from .deblur.forward import ForWaRD
 from .deblur.least_squares import ConstrainedLeastSquares
 from .deblur.vaguelette import VagueletteDeconvolution
@@ -18,11 +21,14 @@ from .denoisers.wavelet_wiener import WaveletWiener
 from .noise.estimate import estimate_sigma
 from .noise.measure import psnr
 from .noise.synthesise import add_noise
+from .tuning.fit import fit
+from .tuning.storage import load, save
 
 __all__ = [
     "BivariateShrink",
     "ConstrainedLeastSquares",
     "ContextThreshold",
+    "CycleSpin",
     "DirichletAdaptiveFilter",
     "ForWaRD",
     "LocalWiener",
@@ -30,12 +36,17 @@ __all__ = [
     "MedianFilter",
     "MixedPriorBayes",
     "ModifiedWiener",
+    "Pipeline",
     "SigmaFilter",
     "VagueletteDeconvolution",
+    "VarianceStabilized",
     "WaveletThreshold",
     "WaveletWiener",
     "WienerDeconvolution",
     "add_noise",
     "estimate_sigma",
+    "fit",
+    "load",
     "psnr",
+    "save",
 ]

@@ -1,0 +1,64 @@
+"""Compiling, exporting and transforming. `-m slow` covers every module with every tool."""
+
+import onnxruntime
+import pytest
+import torch
+
+from tests.catalogue import MODULES
+from tests.support import close, noisy
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+
+
+def modules(*quick):
+    slow = pytest.mark.slow
+    cases = [
+        pytest.param(make, id=n, marks=() if n in quick else slow) for n, make in MODULES.items()
+    ]
+    return pytest.mark.parametrize("make", cases)
+
+
+def small(make):
+    """One level fits this size, which keeps the graphs small."""
+    return make().eval(), noisy(2, 3, 12, 14), noisy(2, 3, 12, 14, sigma=0.2)
+
+
+@modules("bayes", "mixed-prior", "median-deviation", "pm1", "stabilized", "wiener")
+def test_compiles_as_one_graph(make):
+    module, x, _ = small(make)
+    torch.compiler.reset()
+    close(torch.compile(module, fullgraph=True, backend="eager")(x), module(x), 1e-4)
+
+
+@modules("local-wiener")
+def test_compiles_with_inductor_forward_and_backward(make):
+    module, x, _ = small(make)
+    torch.compiler.reset()
+    x.requires_grad_()
+    results = [f(x, 0.1) for f in (torch.compile(module, fullgraph=True), module)]
+    close(*results, 1e-4)
+    close(*(torch.autograd.grad(result.square().sum(), x)[0] for result in results), 1e-2)
+
+
+@modules("bayes", "lawmap", "pm2", "median", "cycle-spin")
+def test_exports(make):
+    module, x, other = small(make)
+    close(torch.export.export(module, (x,)).module()(other), module(other), 1e-4)
+
+
+@modules("multiple", "pm2")
+def test_onnx_equals_eager(make):
+    module, x, other = small(make)
+    program = torch.onnx.export(module, (x,), verbose=False)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    (result,) = session.run(None, {session.get_inputs()[0].name: other.numpy()})
+    close(torch.tensor(result), module(other), 1e-4)
+
+
+@modules(*MODULES)
+def test_vmap_and_grad(make):
+    module, x, _ = small(make)
+    x = x.double()
+    close(torch.func.vmap(module)(x), module(x), 1e-8)
+    grad = torch.func.grad(lambda x: module(x, 0.1).square().sum())(x)
+    close(grad, torch.autograd.grad(module(x.requires_grad_(), 0.1).square().sum(), x)[0], 1e-7)

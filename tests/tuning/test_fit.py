@@ -1,0 +1,130 @@
+import subprocess
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchdenoise as td
+from tests.support import close, photograph, torchrun
+
+QUICK = {"steps": 30, "lr": 0.15, "seed": 0, "progress": False}
+
+
+@pytest.fixture
+def pair():
+    clean = photograph(128, 96).reshape(4, 1, 32, 96)
+    return td.add_noise(clean, 0.1, seed=0), clean
+
+
+def fitted(*data, **options):
+    layer = td.LocalWiener(sigma=0.03, learnable=True)
+    history = td.fit(layer, *data, **QUICK | options)
+    return layer.sigma.item(), history
+
+
+def test_every_kind_of_data_gives_the_same_fit(pair):
+    expected, history = fitted(*pair)
+    assert 0.1 < expected < 0.14 and len(history) == 30 and history.loss == "supervised"
+    noisy, clean = pair
+    grey = TensorDataset(noisy[:, 0], clean[:, 0])
+    for data in [
+        [TensorDataset(*pair)],
+        [DataLoader(TensorDataset(*pair), 4)],
+        [DataLoader(grey, 4)],
+        [list(noisy), list(clean)],
+    ]:
+        assert fitted(*data)[0] == pytest.approx(expected, rel=1e-3)
+
+
+def test_labels_are_not_taken_for_clean_images_and_sizes_may_differ(pair):
+    images = [(pair[0][0], 3), (pair[0][1, :, :20], torch.tensor(4))]
+    assert fitted(images)[1].loss == "sure"
+
+
+def test_a_seed_fixes_the_run(pair):
+    runs = [fitted(pair[0], crop=16, batch_size=2, seed=seed) for seed in (1, 1, 2)]
+    assert runs[0] == runs[1] != runs[2]
+
+
+@pytest.mark.parametrize("scale", [1e-6, 65535])
+def test_the_scale_of_the_images_does_not_matter(pair, scale):
+    layer = td.LocalWiener(sigma=0.03 * scale, learnable=True)
+    td.fit(layer, pair[0] * scale, pair[1] * scale, **QUICK)
+    assert layer.sigma.item() / scale == pytest.approx(fitted(*pair)[0], rel=1e-3)
+
+
+@pytest.mark.parametrize("mode", ["soft", "hard"])
+def test_sure_estimates_the_true_error_even_of_a_step_rule(mode):
+    clean = photograph(400, 400)
+    noisy = td.add_noise(clean, 0.1, seed=0)
+    for multiple in (1.0, 2.0, 3.5):
+        layer = td.WaveletThreshold(multiple, mode, sigma=0.1)
+        error = td.losses.supervised(layer, noisy, clean).item()
+        assert td.losses.sure(layer, noisy, 0.1, seed=1) == pytest.approx(error, abs=3e-4)
+
+
+def test_blind_spot_is_the_error_plus_the_noise():
+    noise = torch.randn(4, 1, 200, 200)
+    assert td.losses.blind_spot(lambda x: 0 * x, noise) == pytest.approx(1, rel=0.05)
+    assert td.losses.blind_spot(lambda x: x, noise) == pytest.approx(1.25, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("loss", "mode"), [("sure", "soft"), ("sure", "hard"), ("blind-spot", "soft")]
+)
+def test_tuning_without_ground_truth_comes_close(loss, mode):
+    clean = photograph(256, 256)
+    noisy = td.add_noise(clean, 0.1, seed=0)
+    scores = []
+    for data, name in [((noisy, clean), "supervised"), ((noisy,), loss)]:
+        layer = td.WaveletThreshold(1.0, mode, sigma=0.05, levels=3, learnable=True)
+        td.fit(layer, *data, loss=name, **QUICK | {"steps": 50})
+        scores.append(td.psnr(layer(noisy), clean))
+    assert scores[1] > scores[0] - 0.4 > td.psnr(noisy, clean) + 5
+
+
+def test_a_diverging_run_keeps_the_best_parameters(pair):
+    layer = td.ModifiedWiener(learnable=True)
+    before = td.losses.supervised(layer, *pair)
+    with pytest.warns(UserWarning, match="diverged"):
+        history = td.fit(layer, *pair, **QUICK | {"lr": 1e3})
+    assert history.diverged and td.losses.supervised(layer, *pair) <= before
+
+
+def test_bad_input_is_named(pair):
+    noisy, clean = pair
+    with pytest.raises(ValueError, match="learnable=True"):
+        td.fit(td.LocalWiener(), noisy)
+    for data, options, message in [
+        ((noisy / 0, clean), {}, "noisy has .* NaN"),
+        ((noisy, clean[:2]), {}, "one shape"),
+        ((noisy[:0],), {}, "no pixels"),
+        (([],), {}, "no images"),
+        ((noisy,), {"loss": "supervised"}, "clean"),
+        ((noisy, clean), {"sigma": 0.1}, "sigma"),
+        ((noisy.numpy(),), {}, "ndarray"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            fitted(*data, **options)
+
+
+RANK = """
+import sys, torch, torchdenoise as td
+torch.distributed.init_process_group("gloo")
+rank = torch.distributed.get_rank()
+clean = torch.linspace(0, 1, 32).expand(4, 1, 32, 32)
+layer = td.WaveletThreshold(1.0 + rank, sigma=0.05, learnable=True)
+td.fit(layer, td.add_noise(clean, 0.1 + 0.1 * rank, seed=rank), steps=20, progress=False)
+td.save(layer, f"{sys.argv[1]}/{rank}.safetensors")
+torch.distributed.destroy_process_group()
+"""
+
+
+def test_two_ranks_end_with_the_same_parameters(tmp_path, monkeypatch):
+    (tmp_path / "rank.py").write_text(RANK)
+    subprocess.run(
+        [*torchrun(monkeypatch), tmp_path / "rank.py", tmp_path], check=True, timeout=120
+    )
+    first, second = (td.load(tmp_path / f"{rank}.safetensors") for rank in (0, 1))
+    close(first.threshold, second.threshold, 0)
+    assert first.sigma == second.sigma > 0.06

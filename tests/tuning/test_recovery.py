@@ -1,0 +1,45 @@
+"""From a start that is off by 2×, fitting comes within 0.1 dB of a grid search."""
+
+from functools import partial
+
+import pytest
+import torch
+
+import torchdenoise as td
+from tests.catalogue import MODULES
+from tests.support import photograph
+
+CHOSEN = [
+    *("bayes", "bayes-hard", "multiple", "median-deviation", "mixed-prior", "lawmap", "bivariate"),
+    *("context", "local-wiener", "pm1", "pm2", "sigma-filter", "dirichlet"),
+    *("wiener", "least-squares", "forward", "vaguelette"),
+]
+MAKERS = {name: MODULES[name] for name in CHOSEN}
+MAKERS["stabilized"] = partial(td.VarianceStabilized, td.LocalWiener())
+MAKERS["stabilized-given"] = partial(MAKERS["stabilized"], gain=0.02, read_noise=0.03)
+MAKERS["hard"] = partial(td.WaveletThreshold, 3.0, "hard", sigma=0.1)
+CASES = [(name, setting) for name, make in MAKERS.items() for setting in make().settings]
+
+
+@pytest.mark.parametrize(("name", "setting"), CASES)
+def test_fit_recovers_a_setting(name, setting):
+    make = partial(MAKERS[name], **({"levels": 2} if hasattr(MAKERS[name](), "levels") else {}))
+    module, clean = make(learnable=setting), photograph(64, 64)
+    if hasattr(module, "psf"):
+        noisy = td.add_noise(td.psf.blur(clean, module.psf, "periodic"), 0.03, seed=0)
+    elif name.startswith("stabilized"):
+        noisy = td.add_noise(clean, 0.03, "poisson-gaussian", gain=0.02, seed=0)
+    else:
+        noisy = td.add_noise(clean, 0.1, seed=0)
+    usual = getattr(module, setting).detach()
+
+    @torch.no_grad()
+    def score(factor=None):
+        if factor is not None:
+            setattr(module, setting, usual * factor)
+        return td.psnr(module(noisy), clean).item()
+
+    best, factor = max((score(2 ** (k / 4)), 2 ** (k / 4)) for k in range(-8, 9))
+    score(min(2 * factor, factor / 2, key=score))  # Start on the worse side.
+    td.fit(module, noisy, clean, steps=80, seed=0, progress=False)
+    assert score() > best - 0.1

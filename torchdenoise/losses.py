@@ -1,0 +1,83 @@
+"""Losses for tuning a denoiser, each an estimate of its mean squared error.
+
+| loss | needs | suits |
+|---|---|---|
+| `supervised` | clean images | any noise, and deblurring |
+| `sure` | σ | white Gaussian noise; the closest stand-in for clean images |
+| `blind_spot` | nothing | noise of unknown or varying level, independent between pixels |
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .arguments import Numbers, integer, number
+from .images import per_image, to_batch
+from .noise.estimate import white_sigma
+from .noise.synthesise import as_generator
+from .ops.borders import extend_image
+
+__all__ = ["blind_spot", "supervised", "sure"]
+
+Denoise = Callable[[Tensor], Tensor]
+
+
+def supervised(module: Denoise, noisy: Tensor, clean: Tensor) -> Tensor:
+    """The mean squared error of `module(noisy)`."""
+    y, x = to_batch(noisy, "noisy"), to_batch(clean, "clean")
+    if noisy.shape != clean.shape:
+        raise ValueError(
+            f"noisy and clean need one shape; got {tuple(noisy.shape)} and {tuple(clean.shape)}"
+        )
+    return (module(y) - x).square().mean()
+
+
+def sure(
+    module: Denoise,
+    noisy: Tensor,
+    sigma: Numbers | None = None,
+    *,
+    step: float = 0.2,
+    seed: int | torch.Generator | None = None,
+) -> Tensor:
+    """Stein's unbiased risk estimate, with the random probe of Ramani, Blu and Unser (2008).
+
+    `sigma` is the true noise level, estimated if left out. It is a constant of the loss, and is not
+    passed to the module: were it the σ being learned, shrinking it would fake a low risk.
+
+    The divergence is a finite difference over `step`·σ. An exact derivative would miss the jumps of
+    a hard threshold, and drive it to 0.
+    """
+    y = to_batch(noisy, "noisy")
+    level = (white_sigma(y.detach()) if sigma is None else per_image(sigma, noisy)).detach()
+    step = number("step", step, zero=False)
+    signs = 2 * y.new_empty(y.shape).bernoulli_(0.5, generator=as_generator(seed, y.device)) - 1
+    denoised = module(y)
+    divergence = level * signs * (module(y + step * level * signs) - denoised) / step
+    return ((denoised - y).square() + 2 * divergence - level * level).mean()
+
+
+def blind_spot(
+    module: Denoise, noisy: Tensor, *, spacing: int = 4, seed: int | torch.Generator | None = None
+) -> Tensor:
+    """How well hidden pixels are predicted (Batson and Royer 2019): the error plus the noise's own.
+
+    A random grid of pixels, `spacing` apart, is replaced by the means of their four neighbours.
+    """
+    y = to_batch(noisy, "noisy")
+    spacing = integer("spacing", spacing, 2)
+    generator = as_generator(seed, y.device)
+
+    def lines(size: int) -> Tensor:
+        first = torch.randint(
+            min(spacing, size), (len(y), 1, 1), generator=generator, device=y.device
+        )
+        return torch.arange(size, device=y.device) % spacing == first
+
+    hidden = (lines(y.shape[-2])[..., None] & lines(y.shape[-1])[..., None, :]).expand(y.shape)
+    padded = extend_image(y, 1, 1, "reflect")
+    across = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
+    around = (padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + across) / 4
+    errors = (module(torch.where(hidden, around, y)) - y).square()
+    return (errors * hidden).sum() / hidden.sum()

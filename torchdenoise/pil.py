@@ -1,0 +1,33 @@
+"""Running a function of tensors on a PIL image."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+
+def through_pil(function: Callable[[Tensor], Tensor], image: "Image") -> "Image":
+    """Apply `function` to the `(C, H, W)` colour channels; alpha, mode and `info` are kept.
+
+    Palette and one-bit images cannot hold the result, and come back as RGB, RGBA or grey.
+    """
+    from PIL import Image
+
+    if image.mode in ("P", "PA"):
+        image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    elif image.mode == "1":
+        image = image.convert("L")
+    elif image.mode in ("HSV", "LAB"):
+        raise ValueError(f"image has mode {image.mode}, whose values wrap round; convert it to RGB")
+    pixels = np.atleast_3d(np.array(image))
+    colours = pixels[..., :-1] if image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX") else pixels
+    tensor = torch.from_numpy(colours.astype(colours.dtype.newbyteorder("=")))
+    colours[:] = function(tensor.movedim(-1, 0)).movedim(0, -1).numpy(force=True)
+    result = Image.frombytes(image.mode, image.size, pixels.tobytes())
+    result.info.update(image.info)
+    return result

@@ -1,0 +1,50 @@
+"""A denoiser as a torchvision transform."""
+
+from typing import Any
+
+import PIL.Image
+import torch
+from torch import Tensor, nn
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from .arguments import Numbers
+from .pil import through_pil
+
+__all__ = ["Denoise"]
+
+
+def _is_plain_image(item: Any) -> bool:
+    return isinstance(item, Tensor) and not isinstance(item, tv_tensors.TVTensor) and item.ndim >= 2
+
+
+class Denoise(v2.Transform):
+    """Applies `module` to the images and videos in a sample; masks, boxes and labels pass through.
+
+    `sigma` is in the units of the image as it reaches this transform. The result needs a gradient
+    only if the image does, so that it can leave a DataLoader's worker.
+
+    >>> import torchdenoise as td
+    >>> image, label = Denoise(td.LocalWiener())(torch.rand(3, 8, 8), 7)
+    >>> image.shape, label
+    (torch.Size([3, 8, 8]), 7)
+    """
+
+    _transformed_types = (PIL.Image.Image, tv_tensors.Image, tv_tensors.Video, _is_plain_image)
+
+    def __init__(self, module: nn.Module, sigma: Numbers | None = None) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise TypeError(f"module must be a module, such as td.LocalWiener(); got {module!r}")
+        self.module, self.sigma = module, sigma
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, PIL.Image.Image):
+            return through_pil(self._denoise, inpt)
+        if isinstance(inpt, tv_tensors.TVTensor):
+            return tv_tensors.wrap(self._denoise(inpt.as_subclass(Tensor)), like=inpt)
+        return self._denoise(inpt)
+
+    def _denoise(self, image: Tensor) -> Tensor:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and image.requires_grad):
+            return self.module(image) if self.sigma is None else self.module(image, self.sigma)

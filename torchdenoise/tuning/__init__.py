@@ -1,0 +1,1 @@
+"""Fitting settings by gradient, and saving the result."""

@@ -1,0 +1,133 @@
+"""An endless supply of training batches from tensors, a Dataset or a DataLoader."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from ..arguments import Numbers
+from ..images import per_image, require_finite, to_batch
+
+
+class Batch(NamedTuple):
+    """`(N, C, H, W)` floats of one shape; `clean` and `sigma` where they are known."""
+
+    noisy: Tensor
+    clean: Tensor | None
+    sigma: Tensor | None
+
+
+def batches(
+    noisy: Any, clean: Any, sigma: Numbers | None, size: int, crop: int, generator: torch.Generator
+) -> Iterator[Batch]:
+    """Random crops of at most `crop` pixels a side, `size` at a time or as a loader groups them."""
+    if isinstance(noisy, Tensor):
+        groups = _shuffled(_images(_checked(noisy, clean, sigma)), size, generator)
+    elif isinstance(noisy, DataLoader | IterableDataset):
+        if clean is not None:
+            raise ValueError("clean must be left out with a loader: have it yield (noisy, clean)")
+        groups = _streamed(noisy, sigma)
+    elif (
+        hasattr(noisy, "__getitem__") and hasattr(noisy, "__len__") and not hasattr(noisy, "shape")
+    ):
+        groups = _shuffled(_Items(noisy, clean, sigma), size, generator)
+    else:
+        raise TypeError(
+            f"noisy must be a tensor, a list, a Dataset or a DataLoader; got {type(noisy).__name__}"
+        )
+    return (_cropped(group, crop, generator) for group in groups)
+
+
+class _Items:
+    """A dataset's items, read as they are needed."""
+
+    def __init__(self, noisy: Any, clean: Any, sigma: Numbers | None) -> None:
+        if clean is not None and len(clean) != len(noisy):
+            raise ValueError(f"noisy has {len(noisy)} images but clean has {len(clean)}")
+        self.noisy, self.clean, self.sigma = noisy, clean, sigma
+
+    def __len__(self) -> int:
+        return len(self.noisy)
+
+    def __getitem__(self, index: int) -> Batch:
+        noisy, clean = _pair(self.noisy[index])
+        return _checked(
+            noisy, clean if self.clean is None else _pair(self.clean[index])[0], self.sigma
+        )
+
+
+def _pair(item: Any) -> tuple[Any, Any]:
+    """An item as (noisy, clean). A second entry that is no image is a label, and is passed over."""
+    if not isinstance(item, list | tuple):
+        return item, None
+    paired = len(item) > 1 and getattr(item[1], "ndim", 0) >= 2
+    return item[0], item[1] if paired else None
+
+
+def _checked(noisy: Any, clean: Any, sigma: Numbers | None) -> Batch:
+    images = require_finite(to_batch(noisy, "noisy"), "noisy").detach()
+    if images.numel() == 0:
+        raise ValueError(f"noisy holds no pixels; got shape {tuple(noisy.shape)}")
+    truth = None if clean is None else require_finite(to_batch(clean, "clean"), "clean").detach()
+    if clean is not None and clean.shape != noisy.shape:
+        raise ValueError(
+            f"noisy and clean need one shape; got {tuple(noisy.shape)} and {tuple(clean.shape)}"
+        )
+    level = None if sigma is None else per_image(sigma, noisy).detach().expand(images.shape)
+    return Batch(images, truth, level)
+
+
+def _images(batch: Batch) -> list[Batch]:
+    return [
+        Batch._make(None if part is None else part[index : index + 1] for part in batch)
+        for index in range(len(batch.noisy))
+    ]
+
+
+def _shuffled(
+    items: Sequence[Batch] | _Items, size: int, generator: torch.Generator
+) -> Iterator[list[Batch]]:
+    if len(items) == 0:
+        raise ValueError("noisy holds no images")
+    while True:
+        for indices in torch.randperm(len(items), generator=generator).split(size):
+            yield [items[index] for index in indices.tolist()]
+
+
+def _streamed(loader: Any, sigma: Numbers | None) -> Iterator[list[Batch]]:
+    epoch = 0
+    while True:
+        if hasattr(getattr(loader, "sampler", None), "set_epoch"):
+            loader.sampler.set_epoch(epoch)
+        item = None
+        for item in loader:
+            noisy, clean = _pair(item)
+            if (
+                isinstance(loader, DataLoader)
+                and getattr(noisy, "ndim", 0) == 3
+                and loader.batch_size
+            ):
+                noisy, clean = noisy[:, None], None if clean is None else clean[:, None]
+            yield _images(_checked(noisy, clean, sigma))
+        if item is None:
+            raise ValueError("noisy yields no images")
+        epoch += 1
+
+
+def _cropped(group: list[Batch], crop: int, generator: torch.Generator) -> Batch:
+    if len({(item.noisy.shape[1], item.clean is None) for item in group}) > 1:
+        raise ValueError("noisy must hold images of one channel count, all paired or all unpaired")
+    sides = [min(crop, *(item.noisy.shape[dim] for item in group)) for dim in (-2, -1)]
+
+    def cut(item: Batch) -> list[Tensor | None]:
+        top, left = (
+            int(torch.randint(size - side + 1, (), generator=generator))
+            for size, side in zip(item.noisy.shape[-2:], sides, strict=True)
+        )
+        region = ..., slice(top, top + sides[0]), slice(left, left + sides[1])
+        return [None if part is None else part[region] for part in item]
+
+    columns: Any = zip(*map(cut, group), strict=True)
+    return Batch._make(None if parts[0] is None else torch.cat(parts) for parts in columns)

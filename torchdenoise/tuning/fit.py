@@ -1,0 +1,184 @@
+"""Tuning a module's learnable settings on the user's images."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch import distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+from .. import losses
+from ..arguments import Numbers, choice, integer, number
+from ..tunable import Tunable
+from .batches import Batch, batches
+
+_PURPOSES = {
+    "supervised": "fitting to clean images",
+    "sure": "fitting by SURE, for white noise (else use loss='blind-spot')",
+    "blind-spot": "fitting by blind spots, for independent noise of any level",
+}
+_CHECK_EVERY = 10
+
+
+class History(list[float]):
+    """The loss at each step of a fit.
+
+    Attributes:
+        loss: The name of the loss.
+        best_step: After how many steps the module had the parameters that it was left with.
+        diverged: Whether the fit ended early, at a loss that was not finite.
+    """
+
+    loss: str
+    best_step: int = 0
+    diverged: bool = False
+
+
+def fit(
+    module: nn.Module,
+    noisy: Any,
+    clean: Any = None,
+    *,
+    loss: str | None = None,
+    sigma: Numbers | None = None,
+    steps: int = 150,
+    lr: float = 0.08,
+    batch_size: int = 8,
+    crop: int = 256,
+    seed: int | None = None,
+    progress: bool = True,
+) -> History:
+    """Tune `module` in place by Adam, and leave it with the parameters that did best.
+
+    Args:
+        noisy: A tensor; or a list, Dataset or DataLoader of images or of (noisy, clean) pairs.
+            A NaN or an infinity in them is refused.
+        clean: The ground truth for a tensor, list or Dataset.
+        loss: `"supervised"` (the default with clean images), `"sure"` (the default without, for
+            white Gaussian noise) or `"blind-spot"` (for independent noise of unknown level).
+        sigma: The true noise level, for SURE only; estimated if left out.
+        lr: The first step's size, as a share of each setting. Other parameters, such as filters,
+            take steps 1/200 of it.
+        crop: Larger images are cut at random to this many pixels a side.
+
+    Under `torchrun`, once the process group is up, the ranks share their gradients.
+
+    >>> import torchdenoise as td
+    >>> clean = torch.linspace(0, 1, 32).expand(4, 1, 32, 32)
+    >>> layer = td.LocalWiener(sigma=0.02, learnable=True)
+    >>> history = fit(layer, td.add_noise(clean, 0.1), clean, steps=40, progress=False)
+    >>> history[-1] < history[0] / 4
+    True
+    """
+    from tqdm.auto import tqdm
+
+    module = module.module if isinstance(module, DistributedDataParallel) else module
+    optimiser = _optimiser(module, number("lr", lr, zero=False))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, integer("steps", steps))
+    shared = dist.is_available() and dist.is_initialized()
+    rank = dist.get_rank() if shared else 0
+    start = int(torch.randint(2**31, ())) if seed is None else integer("seed", seed, 0)
+    generator = torch.Generator().manual_seed(start + rank)
+    size, crop = integer("batch_size", batch_size), integer("crop", crop)
+    device = next(module.parameters()).device
+    data: Iterator[Batch] = (
+        Batch._make(None if part is None else part.to(device) for part in batch)
+        for batch in batches(noisy, clean, sigma, size, crop, generator)
+    )
+    watched = next(data)
+    history = History()
+    history.loss = _chosen_loss(loss, watched)
+    objective = _Objective(module, history.loss)
+    trained = (
+        DistributedDataParallel(objective, find_unused_parameters=True) if shared else objective
+    )
+
+    def agreed(value: Tensor) -> float:
+        """The mean over ranks, so that all of them take the same decisions."""
+        value = value.detach().clone()
+        if shared:
+            dist.all_reduce(value)
+        return float(value) / (dist.get_world_size() if shared else 1)
+
+    @torch.no_grad()
+    def check() -> float:
+        """The loss on the first batch, with the same probe each time."""
+        return agreed(objective(watched, start))
+
+    # Adam's epsilon would otherwise depend on the scale of the images.
+    unit = 1e-4 * agreed(watched.noisy.var(correction=0)) or 1.0
+    best, best_state = check(), copy.deepcopy(module.state_dict())
+    bar = tqdm(range(1, steps + 1), _PURPOSES[history.loss], disable=not progress or rank > 0)
+    try:
+        for step, batch in zip(bar, chain([watched], data), strict=False):
+            optimiser.zero_grad()
+            with torch.enable_grad():
+                value = trained(batch, int(torch.randint(2**31, (), generator=generator)))
+                if not value.requires_grad:
+                    raise ValueError(
+                        "no learnable parameter of module has any effect on its output"
+                    )
+                (value / unit).backward()
+            history.append(agreed(value))
+            if not math.isfinite(history[-1]):
+                history.diverged = True
+                advice = f"keeping the parameters of step {history.best_step}; try a lower lr"
+                warnings.warn(f"fit diverged at step {step}, {advice}", stacklevel=2)
+                break
+            optimiser.step()
+            schedule.step()
+            if (step % _CHECK_EVERY == 0 or step == steps) and (current := check()) < best:
+                best, history.best_step = current, step
+                best_state = copy.deepcopy(module.state_dict())
+                bar.set_postfix(loss=best)
+    finally:
+        bar.close()
+        optimiser.zero_grad()
+        module.load_state_dict(best_state)
+    return history
+
+
+class _Objective(nn.Module):
+    """The whole loss as one forward pass, which is how DistributedDataParallel needs it."""
+
+    def __init__(self, module: nn.Module, loss: str) -> None:
+        super().__init__()
+        self.module, self.loss = module, loss
+
+    def forward(self, batch: Batch, seed: int) -> Tensor:
+        if self.loss == "sure":
+            return losses.sure(self.module, batch.noisy, batch.sigma, seed=seed)
+        if self.loss == "blind-spot":
+            return losses.blind_spot(self.module, batch.noisy, seed=seed)
+        if batch.clean is None:
+            raise ValueError("loss='supervised' needs a clean image for every noisy one")
+        return losses.supervised(self.module, batch.noisy, batch.clean)
+
+
+def _chosen_loss(loss: str | None, batch: Batch) -> str:
+    default = "sure" if batch.clean is None else "supervised"
+    loss = choice("loss", default if loss is None else loss, _PURPOSES)
+    if batch.sigma is not None and loss != "sure":
+        raise ValueError(f"sigma is for loss='sure', not {loss!r}; give the module its own sigma=")
+    return loss
+
+
+def _optimiser(module: nn.Module, lr: float) -> torch.optim.Optimizer:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"module must be an nn.Module; got {module!r}")
+    learnable = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    if not learnable:
+        raise ValueError(
+            f"{type(module).__name__} has nothing to learn. Pass learnable=True, or a tuple of "
+            "names, to a module that has settings, as in td.WaveletThreshold(learnable=True)"
+        )
+    shifts = {id(part.shift) for part in module.modules() if isinstance(part, Tunable)}
+    settings = [parameter for parameter in learnable if id(parameter) in shifts]
+    others = [parameter for parameter in learnable if id(parameter) not in shifts]
+    groups: list[dict[str, Any]] = [{"params": settings}, {"params": others, "lr": lr / 200}]
+    return torch.optim.Adam(groups, lr, betas=(0.8, 0.9))

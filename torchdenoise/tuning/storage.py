@@ -1,0 +1,109 @@
+"""Saving a module as one safetensors file, in the format that docs/files.md describes."""
+
+import json
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..base import ImageModule
+from ..files import write_atomically
+
+FORMAT_VERSION = 1
+_STATE = "state."
+
+
+def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a module and all that is inside it. The file appears whole or not at all."""
+    from safetensors.torch import save as serialise
+
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"module must be a torchdenoise module; got {module!r}")
+    tensors = {_STATE + name: value for name, value in module.state_dict().items()}
+    description = json.dumps(_describe(module, tensors, []))
+    metadata = {"format": "torchdenoise", "version": str(FORMAT_VERSION), "module": description}
+    own = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    write_atomically(Path(path), serialise(own, metadata))
+
+
+def load(path: str | os.PathLike[str]) -> ImageModule:
+    """The module that `save` wrote, on the CPU. Nothing in the file is run as code."""
+    from safetensors import SafetensorError, safe_open
+
+    with open(path, "rb"):  # For the usual errors about a missing file or a folder.
+        pass
+    try:
+        with safe_open(path, "pt") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+    except SafetensorError as error:
+        raise ValueError(f"{path} is cut short, or is no safetensors file ({error})") from None
+    if metadata.get("format") != "torchdenoise":
+        raise ValueError(f"{path} is a safetensors file, but was not written by torchdenoise.save")
+    if metadata.get("version") != str(FORMAT_VERSION):
+        raise ValueError(
+            f"{path} has format version {metadata.get('version')}, and this release reads up to "
+            f"version {FORMAT_VERSION}. Upgrade torchdenoise"
+        )
+    try:
+        module = _build(json.loads(metadata["module"]), tensors, [])
+        state = {k.removeprefix(_STATE): v for k, v in tensors.items() if k.startswith(_STATE)}
+        module.load_state_dict(state, assign=True)
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged, or needs a newer torchdenoise: {error}") from None
+    return module
+
+
+def _public_class(name: str) -> Any:
+    found = getattr(import_module("torchdenoise"), name, None)
+    return found if isinstance(found, type) and issubclass(found, ImageModule) else None
+
+
+def _describe(value: Any, tensors: dict[str, Tensor], seen: list[nn.Module]) -> Any:
+    """A constructor argument as JSON. Tensors go to `tensors`; `seen` tracks shared modules."""
+    if isinstance(value, nn.Module):
+        if not isinstance(value, ImageModule) or _public_class(type(value).__name__) is not type(
+            value
+        ):
+            raise TypeError(
+                f"save stores only torchdenoise's own modules; got {type(value).__name__}. "
+                "Save the state_dict of a model that holds others"
+            )
+        if value in seen:
+            return {"same_as": seen.index(value)}
+        arguments = {
+            # A setting's start was valid; what it has learned since comes with the state.
+            name: value.settings[name].read(learned=False) if name in value.settings else argument
+            for name, argument in value._arguments().items()
+        }
+        described = {name: _describe(item, tensors, seen) for name, item in arguments.items()}
+        seen.append(value)
+        return {"class": type(value).__name__, "arguments": described}
+    if isinstance(value, Tensor):
+        name = f"argument.{len(tensors)}"
+        tensors[name] = value
+        return {"tensor": name, "parameter": isinstance(value, nn.Parameter)}
+    if isinstance(value, tuple | list):
+        return [_describe(item, tensors, seen) for item in value]
+    return value.initial_seed() if isinstance(value, torch.Generator) else value
+
+
+def _build(description: Any, tensors: dict[str, Tensor], built: list[nn.Module]) -> Any:
+    if isinstance(description, list):
+        return tuple(_build(item, tensors, built) for item in description)
+    if not isinstance(description, dict):
+        return description
+    if "same_as" in description:
+        return built[description["same_as"]]
+    if "tensor" in description:
+        tensor = tensors[description["tensor"]]
+        return nn.Parameter(tensor) if description["parameter"] else tensor
+    kind = _public_class(description["class"])
+    if kind is None:
+        raise ValueError(f"there is no module {description['class']!r}")
+    arguments = {k: _build(item, tensors, built) for k, item in description["arguments"].items()}
+    built.append(kind(*arguments.pop("stages", ()), **arguments))
+    return built[-1]
