@@ -111,7 +111,7 @@ class DirichletAdaptiveFilter(Denoiser):
                 x.shape[-2], x.shape[-1], _TILE, self.length // 2 + self.stride, self.stride
             )
             return in_tiles(self._filter, layout, x, sigma, infer)
-        from tqdm.auto import tqdm
+        from tqdm import tqdm
 
         values = 2 * patches(x, (self.window, self.length), self.stride).numel()
         values += x.numel() * self.window**2 * (self.noise_from == "predictive")

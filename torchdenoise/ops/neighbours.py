@@ -52,7 +52,13 @@ def window_median(x: Tensor, window: int) -> Tensor:
 
         return medians.window_median(x, window)
     view = patches(x, (window, window))
-    return map_patches(lambda values: values.median(-1, True).values, view, most=2**22)[..., 0]
+    return map_patches(_middle, view, most=2**22)[..., 0]
+
+
+def _middle(values: Tensor) -> Tensor:
+    if torch.compiler.is_exporting():  # ONNX has no median.
+        return values.topk(values.shape[-1] // 2 + 1).values[..., -1:]
+    return values.median(-1, keepdim=True).values
 
 
 def mean_difference_within(x: Tensor, limit: Tensor, window: int) -> Tensor:

@@ -75,7 +75,7 @@ def fit(
     >>> history[-1] < history[0] / 4
     True
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     module = module.module if isinstance(module, DistributedDataParallel) else module
     optimiser = _optimiser(module, number("lr", lr, zero=False))
