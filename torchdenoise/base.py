@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from .arguments import Numbers, choice
 from .color import opponent_sigma, subtract_opponent, to_opponent
 from .images import from_batch, per_image, to_batch
 from .noise.estimate import white_sigma
+from .noise.profile import NoiseProfile
 from .ops.groups import in_groups
 from .tunable import Tunable
 
@@ -26,30 +28,41 @@ class ImageModule(nn.Module):
     hands those that can be learned to `_register`.
     """
 
+    _weights: tuple[str, ...] = ()  # What else `learnable` may name, for the subclass to handle.
+
     def __init__(self) -> None:
         super().__init__()
         self.settings: Any = nn.ModuleDict()
 
-    def forward(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
+    def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
         """Process `(H, W)` or `(..., C, H, W)` images whose noise has standard deviation `sigma`.
 
         `sigma` is in the units of `x`: a number, one value per image, or a tensor that broadcasts
         to `x`. Without it, the constructor's is used, or else an estimate per image and channel.
         """
         batch = to_batch(x)
-        sigma = self._default_sigma(batch) if sigma is None else sigma
-        level = None if sigma is None else per_image(sigma, x)
+        if isinstance(sigma, NoiseProfile):
+            process = partial(self._process_profiled, profile=sigma.checked_for(batch))
+        else:
+            sigma = self._default_sigma(batch) if sigma is None else sigma
+            process = partial(self._process, sigma=None if sigma is None else per_image(sigma, x))
         if batch.numel() == 0:
             return x.clone()
         with _full_precision(batch.device.type):
-            return from_batch(self._process(batch, level), x)
+            return from_batch(process(batch), x)
 
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
         """The result for a float `(N, C, H, W)` batch and a four-axis σ that broadcasts to it."""
         raise NotImplementedError
 
+    def _process_profiled(self, x: Tensor, profile: NoiseProfile) -> Tensor:
+        raise TypeError(
+            f"sigma is a noise profile, which {type(self).__name__} cannot use. Give it to a "
+            "wavelet denoiser or LearnedShrinkage, or give a number here"
+        )
+
     def _default_sigma(self, like: Tensor) -> Tensor | None:
-        return None
+        return self.settings["sigma"](like) if "sigma" in self.settings else None
 
     def _as_estimate(self, sigma: Tensor) -> Tensor:
         """A σ worked out by us or a wrapper, times the gain that this module has learned."""
@@ -58,7 +71,7 @@ class ImageModule(nn.Module):
         )
 
     def _register(self, learnable: Learnable, *settings: Tunable) -> None:
-        known = {setting.handle: setting for setting in settings}
+        known = [*(setting.handle for setting in settings), *self._weights]
         if isinstance(learnable, bool):
             chosen = list(known) if learnable else []
         elif isinstance(learnable, Iterable):
@@ -69,13 +82,16 @@ class ImageModule(nn.Module):
         chosen = [handles.get(name, name) for name in chosen]
         if unknown := [name for name in chosen if name not in known]:
             raise ValueError(
-                f"learnable names {unknown}, but {type(self).__name__} can learn only {list(known)}"
+                f"learnable names {unknown}, but {type(self).__name__} can learn only {known}"
             )
         self.learnable = learnable if isinstance(learnable, bool) else tuple(chosen)
-        for name, setting in known.items():
-            if name in chosen:
+        for setting in settings:
+            if self._learns(setting.handle):
                 setting.make_learnable()
             self.settings[setting.name] = setting
+
+    def _learns(self, name: str) -> bool:
+        return self.learnable if isinstance(self.learnable, bool) else name in self.learnable
 
     def __getattr__(self, name: str) -> Any:
         settings = (
@@ -136,9 +152,6 @@ class Denoiser(ImageModule):
         """What to subtract from `(N, C, H, W)` channels, each with its own independent noise."""
         raise NotImplementedError
 
-    def _default_sigma(self, like: Tensor) -> Tensor | None:
-        return self.settings["sigma"](like) if "sigma" in self.settings else None
-
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
         return in_groups(self._denoise, x, sigma)
 
@@ -158,6 +171,28 @@ class Denoiser(ImageModule):
             return x.new_ones((1, 1, 1, 1))
         # Detached: a median would put the whole gradient of σ on a handful of pixels.
         return self._as_estimate(white_sigma(x.detach()))
+
+
+class MultiscaleDenoiser(Denoiser):
+    """A `Denoiser` that can also follow noise whose level differs from scale to scale."""
+
+    def _residual(self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None) -> Tensor:
+        """`spectrum` is `(N, C, SCALES)`: each scale's variance in units of σ². None is white."""
+        raise NotImplementedError
+
+    def _process_profiled(self, x: Tensor, profile: NoiseProfile) -> Tensor:
+        channels = to_opponent(x) if profile.opponent else x
+        sigma = self._as_estimate(profile.sigma_map(channels.detach()))
+        residual = in_groups(self._residual, channels, sigma, profile.spectrum)
+        return subtract_opponent(x, residual) if profile.opponent else x - residual
+
+
+def checked_module(name: str, module: object) -> ImageModule:
+    if not isinstance(module, ImageModule):
+        raise TypeError(
+            f"{name} must be a torchdenoise module, such as td.MixedPriorBayes(); got {module!r}"
+        )
+    return module
 
 
 def _full_precision(device_type: str) -> AbstractContextManager[Any]:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..base import ImageModule
+from ..noise.profile import NoiseProfile
 
 
 class Pipeline(ImageModule):
@@ -45,8 +46,11 @@ class Pipeline(ImageModule):
         first = self.stages[0]
         return first._as_estimate(sigma) if isinstance(first, ImageModule) else sigma
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+    def _process(self, x: Tensor, sigma: Tensor | NoiseProfile | None) -> Tensor:
         for index, stage in enumerate(self.stages):
             told = index == 0 and sigma is not None and isinstance(stage, ImageModule)
             x = stage(x, sigma) if told else stage(x)
         return x
+
+    def _process_profiled(self, x: Tensor, profile: NoiseProfile) -> Tensor:
+        return self._process(x, profile)

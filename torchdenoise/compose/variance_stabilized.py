@@ -7,13 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import Numbers
-from ..base import ImageModule, Learnable
+from ..base import ImageModule, Learnable, checked_module
 from ..images import per_image
 from ..noise.shot import variance_line
 from ..ops.guarded import nonzero, root
 from ..ops.windows import window_mean
 from ..tunable import Tunable
-from .wrapper import checked_module
 
 # Below this share of the noise at the mean brightness, the root gives way to its tangent.
 _KNEE = 0.05

@@ -2,15 +2,7 @@
 
 from torch import Tensor, nn
 
-from ..base import ImageModule
-
-
-def checked_module(name: str, module: object) -> ImageModule:
-    if not isinstance(module, ImageModule):
-        raise TypeError(
-            f"{name} must be a torchdenoise module, such as td.MixedPriorBayes(); got {module!r}"
-        )
-    return module
+from ..base import ImageModule, checked_module
 
 
 class Wrapper(ImageModule):

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..arguments import Numbers, odd
-from ..base import Denoiser, Learnable
+from ..base import Learnable, MultiscaleDenoiser
+from ..noise.profile import SCALES
 from ..tunable import Tunable
 from ..wavelets import Level, Transform
 
 
-class WaveletDenoiser(Denoiser):
+class WaveletDenoiser(MultiscaleDenoiser):
     """A `Denoiser` whose subclass implements only `_rule`."""
 
     def __init__(
@@ -48,8 +49,14 @@ class WaveletDenoiser(Denoiser):
         """A `(levels, bands)` setting, shaped to broadcast to the level's values."""
         return self.settings[name](level.values)[level.index, :, None, None]
 
-    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return self.basis.residual(x, sigma, self._rule)
+    def _residual(self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None) -> Tensor:
+        def rule(level: Level) -> Tensor:
+            if spectrum is not None:
+                tilt = spectrum[:, :, min(level.index, SCALES - 1), None, None, None]
+                level.sigma = level.sigma * tilt.sqrt()
+            return self._rule(level)
+
+        return self.basis.residual(x, sigma, rule)
 
 
 def windows_per_level(window: int | Sequence[int], levels: int) -> tuple[int, ...]:

@@ -98,12 +98,13 @@ class WaveletThreshold(WaveletDenoiser):
         super().__init__(basis, sigma, color, learnable, setting)
         self.mode = choice("mode", mode, ("soft", "hard", "garrote"))
 
-    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+    def _residual(self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None) -> Tensor:
         """Where one threshold serves a band and is quickly found, all levels run as one step."""
         rule = None if "threshold" in self.settings else self.threshold
         pyramid = self.basis.pyramid((x.shape[-2], x.shape[-1]))
-        if pyramid is None or sigma.shape[-2:] != (1, 1) or rule == "sure" or self.mode == "hard":
-            return super()._residual(x, sigma)
+        uniform = spectrum is None and sigma.shape[-2:] == (1, 1)
+        if pyramid is None or not uniform or rule == "sure" or self.mode == "hard":
+            return super()._residual(x, sigma, spectrum)
         sigma = sigma * self.basis.gains.to(x)[..., 0, 0]
         threshold = sigma * self.settings["threshold" if rule is None else "threshold_gain"](x)
         if rule == "bayes":

@@ -12,14 +12,18 @@ from .dispatch import is_eager
 _GROUP_SIZE = 2**22
 
 
-def in_groups(function: Callable[..., Tensor], x: Tensor, *others: Any) -> Tensor:
+def in_groups(
+    function: Callable[..., Tensor], x: Tensor, *others: Any, most: int | None = None
+) -> Tensor:
     """`function(x, *others)`, which keeps the shape of `x` and treats each image on its own.
 
-    On the CPU a large batch is split, and with it each of `others` that has an entry per image.
+    On the CPU a batch of over `most` values is split, and with it each of `others` that
+    has an entry per image.
     """
-    if not (x.is_cpu and is_eager(x)) or len(x) == 1 or x.numel() <= _GROUP_SIZE:
+    most = most or _GROUP_SIZE
+    if not (x.is_cpu and is_eager(x)) or len(x) == 1 or x.numel() <= most:
         return function(x, *others)
-    count = min(len(x), -(-x.numel() // _GROUP_SIZE))
+    count = min(len(x), -(-x.numel() // most))
     size = -(-len(x) // count)
     groups = x.split(size)
     columns = [

@@ -16,10 +16,13 @@ from .runtime import helper
 
 
 def _block_of(lanes: int, sums: int) -> Any:
-    """An intrinsic that works out one or two sums for the `lanes` columns from `column` on."""
+    """An intrinsic that works out `sums` sums for the `lanes` columns from `column` on.
+
+    Their targets are evenly spaced, starting with `first` and `second`.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        *targets, sources, weights, terms, column = args
+        first, second, sources, weights, terms, column = args
         sources = context.make_array(signature.args[2])(context, builder, sources).data
         weights = context.make_array(signature.args[3])(context, builder, weights).data
         scalar = context.get_data_type(signature.args[3].dtype)
@@ -41,7 +44,8 @@ def _block_of(lanes: int, sums: int) -> Any:
                 weight = builder.shuffle_vector(weight, zeros, first_lane)
                 term = builder.fmul(weight, row, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        for target, total in zip(targets, totals, strict=False):
+        for which, total in enumerate(totals):
+            target = builder.add(first, builder.mul(builder.sub(second, first), terms.type(which)))
             builder.store(builder.load(total), at(target), align=1)
         return context.get_dummy_value()
 
@@ -57,6 +61,9 @@ def _block_of(lanes: int, sums: int) -> Any:
 
 _wide, _narrow, _single = _block_of(64, 1), _block_of(8, 1), _block_of(1, 1)
 _wide_pair, _narrow_pair, _single_pair = _block_of(32, 2), _block_of(8, 2), _block_of(1, 2)
+# Twelve registers of sums leave four for loads, and keep both multipliers of a core busy.
+GROUP, LANES = 6, 16
+_group = _block_of(LANES, GROUP)
 
 
 @helper
@@ -94,3 +101,22 @@ def weighted_sums(
                 _single_pair(first, second, sources, weights, terms, column)
             else:
                 _single(first, second, sources, weights, terms, column)
+
+
+def grouped(matrix: np.ndarray) -> np.ndarray:
+    """An `(outputs, terms)` matrix as `matrix_rows` takes it, with zero rows to fill a group."""
+    filled = np.pad(matrix, ((0, -len(matrix) % GROUP), (0, 0)))
+    return np.ascontiguousarray(filled.reshape(-1, GROUP, matrix.shape[1]).swapaxes(1, 2))
+
+
+@helper
+def matrix_rows(target: np.ndarray, sources: np.ndarray, groups: np.ndarray, width: int) -> None:
+    """target[i, j] = Σₖ matrix[i, k]·sources[k][j], for a width of at least `LANES`."""
+    pitch = target.shape[1]
+    for column in range(0, width, LANES):
+        for g in range(len(groups)):
+            first, second = (
+                address(target, GROUP * g * pitch),
+                address(target, (GROUP * g + 1) * pitch),
+            )
+            _group(first, second, sources, groups[g], len(sources), min(column, width - LANES))

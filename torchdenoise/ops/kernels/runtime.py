@@ -30,7 +30,7 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Part of an inner loop: inlined, and spared reference counting, so it cannot allocate."""
+    """Part of an inner loop. It counts no references, so it must not make or return an array."""
     return kernel(function, forceinline=True, _nrt=False)
 
 

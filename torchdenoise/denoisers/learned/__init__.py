@@ -1,0 +1,1 @@
+"""The stages of `LearnedShrinkage`, and its fitted parameters."""

@@ -1,0 +1,92 @@
+"""Wiener-like shrinkage in learned filter banks."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from ..arguments import Numbers
+from ..base import Learnable, MultiscaleDenoiser
+from ..noise.profile import SCALES
+from ..ops.dispatch import is_eager
+from ..ops.groups import in_groups
+from ..ops.tiles import in_tiles, tiles
+from .learned.cascade import Cascade, chroma_cascade, luminance_cascade
+
+_TILE = 1024
+_GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
+
+
+class LearnedShrinkage(MultiscaleDenoiser):
+    """A few stages of undecimated filter bank, gain from local band energy, and synthesis.
+
+    Six stages over three scales denoise grey or luminance; six smaller ones denoise chroma, guided
+    by the denoised luminance. One set of 48,804 parameters, fitted on the Kodak images, serves
+    every σ, and correlated noise too.
+
+    Learnable: `sigma`, and `filters`, which stands for all the parameters of the stages.
+
+    >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
+    >>> bool(LearnedShrinkage()(noisy).std() < 0.02)
+    True
+    """
+
+    _weights = ("filters",)
+
+    def __init__(
+        self, *, sigma: Numbers | None = None, color: str = "auto", learnable: Learnable = False
+    ) -> None:
+        from safetensors.torch import load
+
+        super().__init__(sigma, color, learnable)
+        with torch.random.fork_rng(devices=[]):  # Their random start is overwritten below.
+            self.luminance, self.chroma = luminance_cascade(), chroma_cascade()
+        for name in ("luminance", "chroma"):
+            file = Path(__file__).with_name("learned") / f"{name}.safetensors"
+            getattr(self, name).load_state_dict(load(file.read_bytes()))
+            if not self._learns("filters"):
+                _freeze(getattr(self, name))
+
+    def _residual(self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None) -> Tensor:
+        count, channels = x.shape[:2]
+        variance = (sigma * sigma).expand(count, channels, -1, -1)
+        spectrum = x.new_ones((count, channels, SCALES)) if spectrum is None else spectrum
+        spectrum = spectrum.expand(count, channels, SCALES)
+        x = (
+            x - x[..., :1, :1].detach()
+        )  # The filters ignore an offset, but their rounding does not.
+        if self.color == "independent" or channels != 3:
+            return _noise_in(self.luminance, x, variance, spectrum)
+        noise = _noise_in(self.luminance, x[:, :1], variance[:, :1], spectrum[:, :1])
+        guide = x[:, :1] - noise
+        colours = [
+            _noise_in(
+                self.chroma, x[:, c : c + 1], variance[:, c : c + 1], spectrum[:, c : c + 1], guide
+            )
+            for c in (1, 2)
+        ]
+        return torch.cat([noise, *colours], 1)
+
+
+def _noise_in(
+    cascade: Cascade, x: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None = None
+) -> Tensor:
+    """Run a cascade on each plane of `(N, C, H, W)` images, within bounded memory."""
+    height, width = x.shape[-2:]
+    tile = _TILE if is_eager(x) else max(height, width)
+    layout = tiles(height, width, tile, cascade.reach, cascade.grid)
+
+    def run(planes: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None) -> Tensor:
+        return in_tiles(lambda y, v, g: cascade(y, v, spectrum, g), layout, planes, variance, guide)
+
+    planes, variances = (value.flatten(0, 1)[:, None] for value in (x, variance))
+    noise = in_groups(run, planes, variances, spectrum.flatten(0, 1), guide, most=_GROUP)
+    return noise.reshape(x.shape) * variance.detach().sign()
+
+
+def _freeze(module: nn.Module) -> None:
+    """Turn parameters into buffers, which have the same place in a `state_dict`."""
+    for part in module.modules():
+        for name, parameter in list(part.named_parameters(recurse=False)):
+            delattr(part, name)
+            part.register_buffer(name, parameter.detach())
