@@ -29,12 +29,17 @@ DENOISERS = {
     "context": partial(td.ContextThreshold, wavelet="db2", levels=2),
     "bayes-swt": partial(td.WaveletThreshold, transform="swt"),
     "mixed-prior-swt": partial(td.MixedPriorBayes, transform="swt", levels=2),
+    "learned": td.LearnedShrinkage,
+    "auto": td.AutoDenoiser,
     "bivariate-dtcwt": partial(td.BivariateShrink, transform="dtcwt", levels=2),
 }
 PSF = [[0.0, 1, 0, 0], [1, 6, 2, 1], [0, 2, 1, 0]]  # Even-sized, lopsided and not normalised.
 DEBLURRERS = {
     "wiener": partial(td.WienerDeconvolution, PSF),
     "least-squares": partial(td.ConstrainedLeastSquares, PSF, border="periodic"),
+    "plug-and-play": lambda **options: td.PlugAndPlayDeconvolution(
+        PSF, td.ModifiedWiener(), steps=2, **options
+    ),
     "forward": partial(td.ForWaRD, PSF, levels=2, border="periodic"),
     "vaguelette": partial(td.VagueletteDeconvolution, PSF, levels=2, border="periodic"),
 }

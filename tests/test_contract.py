@@ -80,7 +80,9 @@ def test_sigma_comes_from_call_then_constructor_then_estimate(make):
     close(make(sigma=0.05)(x), make()(x, 0.05))
     close(make(sigma=[0.05, 0.2])(x), make()(x, [0.05, 0.2]))
     assert not torch.allclose(make()(x, 0.05), make()(x, 0.2), atol=1e-3)
-    close(make()(x), make()(x, td.estimate_sigma(x)))
+    module = make()
+    estimate = getattr(module, "noise_profile", td.estimate_sigma)
+    close(module(x), module(x, estimate(x)))
 
 
 @every
@@ -211,7 +213,9 @@ def test_colour_is_denoised_as_luminance_and_chroma(make):
     basis = torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
     basis /= basis.norm(dim=1, keepdim=True)
     rotated = independent(torch.einsum("ij,jhw->ihw", basis, x), 0.1)
-    close(auto(x, 0.1), torch.einsum("ji,jhw->ihw", basis, rotated), 1e-8)
+    # The learned stages denoise chroma with the help of luminance.
+    alike = 1 if isinstance(auto, td.LearnedShrinkage | td.AutoDenoiser) else 3
+    close(torch.einsum("ij,jhw->ihw", basis, auto(x, 0.1))[:alike], rotated[:alike], 1e-8)
     close(independent(x, 0.1), independent(x[:, None], 0.1)[:, 0], 1e-8)
     close(auto(x[:2], 0.1), independent(x, 0.1)[:2], 1e-8)
 
@@ -239,7 +243,7 @@ def test_learnable_changes_only_what_an_optimiser_sees(make):
 @every
 def test_every_setting_gets_a_gradient_though_the_input_needs_none(make):
     module = make(learnable=True)
-    clean = photograph(64, 64)
+    clean = photograph(64, 64).expand(3, -1, -1)
     result = module(td.add_noise(clean, 0.05, "poisson-gaussian", gain=0.03, seed=0))
     if result.requires_grad:
         (result - clean).square().sum().backward()

@@ -1,15 +1,18 @@
 """The public names. Everything here is kept working in every later release."""
 
+from .auto import AutoDenoiser, denoise
 from .compose.cycle_spin import CycleSpin
 from .compose.pipeline import Pipeline
 from .compose.variance_stabilized import VarianceStabilized
 from .deblur.forward import ForWaRD
 from .deblur.least_squares import ConstrainedLeastSquares
+from .deblur.plug_and_play import PlugAndPlayDeconvolution
 from .deblur.vaguelette import VagueletteDeconvolution
 from .deblur.wiener import WienerDeconvolution
 from .denoisers.bivariate import BivariateShrink
 from .denoisers.context import ContextThreshold
 from .denoisers.dirichlet import DirichletAdaptiveFilter
+from .denoisers.learned_shrinkage import LearnedShrinkage
 from .denoisers.local_wiener import LocalWiener
 from .denoisers.median import MedianFilter
 from .denoisers.median_deviation import MedianDeviationThreshold
@@ -25,18 +28,21 @@ from .tuning.fit import fit
 from .tuning.storage import load, save
 
 __all__ = [
+    "AutoDenoiser",
     "BivariateShrink",
     "ConstrainedLeastSquares",
     "ContextThreshold",
     "CycleSpin",
     "DirichletAdaptiveFilter",
     "ForWaRD",
+    "LearnedShrinkage",
     "LocalWiener",
     "MedianDeviationThreshold",
     "MedianFilter",
     "MixedPriorBayes",
     "ModifiedWiener",
     "Pipeline",
+    "PlugAndPlayDeconvolution",
     "SigmaFilter",
     "VagueletteDeconvolution",
     "VarianceStabilized",
@@ -44,6 +50,7 @@ __all__ = [
     "WaveletWiener",
     "WienerDeconvolution",
     "add_noise",
+    "denoise",
     "estimate_sigma",
     "fit",
     "load",

@@ -20,6 +20,10 @@ def to_opponent(rgb: Tensor) -> Tensor:
     return mix_channels(rgb, _BASIS)
 
 
+def from_opponent(channels: Tensor) -> Tensor:
+    return mix_channels(channels, transposed(_BASIS))
+
+
 def opponent_sigma(sigma: Tensor) -> Tensor:
     """The σ of luminance and chroma, given that of channels with independent noise."""
     return sigma if sigma.shape[1] == 1 else root(mix_channels(sigma * sigma, _SQUARED))

@@ -41,4 +41,10 @@ if __name__ == "__main__":
         td.ForWaRD,
     )
     blurred = td.add_noise(td.psf.blur(CLEAN, psf), 0.01, seed=0)
-    draw("deblurring.jpg", blurred, named(*(kind(psf) for kind in kinds)))
+    draw(
+        "deblurring.jpg",
+        blurred,
+        named(*(kind(psf) for kind in (*kinds, td.PlugAndPlayDeconvolution))),
+    )
+    grainy = td.add_noise(CLEAN, 8 / 255, "correlated", width=0.7, seed=0)
+    draw("best.jpg", grainy, named(td.MixedPriorBayes(), td.AutoDenoiser()))

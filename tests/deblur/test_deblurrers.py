@@ -103,6 +103,14 @@ def test_a_bad_psf_is_refused(kind, psf):
         kind(psf)
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_plug_and_play_beats_forward(channels):
+    psf = td.psf.motion(11, 30)
+    y, x = (image.expand(channels, -1, -1) for image in photographed(psf, 0, 96))
+    y = td.add_noise(y, 0.01, seed=0)
+    assert td.psnr(td.PlugAndPlayDeconvolution(psf)(y), x) > td.psnr(td.ForWaRD(psf)(y), x) + 1
+
+
 def test_block_entropy_follows_its_definition_and_spares_the_band_with_the_edge():
     high = torch.randn(3, 12, 12, dtype=torch.float64)
     high[0, 6] += 20

@@ -23,7 +23,15 @@ def small(make):
     return make().eval(), noisy(2, 3, 12, 14), noisy(2, 3, 12, 14, sigma=0.2)
 
 
-@modules("bayes", "mixed-prior", "median-deviation", "pm1", "stabilized", "wiener", gaps=["bivariate-dtcwt"])
+@modules(
+    "bayes",
+    "mixed-prior",
+    "median-deviation",
+    "pm1",
+    "stabilized",
+    "wiener",
+    gaps=["bivariate-dtcwt"],
+)
 def test_compiles_as_one_graph(make):
     module, x, _ = small(make)
     torch.compiler.reset()

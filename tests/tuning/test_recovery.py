@@ -12,7 +12,7 @@ from tests.support import photograph
 CHOSEN = [
     *("bayes", "bayes-hard", "multiple", "median-deviation", "mixed-prior", "lawmap", "bivariate"),
     *("context", "local-wiener", "pm1", "pm2", "sigma-filter", "dirichlet"),
-    *("wiener", "least-squares", "forward", "vaguelette"),
+    *("wiener", "least-squares", "forward", "vaguelette", "plug-and-play"),
 ]
 MAKERS = {name: MODULES[name] for name in CHOSEN}
 MAKERS["stabilized"] = partial(td.VarianceStabilized, td.LocalWiener())

@@ -5,6 +5,8 @@ from typing import Any
 import torchdenoise as td
 
 DENOISERS = {
+    "auto": "AutoDenoiser",
+    "learned-shrinkage": "LearnedShrinkage",
     "mixed-prior-bayes": "MixedPriorBayes",
     "wavelet-threshold": "WaveletThreshold",
     "median-deviation-threshold": "MedianDeviationThreshold",
@@ -17,7 +19,7 @@ DENOISERS = {
     "sigma-filter": "SigmaFilter",
     "dirichlet-adaptive-filter": "DirichletAdaptiveFilter",
 }
-DEFAULT_DENOISER = "mixed-prior-bayes"
+DEFAULT_DENOISER = "auto"
 
 
 def make_denoiser(name: str) -> Any:

@@ -18,13 +18,16 @@ from .spectrum import PowerLaw, fit_power_law
 class Problem(NamedTuple):
     """Images `y` that are, or have been extended to be, circularly blurred.
 
-    `blur` is the PSF's spectrum, and `sigma` has one value a plane.
+    `blur` is the PSF's spectrum, and `sigma` has one value a plane. `size` is that of the
+    part of `y` that was observed, and `opponent` tells whether it is luminance and chroma.
     """
 
     y: Tensor
     blur: Tensor
     sigma: Tensor
     law: PowerLaw
+    size: tuple[int, int]
+    opponent: bool
 
     def wiener_filter(self, caution: Tensor) -> Tensor:
         """The Wiener filter for `caution` times the noise power."""
@@ -61,23 +64,26 @@ class Deblurrer(Denoiser):
 
     def _deblur(self, x: Tensor, sigma: Tensor | None, psf: Tensor) -> Tensor:
         # Channels that are blurred differently cannot be mixed.
-        mix = self.color == "auto" and psf.shape[1] == 1
-        return self._subtract(partial(self._blur_and_noise, psf), x, sigma, mix)
+        mix = self.color == "auto" and psf.shape[1] == 1 and x.shape[1] == 3
+        return self._subtract(partial(self._blur_and_noise, psf, mix), x, sigma, mix)
 
-    def _blur_and_noise(self, psf: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
+    def _blur_and_noise(self, psf: Tensor, opponent: bool, x: Tensor, sigma: Tensor) -> Tensor:
+        size = x.shape[-2], x.shape[-1]
         x = x - x[..., :1, :1]  # Makes a constant image exactly zero.
         x = x - x.mean((-2, -1), keepdim=True)
         if sigma.shape[-2:] != (1, 1):  # A Fourier filter is the same everywhere.
             sigma = root((sigma * sigma).mean((-2, -1), keepdim=True))
         if self.border == "periodic":
             law = fit_power_law(x, psf, sigma)
-            return x - self._deconvolve(Problem(x, transfer_function(psf, x), sigma, law))
+            return x - self._deconvolve(
+                Problem(x, transfer_function(psf, x), sigma, law, size, opponent)
+            )
         x, added = without_ramp(x, psf)
         law = fit_power_law(x, psf, sigma)
         # The margin is a guess, whose error acts as a little noise even where there is none.
         law = law._replace(noise_ratio=law.noise_ratio + 1e-4)
         y = with_margins(x, psf, law)
-        sharp = self._deconvolve(Problem(y, transfer_function(psf, y), sigma, law))
+        sharp = self._deconvolve(Problem(y, transfer_function(psf, y), sigma, law, size, opponent))
         return x + added - sharp[..., : x.shape[-2], : x.shape[-1]]
 
 

@@ -14,10 +14,11 @@ _ROUNDS = 6
 _WEIGHTED_MEAN = 0.75
 
 
-def variance_line(x: Tensor) -> tuple[Tensor, Tensor]:
+def variance_line(x: Tensor, guide: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The noise variance at each plane's mean brightness, and its slope, which is not negative.
 
-    A robust regression of the squared finest diagonal detail on the local mean.
+    A robust regression of the squared finest diagonal detail on the local mean of `guide`, or else
+    of `x`.
     """
 
     def mean(values: Tensor) -> Tensor:
@@ -28,7 +29,8 @@ def variance_line(x: Tensor) -> tuple[Tensor, Tensor]:
     energy = detail * detail / unit
     sizes = (x.shape[-2], x.shape[-1]), (detail.shape[-2], detail.shape[-1])
     bank = FilterBank(((0.25,) * 4,), *sizes, before=2, border="symmetric", stride=2)
-    brightness = analyse(x - mean(x), bank)[0] / unit.sqrt()
+    guide = x if guide is None else guide
+    brightness = analyse(guide - mean(guide), bank)[0] / unit.sqrt()
     counts = (detail > 0).to(x.dtype)  # Saturated and masked regions do not.
     level, slope = torch.ones_like(unit), torch.zeros_like(unit)
     for _ in range(_ROUNDS):

@@ -1,0 +1,176 @@
+"""Quality on synthetic noise, real noise and camera shake, with the peers in the same run."""
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import bm3d
+import cv2
+import numpy as np
+import torch
+from common import Targets, data_parser, figures, mean_score, read, score, table
+from skimage.restoration import denoise_wavelet
+from torch import Tensor
+
+import torchdenoise as td
+
+SIGMAS = 15, 25, 50
+# Over whole sets, as tabulated in the repositories sherbret/LIChI and cszn/DPIR.
+BM3D = {
+    "set12": (32.37, 29.97, 26.72),
+    "bsd68": (31.07, 28.57, 25.62),
+    "cbsd68": (33.52, 30.71, 27.38),
+}
+DNCNN = {
+    "set12": (32.86, 30.44, 27.18),
+    "bsd68": (31.73, 29.23, 26.23),
+    "cbsd68": (33.9, 31.24, 27.95),
+}
+
+
+def images_in(folder: Path) -> list[Tensor]:
+    return [read(path) for path in sorted(folder.glob("*.png"))]
+
+
+def on_arrays(function: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
+    """A peer that takes `(H, W)` or `(H, W, 3)` arrays, as a function of our tensors."""
+
+    def call(x: Tensor, *arguments: float) -> Tensor:
+        result = function(x.movedim(0, -1).squeeze(-1).contiguous().numpy(), *arguments)
+        return torch.from_numpy(np.atleast_3d(result)).float().movedim(-1, 0)
+
+    return call
+
+
+@on_arrays
+def with_bm3d(image: np.ndarray, sigma: float) -> np.ndarray:
+    return 255 * (bm3d.bm3d if image.ndim == 2 else bm3d.bm3d_rgb)(image / 255, sigma / 255)
+
+
+@on_arrays
+def with_scikit_image(image: np.ndarray) -> np.ndarray:
+    colour = {"channel_axis": -1, "convert2ycbcr": True} if image.ndim == 3 else {}
+    return 255 * denoise_wavelet(image / 255, **colour)
+
+
+@on_arrays
+def with_opencv(image: np.ndarray) -> np.ndarray:
+    means = cv2.fastNlMeansDenoisingColored if image.ndim == 3 else cv2.fastNlMeansDenoising
+    return means(image.astype(np.uint8))
+
+
+def white(data: Path, targets: Targets, _: int) -> None:
+    rows, learned = [], td.LearnedShrinkage()
+    for name, published in BM3D.items():
+        ours = [mean_score(learned, images_in(data / name), sigma) for sigma in SIGMAS]
+        rows.append([name, figures(ours), figures(published), figures(DNCNN[name])])
+        leads = np.subtract(ours, published)
+        if name == "set12":
+            targets.at_least("set12 at σ = 25", ours[1], 29.97)
+        else:
+            targets.at_least(f"{name}: least lead over BM3D", leads.min(), 0.2 * (name == "bsd68"))
+    header = ["σ = 15 / 25 / 50", "`LearnedShrinkage`", "BM3D, published", "DnCNN, published"]
+    table("White noise of known σ", header, rows)
+
+
+def beside_bm3d(data: Path, targets: Targets, every: int) -> None:
+    rows, learned = [], td.LearnedShrinkage()
+    for name in ("bsd68", "cbsd68"):
+        images = images_in(data / name)[::every]
+        scores = ([mean_score(f, images, sigma) for sigma in SIGMAS] for f in (learned, with_bm3d))
+        rows.append([f"{name}, {len(images)} images", *map(figures, scores)])
+    table("The same noisy images", ["σ = 15 / 25 / 50", "`LearnedShrinkage`", "`bm3d`"], rows)
+
+
+def speed(data: Path, targets: Targets, _: int) -> None:
+    def seconds(method: Callable[[Tensor, float], Tensor], x: Tensor, repeats: int) -> float:
+        times = []
+        for _ in range(repeats):
+            start = time.perf_counter()
+            method(x, 25)
+            times.append(time.perf_counter() - start)
+        return statistics.median(times)
+
+    rows = []
+    for name in ("lena256", "lena"):
+        x = td.add_noise(read(data / "classic" / f"{name}.png"), 25, seed=0)
+        ours, theirs = seconds(td.LearnedShrinkage(), x, 15), seconds(with_bm3d, x, 3)
+        rows.append([f"{x.shape[-1]}²", f"{ours:.3f}", f"{theirs:.1f}", f"{theirs / ours:.0f}×"])
+        targets.at_least(f"speed-up over bm3d at {x.shape[-1]}²", theirs / ours, 25)
+    table("Seconds for a grey image", ["", "`LearnedShrinkage`", "`bm3d`", "speed-up"], rows)
+
+
+def real(data: Path, targets: Targets, _: int) -> None:
+    rows = []
+    for name, target in (("cc15", 2.7), ("polyu", 1.3), ("fmd", 5.5)):
+        files = sorted((data / name).glob("*_real.*"))
+        pairs = [(read(f), read(f.with_name(f.name.replace("_real", "_mean")))) for f in files]
+        ours, *peers = (
+            [score(method(noisy), clean) - score(noisy, clean) for noisy, clean in pairs]
+            for method in (td.denoise, with_scikit_image, with_opencv)
+        )
+        gains = np.mean(ours), min(ours), *map(np.mean, peers)
+        rows.append([f"{name}, {len(pairs)} pairs", *(f"{gain:.2f}" for gain in gains)])
+        targets.at_least(f"{name}: mean gain", np.mean(ours), target)
+        targets.at_least(f"{name}: least gain", min(ours), 0)
+    header = ["", "`denoise`", "its worst image", "scikit-image wavelets", "OpenCV non-local means"]
+    table("Real noise, blind: gain over the input", header, rows)
+
+
+def harm(data: Path, targets: Targets, _: int) -> None:
+    rows = []
+    for name in ("set12", "bsd68", "cbsd68"):
+        scores = [min(99, score(td.denoise(x), x)) for x in images_in(data / name)]
+        rows.append(
+            [name, f"{np.median(scores):.1f}", f"{min(scores):.1f}", sum(s < 38 for s in scores)]
+        )
+        targets.at_least(f"{name}: least PSNR of a clean image", min(scores), 38)
+    table("Clean images through `denoise`", ["", "median", "least", "images under 38 dB"], rows)
+    rows, methods = [], (td.LearnedShrinkage(), lambda x, _: td.denoise(x))
+    for name, images in (
+        ("set12", images_in(data / "set12")),
+        ("cbsd68", images_in(data / "cbsd68")[::4]),
+    ):
+        told, blind = (
+            [mean_score(method, images, sigma) for sigma in SIGMAS] for method in methods
+        )
+        rows.append([f"{name}, {len(images)} images", figures(np.subtract(told, blind))])
+        targets.at_most(
+            f"{name}: largest cost of not knowing σ", np.subtract(told, blind).max(), 0.2
+        )
+    table("White noise through `denoise`", ["σ = 15 / 25 / 50", "loss against the true σ"], rows)
+
+
+def shake(data: Path, targets: Targets, _: int) -> None:
+    kinds = (
+        td.WienerDeconvolution,
+        td.VagueletteDeconvolution,
+        td.ForWaRD,
+        td.PlugAndPlayDeconvolution,
+    )
+    frame, scores = (..., slice(16, -16), slice(16, -16)), []
+    for kernel in sorted((data / "levin").glob("*.txt")):
+        psf = np.loadtxt(kernel)
+        for seed, scene in enumerate(images_in(data / "set12")[:7]):
+            y = td.add_noise(td.psf.blur(scene, psf)[frame], 2.55, seed=seed)
+            scores.append([score(x, scene[frame]) for x in (y, *(kind(psf)(y) for kind in kinds))])
+    means = np.mean(scores, 0)
+    header = ["input", *(f"`{kind.__name__}`" for kind in kinds)]
+    table("Camera shake, 1% noise, not circular", header, [[f"{mean:.2f}" for mean in means]])
+    targets.at_least("ForWaRD over the input", means[3] - means[0], 3)
+    targets.at_least("plug-and-play over ForWaRD", means[4] - means[3], 1)
+
+
+PARTS = {part.__name__: part for part in (white, beside_bm3d, speed, real, harm, shake)}
+
+if __name__ == "__main__":
+    parser = data_parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--bm3d-every", type=int, default=23, help="1 runs bm3d on all: an hour")
+    options = parser.parse_args()
+    checked = Targets()
+    for chosen in options.only:
+        PARTS[chosen](options.data, checked, options.bm3d_every)
+    sys.exit(checked.report())

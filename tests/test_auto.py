@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import pywt
+import torch
+from PIL import Image
+
+import torchdenoise as td
+from tests.support import close, noisy, photograph
+
+RAMP = torch.linspace(0, 1, 256).expand(256, 256)
+
+
+def test_each_kind_of_image_comes_back_as_that_kind():
+    pixels = (noisy(3, 40, 40).clamp(0, 1) * 255).byte()
+    expected, array = td.denoise(pixels).movedim(0, -1).numpy(), pixels.movedim(0, -1).numpy()
+    assert not np.array_equal(expected, array)
+    assert np.array_equal(td.denoise(array, channel_axis=-1), expected)
+    assert np.array_equal(td.denoise(Image.fromarray(array)), expected)
+    turned = array.astype(">u2")[::-1, :, 0]
+    assert td.denoise(turned).dtype == turned.dtype
+    assert np.array_equal(td.denoise(array, strength=0, channel_axis=2), array)
+
+
+def test_bad_input_is_named():
+    for image, options, message in [
+        (torch.tensor([[1, torch.nan, torch.inf]]), {}, "2 NaN or infinite"),
+        (np.zeros((16, 16, 3)), {}, "channel_axis=-1"),
+        (np.zeros((16, 16)), {"channel_axis": -1}, "channel_axis"),
+        ("photo.png", {}, "got str"),
+        (np.zeros((16, 16)), {"strength": -1}, "strength"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            td.denoise(image, **options)
+
+
+@pytest.mark.parametrize("width", [0, 0.6, 1.0])
+def test_the_profile_has_the_noise_of_each_scale(width):
+    noise = td.add_noise(torch.zeros(256, 256), 0.02, "correlated", width=width, seed=0)
+    levels = pywt.wavedec2(noise.numpy(), "sym4", "periodization", 3)[:0:-1]
+    scales = td.AutoDenoiser().noise_profile(RAMP + noise).scales[0, 0, :3]
+    close(scales / torch.tensor([np.std(bands) for bands in levels]), [1, 1, 1], 0.15)
+
+
+def test_the_profile_follows_brightness_and_channel():
+    x = td.add_noise(RAMP, 0.01, "poisson-gaussian", gain=0.005, seed=0)
+    sigma = td.AutoDenoiser().noise_profile(x).sigma_map(RAMP[None, None])
+    close(sigma[0, 0, :, 30:] / (0.005 * RAMP[:, 30:] + 0.01**2).sqrt(), torch.ones(256, 226), 0.1)
+    grey_noise = RAMP + 0.03 * torch.randn(256, 256) + 0.01 * torch.randn(3, 256, 256)
+    close(td.AutoDenoiser().noise_profile(grey_noise).sigma[0], [0.0529, 0.01, 0.01], 0.002)
+
+
+@pytest.mark.parametrize("make", [td.AutoDenoiser, td.MixedPriorBayes, td.WaveletThreshold])
+def test_correlated_noise_yields_to_the_profile(make):
+    clean = td.psf.blur(photograph(256, 256), td.psf.gaussian(1.5)).expand(3, -1, -1)
+    x = td.add_noise(clean, 0.02, "correlated", width=0.8, seed=0)
+    result = make()(x, td.AutoDenoiser().noise_profile(x))
+    assert td.psnr(result, clean) > td.psnr(td.MixedPriorBayes()(x), clean) + 2
+
+
+def test_a_profile_that_does_not_fit_is_refused():
+    profile = td.AutoDenoiser().noise_profile(noisy(3, 32, 32))
+    with pytest.raises(ValueError, match="3 channel"):
+        td.MixedPriorBayes()(noisy(32, 32), profile)
+    with pytest.raises(TypeError, match="LocalWiener cannot use"):
+        td.LocalWiener()(noisy(3, 32, 32), profile)
+
+
+@pytest.mark.parametrize("name", ["camera", "ascent"])
+def test_no_harm_to_clean_images_and_little_lost_on_white_noise(name):
+    clean = photograph(256, 256, name)
+    assert td.psnr(td.denoise(clean), clean) > 38
+    x = td.add_noise(clean, 0.08, seed=0)
+    assert td.psnr(td.denoise(x), clean) > td.psnr(td.denoise(x, 0.08), clean) - 0.2

@@ -1,0 +1,129 @@
+"""Denoising with nothing to choose."""
+
+import sys
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arguments import Numbers, choice
+from .base import ImageModule, Learnable
+from .color import to_opponent
+from .denoisers.learned_shrinkage import LearnedShrinkage
+from .images import require_finite, to_batch
+from .noise.profile import WAVELET, NoiseProfile
+from .noise.quiet import measure_profile
+from .pil import through_pil
+from .tunable import Tunable
+from .wavelets import DWT
+
+Picture = TypeVar("Picture")
+
+
+class AutoDenoiser(ImageModule):
+    """Measures the noise by scale, channel and brightness, and removes it with `LearnedShrinkage`.
+
+    Given a σ, it takes the noise to be white and measures nothing.
+
+    Args:
+        strength: A factor on the noise level: 0 changes nothing, and above 1 smooths more.
+
+    Learnable: `strength`, and `sigma` if given.
+
+    >>> noisy = 0.5 + 0.1 * torch.randn(3, 64, 64)
+    >>> bool(AutoDenoiser()(noisy).std() < 0.02)
+    True
+    """
+
+    sigma: Any
+
+    def __init__(
+        self,
+        strength: Numbers = 1.0,
+        *,
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        super().__init__()
+        self.color = choice("color", color, ("auto", "independent"))
+        self.shrinkage = LearnedShrinkage(color=color)
+        self.basis = DWT(WAVELET, 1)
+        settings = [Tunable("strength", strength, (), zero=True)]
+        if sigma is None:
+            self.sigma = None
+        else:
+            settings.append(Tunable("sigma", sigma, zero=True))
+        self._register(learnable, *settings)
+
+    @torch.no_grad()
+    def noise_profile(self, x: Tensor) -> NoiseProfile:
+        """The noise measured in `x`, which any wavelet denoiser takes as its `sigma`."""
+        batch = to_batch(x)
+        if batch.numel() == 0:
+            raise ValueError(f"x holds no pixels to measure; got shape {tuple(x.shape)}")
+        opponent = self.color == "auto" and batch.shape[1] == 3
+        return measure_profile(to_opponent(batch) if opponent else batch, self.basis, opponent)
+
+    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        if sigma is None:
+            return self._process_profiled(x, self.noise_profile(x.detach()))
+        return self.shrinkage(x, sigma * self.settings["strength"](x))
+
+    def _process_profiled(self, x: Tensor, profile: NoiseProfile) -> Tensor:
+        return self.shrinkage(
+            x, profile._replace(curve=profile.curve * self.settings["strength"](x))
+        )
+
+
+def denoise(
+    image: Picture,
+    sigma: Numbers | None = None,
+    *,
+    strength: float = 1.0,
+    channel_axis: int | None = None,
+) -> Picture:
+    """Denoise a tensor, NumPy array or PIL image with `AutoDenoiser`, and return the same kind.
+
+    Args:
+        image: `(H, W)` or `(..., C, H, W)`, unless `channel_axis` says where the channels are. A
+            NaN or an infinity in it is refused.
+        sigma: The level of white noise, if known, in the image's units.
+        strength: A factor on the noise level.
+
+    >>> denoise(np.full((32, 32, 3), 7, np.uint8), channel_axis=-1).shape
+    (32, 32, 3)
+    """
+
+    def run(x: Tensor) -> Tensor:
+        if channel_axis is not None:
+            if (
+                x.ndim < 3
+                or not isinstance(channel_axis, int)
+                or not -x.ndim <= channel_axis < x.ndim
+            ):
+                raise ValueError(
+                    f"channel_axis must be an axis of an image with three or more; "
+                    f"got {channel_axis!r} for shape {tuple(x.shape)}"
+                )
+            x = x.movedim(channel_axis, -3)
+        result = AutoDenoiser(strength).to(x.device)(require_finite(x, "image"), sigma)
+        return result if channel_axis is None else result.movedim(-3, channel_axis)
+
+    result: Any
+    if isinstance(image, Tensor):
+        result = run(image)
+    elif isinstance(image, np.ndarray):
+        if channel_axis is None and image.ndim == 3 and image.shape[-1] <= 4 < image.shape[0]:
+            raise ValueError(f"an array of shape {image.shape} needs channel_axis=-1, or else 0")
+        native = np.array(image, image.dtype.newbyteorder("="), order="C")
+        result = run(torch.from_numpy(native)).numpy(force=True).astype(image.dtype, order="C")
+    elif "PIL.Image" in sys.modules and isinstance(image, sys.modules["PIL.Image"].Image):
+        channel_axis = None
+        result = through_pil(run, image)
+    else:
+        raise TypeError(
+            f"image must be a tensor, a NumPy array or a PIL image; got {type(image).__name__}"
+        )
+    return result

@@ -1,0 +1,86 @@
+"""Plug-and-play deconvolution by half-quadratic splitting, after Zhang et al. (2021)."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..arguments import Numbers, integer
+from ..base import Learnable, checked_module
+from ..color import from_opponent, to_opponent
+from ..denoisers.learned_shrinkage import LearnedShrinkage
+from ..ops.guarded import nonzero, root
+from ..ops.statistics import mean_square
+from ..tunable import Tunable
+from .deblurrer import Deblurrer, Problem
+from .fourier import filtered, regularised_inverse
+
+# Where the first and last σₖ lie between σ (0) and the image's deviation (1), on a log scale.
+_FIRST, _LAST = 0.8, 0.25
+
+
+class PlugAndPlayDeconvolution(Deblurrer):
+    """Alternates between denoising the estimate and fitting it to the blurred image.
+
+    From a Wiener estimate, step k finds x minimising ‖h∗x − y‖² + weight·(σ/σₖ)²·‖x − z‖², and then
+    z = denoiser(x, σₖ). σₖ falls geometrically, between the image's deviation and σ.
+
+    Args:
+        denoiser: Any torchdenoise module that uses σ; `LearnedShrinkage()` by default.
+        schedule: A factor on σₖ: one number, or one a step.
+        weight: One number, or one a step.
+
+    Learnable: `sigma`, and per step `schedule` and `weight`.
+
+    >>> import torchdenoise as td
+    >>> sharp = torch.eye(4).repeat_interleave(12, 0).repeat_interleave(12, 1)
+    >>> blurred = td.add_noise(td.psf.blur(sharp, td.psf.disk(2)), 0.005, seed=0)
+    >>> restored = PlugAndPlayDeconvolution(td.psf.disk(2))(blurred)
+    >>> bool(td.psnr(restored, sharp) > td.psnr(blurred, sharp) + 10)
+    True
+    """
+
+    def __init__(
+        self,
+        psf: Numbers,
+        denoiser: nn.Module | None = None,
+        *,
+        steps: int = 6,
+        schedule: Numbers = 1.0,
+        weight: Numbers = 0.23,
+        border: str = "unknown",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+    ) -> None:
+        self.steps = integer("steps", steps)
+        settings = (
+            Tunable("schedule", schedule, (self.steps,)),
+            Tunable("weight", weight, (self.steps,)),
+        )
+        super().__init__(psf, border, sigma, color, learnable, *settings)
+        denoiser = LearnedShrinkage(color=color) if denoiser is None else denoiser
+        self.denoiser = checked_module("denoiser", denoiser)
+
+    def _deconvolve(self, problem: Problem) -> Tensor:
+        y, blur, sigma, _, (height, width), opponent = problem
+        beyond = 0, y.shape[-1] - width, 0, y.shape[-2] - height
+        observed = F.pad(torch.ones_like(y[:1, :1, :height, :width]), beyond)
+        power, noise = mean_square(y), sigma * sigma
+        if opponent:
+            power, noise = power.mean(1, keepdim=True), noise.mean(1, keepdim=True)
+        log_contrast = torch.log1p(power / nonzero(noise)) / 2
+        schedule, weight = self.settings["schedule"](y), self.settings["weight"](y)
+        z = filtered(y, problem.wiener_filter(torch.ones_like(sigma)))
+        for step in range(self.steps):
+            share = _FIRST + (_LAST - _FIRST) * step / max(1, self.steps - 1)
+            multiple = schedule[step] * torch.exp(share * log_contrast)
+            # The margin was never seen, so it asks for no correction.
+            misfit = observed * (y - filtered(z, blur))
+            x = z + filtered(misfit, regularised_inverse(blur, weight[step] / multiple**2))
+            level = self.denoiser._as_estimate(root(noise) * multiple)
+            z = (
+                to_opponent(self.denoiser(from_opponent(x), level))
+                if opponent
+                else self.denoiser(x, level)
+            )
+        return z
