@@ -45,6 +45,7 @@ DEBLURRERS = {
 }
 COMPOSED = {
     "pipeline": lambda **options: td.Pipeline(td.LocalWiener(**options), td.MedianFilter()),
+    "tiled": lambda **options: td.Tiled(td.ModifiedWiener(3, **options), tile=24),
     "cycle-spin": lambda **options: td.CycleSpin(td.WaveletThreshold(levels=2, **options), 3),
     "stabilized": lambda **options: td.VarianceStabilized(td.ModifiedWiener(**options), **options),
 }

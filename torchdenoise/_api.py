@@ -3,6 +3,7 @@
 from .auto import AutoDenoiser, denoise
 from .compose.cycle_spin import CycleSpin
 from .compose.pipeline import Pipeline
+from .compose.tiled import Tiled
 from .compose.variance_stabilized import VarianceStabilized
 from .deblur.forward import ForWaRD
 from .deblur.least_squares import ConstrainedLeastSquares
@@ -44,6 +45,7 @@ __all__ = [
     "Pipeline",
     "PlugAndPlayDeconvolution",
     "SigmaFilter",
+    "Tiled",
     "VagueletteDeconvolution",
     "VarianceStabilized",
     "WaveletThreshold",

@@ -8,17 +8,20 @@ import torch
 from torch import Tensor
 
 from .arguments import Numbers, choice
-from .base import ImageModule, Learnable
+from .base import ImageModule, Learnable, full_precision
 from .color import to_opponent
+from .compose.tiled import Tiled
 from .denoisers.learned_shrinkage import LearnedShrinkage
-from .images import require_finite, to_batch
+from .images import as_batch, require_finite, to_batch
 from .noise.profile import WAVELET, NoiseProfile
 from .noise.quiet import measure_profile
+from .ops.survey import WHOLE, Survey
 from .pil import through_pil
 from .tunable import Tunable
 from .wavelets import DWT
 
 Picture = TypeVar("Picture")
+_STRIPS, _STRIP = 8, 256
 
 
 class AutoDenoiser(ImageModule):
@@ -37,6 +40,7 @@ class AutoDenoiser(ImageModule):
     """
 
     sigma: Any
+    _takes_profile = True
 
     def __init__(
         self,
@@ -60,21 +64,38 @@ class AutoDenoiser(ImageModule):
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
         """The noise measured in `x`, which any wavelet denoiser takes as its `sigma`."""
-        batch = to_batch(x)
+        batch = as_batch(x)
         if batch.numel() == 0:
             raise ValueError(f"x holds no pixels to measure; got shape {tuple(x.shape)}")
+        batch = to_batch(_sample(batch))
         opponent = self.color == "auto" and batch.shape[1] == 3
-        return measure_profile(to_opponent(batch) if opponent else batch, self.basis, opponent)
+        with full_precision(batch.device.type):
+            return measure_profile(to_opponent(batch) if opponent else batch, self.basis, opponent)
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        if sigma is None:
-            return self._process_profiled(x, self.noise_profile(x.detach()))
-        return self.shrinkage(x, sigma * self.settings["strength"](x))
+    def _measured(self, x: Tensor) -> NoiseProfile:
+        return self.noise_profile(x.detach())
 
-    def _process_profiled(self, x: Tensor, profile: NoiseProfile) -> Tensor:
-        return self.shrinkage(
-            x, profile._replace(curve=profile.curve * self.settings["strength"](x))
-        )
+    def _footprint(self) -> tuple[int, int]:
+        return self.shrinkage._footprint()
+
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        return self._on_tile(x, self._measured(x) if sigma is None else sigma)
+
+    def _on_tile(self, x: Tensor, sigma: Any, survey: Survey = WHOLE) -> Tensor:
+        strength = self.settings["strength"](x)
+        if isinstance(sigma, NoiseProfile):
+            return self.shrinkage(x, sigma._replace(curve=sigma.curve * strength))
+        return self.shrinkage(x, sigma * strength)
+
+
+def _sample(batch: Tensor) -> Tensor:
+    """A large image cut down to evenly spread strips each way. Their seams are not quiet."""
+    for dim in (-2, -1):
+        spare = batch.shape[dim] - _STRIP
+        if batch.shape[dim] > _STRIP * _STRIPS:
+            starts = [spare * k // (_STRIPS - 1) for k in range(_STRIPS)]
+            batch = torch.cat([batch.narrow(dim, start, _STRIP) for start in starts], dim)
+    return batch
 
 
 def denoise(
@@ -108,7 +129,7 @@ def denoise(
                     f"got {channel_axis!r} for shape {tuple(x.shape)}"
                 )
             x = x.movedim(channel_axis, -3)
-        result = AutoDenoiser(strength).to(x.device)(require_finite(x, "image"), sigma)
+        result = Tiled(AutoDenoiser(strength)).to(x.device)(require_finite(x, "image"), sigma)
         return result if channel_axis is None else result.movedim(-3, channel_axis)
 
     result: Any

@@ -11,10 +11,11 @@ from torch import Tensor, nn
 
 from .arguments import Numbers, choice
 from .color import opponent_sigma, subtract_opponent, to_opponent
-from .images import from_batch, per_image, to_batch
+from .images import as_batch, from_batch, per_image, to_batch, working_dtype
 from .noise.estimate import white_sigma
 from .noise.profile import NoiseProfile
 from .ops.groups import in_groups
+from .ops.survey import WHOLE, Survey
 from .tunable import Tunable
 
 Learnable = bool | str | Iterable[str]
@@ -28,6 +29,7 @@ class ImageModule(nn.Module):
     hands those that can be learned to `_register`.
     """
 
+    _takes_profile = False
     _weights: tuple[str, ...] = ()  # What else `learnable` may name, for the subclass to handle.
 
     def __init__(self) -> None:
@@ -41,25 +43,39 @@ class ImageModule(nn.Module):
         to `x`. Without it, the constructor's is used, or else an estimate per image and channel.
         """
         batch = to_batch(x)
-        if isinstance(sigma, NoiseProfile):
-            process = partial(self._process_profiled, profile=sigma.checked_for(batch))
-        else:
-            sigma = self._default_sigma(batch) if sigma is None else sigma
-            process = partial(self._process, sigma=None if sigma is None else per_image(sigma, x))
+        noise = self._noise_for(x, sigma)
         if batch.numel() == 0:
             return x.clone()
-        with _full_precision(batch.device.type):
-            return from_batch(process(batch), x)
+        with full_precision(batch.device.type):
+            return from_batch(self._process(batch, noise), x)
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        """The result for a float `(N, C, H, W)` batch and a four-axis σ that broadcasts to it."""
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        """The result for a float `(N, C, H, W)` batch, and what `_noise_for` made of its σ."""
         raise NotImplementedError
 
-    def _process_profiled(self, x: Tensor, profile: NoiseProfile) -> Tensor:
-        raise TypeError(
-            f"sigma is a noise profile, which {type(self).__name__} cannot use. Give it to a "
-            "wavelet denoiser or LearnedShrinkage, or give a number here"
-        )
+    def _noise_for(self, x: Tensor, sigma: Any) -> Tensor | NoiseProfile | None:
+        """The σ of the call or the constructor, with four axes; or a profile; or None."""
+        like = x.new_empty((), dtype=working_dtype(x))
+        if not isinstance(sigma, NoiseProfile):
+            sigma = self._default_sigma(like) if sigma is None else sigma
+            return None if sigma is None else per_image(sigma, x)
+        if not self._takes_profile:
+            raise TypeError(
+                f"sigma is a noise profile, which {type(self).__name__} cannot use. Give it to a "
+                "wavelet denoiser or LearnedShrinkage, or give a number here"
+            )
+        return sigma.checked_for(as_batch(x).shape, like)
+
+    def _footprint(self) -> tuple[int, int] | None:
+        """For `Tiled`: how far a pixel's result looks, and the shift that the module commutes with.
+
+        A module that gives these also has `_on_tile(x, sigma, survey)`.
+        """
+        return None
+
+    def _measured(self, x: Tensor) -> NoiseProfile | None:
+        """For `Tiled`: the noise of a whole image, if the module does not survey it in tiles."""
+        return None
 
     def _default_sigma(self, like: Tensor) -> Tensor | None:
         return self.settings["sigma"](like) if "sigma" in self.settings else None
@@ -152,39 +168,55 @@ class Denoiser(ImageModule):
         """What to subtract from `(N, C, H, W)` channels, each with its own independent noise."""
         raise NotImplementedError
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        return in_groups(self._denoise, x, sigma)
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        return in_groups(self._on_tile, x, sigma)
 
-    def _denoise(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        return self._subtract(self._residual, x, sigma, self.color == "auto")
+    def _on_tile(self, x: Tensor, sigma: Any, survey: Survey = WHOLE) -> Tensor:
+        return self._subtract(self._residual, x, sigma, self.color == "auto", survey)
 
-    def _subtract(self, residual: Residual, x: Tensor, sigma: Tensor | None, mix: bool) -> Tensor:
+    def _subtract(
+        self, residual: Residual, x: Tensor, sigma: Tensor | None, mix: bool, survey: Survey = WHOLE
+    ) -> Tensor:
         """Take `residual` from `x`: from its luminance and chroma, if `mix` and it has them."""
         if not mix or x.shape[1] != 3:
-            return x - residual(x, self._estimate(x) if sigma is None else sigma)
+            return x - residual(x, self._estimate(x, survey) if sigma is None else sigma)
         channels = to_opponent(x)
-        sigma = self._estimate(channels) if sigma is None else opponent_sigma(sigma)
+        sigma = self._estimate(channels, survey) if sigma is None else opponent_sigma(sigma)
         return subtract_opponent(x, residual(channels, sigma))
 
-    def _estimate(self, x: Tensor) -> Tensor:
+    def _estimate(self, x: Tensor, survey: Survey = WHOLE) -> Tensor:
         if not self._uses_sigma:
             return x.new_ones((1, 1, 1, 1))
         # Detached: a median would put the whole gradient of σ on a handful of pixels.
-        return self._as_estimate(white_sigma(x.detach()))
+        return self._as_estimate(white_sigma(x.detach(), survey))
 
 
 class MultiscaleDenoiser(Denoiser):
-    """A `Denoiser` that can also follow noise whose level differs from scale to scale."""
+    """A `Denoiser` that can also follow a profile, whose noise differs from scale to scale."""
 
-    def _residual(self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None) -> Tensor:
+    _takes_profile = True
+
+    def _residual(
+        self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None, survey: Survey = WHOLE
+    ) -> Tensor:
         """`spectrum` is `(N, C, SCALES)`: each scale's variance in units of σ². None is white."""
         raise NotImplementedError
 
-    def _process_profiled(self, x: Tensor, profile: NoiseProfile) -> Tensor:
-        channels = to_opponent(x) if profile.opponent else x
-        sigma = self._as_estimate(profile.sigma_map(channels.detach()))
-        residual = in_groups(self._residual, channels, sigma, profile.spectrum)
-        return subtract_opponent(x, residual) if profile.opponent else x - residual
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        return (
+            self._on_tile(x, sigma)
+            if isinstance(sigma, NoiseProfile)
+            else super()._process(x, sigma)
+        )
+
+    def _on_tile(self, x: Tensor, sigma: Any, survey: Survey = WHOLE) -> Tensor:
+        residual = partial(self._residual, survey=survey)
+        if not isinstance(sigma, NoiseProfile):
+            return self._subtract(residual, x, sigma, self.color == "auto", survey)
+        channels = to_opponent(x) if sigma.opponent else x
+        level = self._as_estimate(sigma.sigma_map(channels.detach()))
+        removed = in_groups(residual, channels, level, sigma.spectrum)
+        return subtract_opponent(x, removed) if sigma.opponent else x - removed
 
 
 def checked_module(name: str, module: object) -> ImageModule:
@@ -195,7 +227,7 @@ def checked_module(name: str, module: object) -> ImageModule:
     return module
 
 
-def _full_precision(device_type: str) -> AbstractContextManager[Any]:
+def full_precision(device_type: str) -> AbstractContextManager[Any]:
     if device_type != "meta" and torch.is_autocast_enabled(device_type):
         return torch.autocast(device_type, enabled=False)
     return nullcontext()

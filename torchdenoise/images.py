@@ -13,6 +13,11 @@ from .arguments import number, numbers
 
 def to_batch(x: Any, name: str = "x") -> Tensor:
     """`(H, W)` or `(..., C, H, W)` as a float32 or float64 `(N, C, H, W)`, on the same scale."""
+    return as_batch(x, name).to(working_dtype(x))
+
+
+def as_batch(x: Any, name: str = "x") -> Tensor:
+    """`(H, W)` or `(..., C, H, W)`, checked, as `(N, C, H, W)` of the same dtype."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor; got {type(x).__name__}. "
@@ -30,7 +35,7 @@ def to_batch(x: Any, name: str = "x") -> Tensor:
             f"(..., C, H, W). Use {name}.movedim(-1, -3) to put the channels first",
             stacklevel=2,
         )
-    return x.reshape(math.prod(x.shape[:-3]), channels, height, width).to(working_dtype(x))
+    return x.reshape(math.prod(x.shape[:-3]), channels, height, width)
 
 
 def working_dtype(x: Tensor) -> torch.dtype:

@@ -6,6 +6,12 @@ import torch
 import torchdenoise as td
 from tests.support import close, noisy, photograph, through_pywt, windows_of
 from torchdenoise.denoisers.context import least_squares_context, mean_by_context
+from torchdenoise.ops.survey import WHOLE
+from torchdenoise.wavelets import Level
+
+
+def level_of(values):
+    return Level(values, torch.ones(()), 0, 1, WHOLE, values.numel(), None)
 
 
 def local_energy(band, window):
@@ -50,7 +56,7 @@ def test_context_is_the_least_squares_prediction():
     sizes, parents = (noisy(30, 30, dtype=torch.float64).abs() * 5 for _ in range(2))
     known = [[*np.delete(v.ravel(), 4), parents[at]] for at, v in windows_of(sizes.numpy(), 3)]
     weights = np.linalg.lstsq(known, sizes.flatten().numpy())[0]
-    close(least_squares_context(sizes, parents, 1).flatten(), known @ weights, 0.02)
+    close(least_squares_context(sizes, parents, level_of(sizes)).flatten(), known @ weights, 0.02)
 
 
 def test_binning_by_context_agrees_with_the_papers_sorting():
@@ -58,7 +64,9 @@ def test_binning_by_context_agrees_with_the_papers_sorting():
     energy = (context * torch.randn(200, 200)).square()
     order = context.flatten().argsort()
     sliding = scipy.ndimage.uniform_filter1d(energy.flatten()[order], 1601)
-    ratio = mean_by_context(energy, context).flatten()[order] / torch.tensor(sliding)
+    ratio = mean_by_context(energy, context, level_of(energy)).flatten()[order] / torch.tensor(
+        sliding
+    )
     assert (ratio - 1).abs().mean() < 0.06  # The sliding mean's own noise is about 0.03.
 
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ..arguments import integer
 from ..ops.borders import extend_image
-from .wrapper import Wrapper
+from .wrapper import Run, Wrapper
 
 
 def spread_shifts(count: int) -> list[tuple[int, int]]:
@@ -34,7 +34,7 @@ class CycleSpin(Wrapper):
         self.shifts = integer("shifts", shifts)
         self._offsets = spread_shifts(self.shifts)
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+    def _through(self, run: Run, x: Tensor, sigma: Tensor | None) -> Tensor:
         height, width = x.shape[-2:]
         room = max([max(offset) for offset in self._offsets])
 
@@ -49,7 +49,7 @@ class CycleSpin(Wrapper):
             sigma = sigma.repeat(self.shifts, 1, 1, 1)
         copies = shifted(x)
         # Averaging what was removed, not what is left, keeps an untouched image exact.
-        removed = (copies - self.module(copies, sigma)).split(len(x))
+        removed = (copies - run(self.module, copies, sigma)).split(len(x))
         pairs = zip(removed, self._offsets, strict=True)
         aligned = [part[..., i : i + height, j : j + width] for part, (i, j) in pairs]
         return x - torch.stack(aligned).mean(0)

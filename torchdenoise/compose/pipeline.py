@@ -6,10 +6,10 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..base import ImageModule
-from ..noise.profile import NoiseProfile
+from .wrapper import Composite, Run
 
 
-class Pipeline(ImageModule):
+class Pipeline(Composite):
     """Applies its stages in turn, without rounding in between.
 
     A `sigma` goes to the first stage only, since each stage changes the noise. A later stage uses
@@ -21,6 +21,8 @@ class Pipeline(ImageModule):
     >>> chain(torch.rand(3, 32, 32)).shape
     torch.Size([3, 32, 32])
     """
+
+    _takes_profile = True
 
     def __init__(self, *stages: nn.Module) -> None:
         super().__init__()
@@ -46,11 +48,10 @@ class Pipeline(ImageModule):
         first = self.stages[0]
         return first._as_estimate(sigma) if isinstance(first, ImageModule) else sigma
 
-    def _process(self, x: Tensor, sigma: Tensor | NoiseProfile | None) -> Tensor:
-        for index, stage in enumerate(self.stages):
-            told = index == 0 and sigma is not None and isinstance(stage, ImageModule)
-            x = stage(x, sigma) if told else stage(x)
-        return x
+    def _parts(self) -> list[nn.Module]:
+        return list(self.stages)
 
-    def _process_profiled(self, x: Tensor, profile: NoiseProfile) -> Tensor:
-        return self._process(x, profile)
+    def _through(self, run: Run, x: Tensor, sigma: Any) -> Tensor:
+        for index, stage in enumerate(self.stages):
+            x = run(stage, x, sigma if index == 0 and isinstance(stage, ImageModule) else None)
+        return x

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import Numbers
-from ..base import ImageModule, Learnable, checked_module
+from ..base import Learnable, checked_module
 from ..images import per_image
 from ..noise.shot import variance_line
 from ..ops.guarded import nonzero, root
 from ..ops.windows import window_mean
 from ..tunable import Tunable
+from .wrapper import Composite, Run
 
 # Below this share of the noise at the mean brightness, the root gives way to its tangent.
 _KNEE = 0.05
@@ -37,7 +38,7 @@ def inverse_bias(z: Tensor, rate: Tensor) -> Tensor:
     return rate * (1 / 4 + math.sqrt(1.5) * (t / 4 + 5 / 8 * t**3) - 11 / 8 * t * t)
 
 
-class VarianceStabilized(ImageModule):
+class VarianceStabilized(Composite):
     """Lets `module` remove noise of variance gain·x + read_noise², by making it uniform first.
 
     What is not given is estimated for each image and channel; a dark offset is then allowed for
@@ -80,14 +81,17 @@ class VarianceStabilized(ImageModule):
                 settings.append(Tunable(name, value, zero=True))
         self._register(learnable, *settings)
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+    def _parts(self) -> list[nn.Module]:
+        return [self.module]
+
+    def _through(self, run: Run, x: Tensor, sigma: Tensor | None) -> Tensor:
         mean = x.mean((-2, -1), keepdim=True)
         variance, gain = self._noise(x, mean, sigma)
         # In units of the noise at the mean, a value u has variance 1 + rate·u.
         unit = root(variance + 3 / 8 * gain * gain)
         rate = gain / nonzero(unit)
         z = stabilise((x - mean) / nonzero(unit), rate)
-        denoised = self.module(z, self.module._as_estimate(x.new_ones((1, 1, 1, 1))))
+        denoised = run(self.module, z, self.module._as_estimate(x.new_ones((1, 1, 1, 1))))
         removed = destabilise(z, rate) - destabilise(denoised, rate) - inverse_bias(denoised, rate)
         return x - unit * removed
 

@@ -104,12 +104,13 @@ class DirichletAdaptiveFilter(Denoiser):
         as_generator(generator, torch.device("cpu"))
         self.generator = generator
 
+    def _footprint(self) -> tuple[int, int]:
+        return self.length // 2 + self.stride, self.stride
+
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         if self.inference == "variational":
             infer = partial(fit_variational, iterations=self.iterations)
-            layout = tiles(
-                x.shape[-2], x.shape[-1], _TILE, self.length // 2 + self.stride, self.stride
-            )
+            layout = tiles(x.shape[-2], x.shape[-1], _TILE, *self._footprint())
             return in_tiles(self._filter, layout, x, sigma, infer)
         from tqdm import tqdm
 

@@ -10,10 +10,11 @@ from ..base import Learnable, MultiscaleDenoiser
 from ..noise.profile import SCALES
 from ..ops.dispatch import is_eager
 from ..ops.groups import in_groups
+from ..ops.survey import WHOLE, Survey
 from ..ops.tiles import in_tiles, tiles
 from .learned.cascade import Cascade, chroma_cascade, luminance_cascade
 
-_TILE = 1024
+_TILE = 2048
 _GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
 
 
@@ -47,7 +48,12 @@ class LearnedShrinkage(MultiscaleDenoiser):
             if not self._learns("filters"):
                 _freeze(getattr(self, name))
 
-    def _residual(self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None) -> Tensor:
+    def _footprint(self) -> tuple[int, int]:
+        return self.luminance.reach + self.chroma.reach, self.chroma.grid
+
+    def _residual(
+        self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None, survey: Survey = WHOLE
+    ) -> Tensor:
         count, channels = x.shape[:2]
         variance = (sigma * sigma).expand(count, channels, -1, -1)
         spectrum = x.new_ones((count, channels, SCALES)) if spectrum is None else spectrum

@@ -32,5 +32,8 @@ class LocalWiener(Denoiser):
         super().__init__(sigma, color, learnable)
         self.window = odd("window", window)
 
+    def _footprint(self) -> tuple[int, int]:
+        return self.window // 2, 1
+
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return wiener_residual(x, sigma * sigma, self.window)

@@ -5,6 +5,7 @@ from torch import Tensor
 from ..arguments import Numbers, odd
 from ..base import Denoiser, Learnable
 from ..ops.neighbours import window_median
+from ..ops.survey import WHOLE, Survey
 
 
 class MedianFilter(Denoiser):
@@ -31,11 +32,14 @@ class MedianFilter(Denoiser):
         super().__init__(sigma, color, learnable)
         self.window = odd("window", window)
 
-    def _denoise(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+    def _on_tile(self, x: Tensor, sigma: Tensor | None, survey: Survey = WHOLE) -> Tensor:
         if self.color == "auto" and x.shape[1] == 3:
-            return super()._denoise(x, sigma)
+            return super()._on_tile(x, sigma, survey)
         # Not by way of a residual: subtracting a huge impulse from itself would round the median.
         return window_median(x, self.window)
+
+    def _footprint(self) -> tuple[int, int]:
+        return self.window // 2, 1
 
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return x - window_median(x, self.window)

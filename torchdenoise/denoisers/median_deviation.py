@@ -13,10 +13,12 @@ from .wavelet import WaveletDenoiser
 
 def median_deviation_threshold(level: Level) -> Tensor:
     """The mean over a level's bands of median|d − median(d)|, unscaled."""
-    # The magnitudes of complex coefficients are deviations already, from a median of 0.
-    centred = level.values - median(level.values) if level.parts == 1 else level.values
-    deviation = median(centred.abs())
-    return deviation.mean(-3, keepdim=True)
+
+    def deviation(values: Tensor) -> Tensor:
+        # The magnitudes of complex coefficients are deviations already, from a median of 0.
+        return median((values - median(values)).abs() if level.parts == 1 else values)
+
+    return level.whole(deviation, level.values, additive=False).mean(-3, keepdim=True)
 
 
 class MedianDeviationThreshold(WaveletDenoiser):

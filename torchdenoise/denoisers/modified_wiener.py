@@ -60,5 +60,8 @@ class ModifiedWiener(Denoiser):
         level = self._estimate(batch) if sigma is None else per_image(sigma, x)
         return (window_moments(batch, self.window)[1] > level * level).reshape(x.shape)
 
+    def _footprint(self) -> tuple[int, int]:
+        return self.window // 2, 1
+
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return song_residual(x, sigma, self.window, self.settings["k"](x), self.variant == "pm1")

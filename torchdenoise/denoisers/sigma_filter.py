@@ -31,5 +31,8 @@ class SigmaFilter(Denoiser):
         super().__init__(sigma, color, learnable, Tunable("threshold", threshold, ()))
         self.window = odd("window", window)
 
+    def _footprint(self) -> tuple[int, int]:
+        return self.window // 2, 1
+
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return mean_difference_within(x, sigma * self.settings["threshold"](x), self.window)

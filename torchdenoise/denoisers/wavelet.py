@@ -7,6 +7,7 @@ from torch import Tensor
 from ..arguments import Numbers, odd
 from ..base import Learnable, MultiscaleDenoiser
 from ..noise.profile import SCALES
+from ..ops.survey import WHOLE, Survey
 from ..tunable import Tunable
 from ..wavelets import Level, Transform
 
@@ -45,18 +46,26 @@ class WaveletDenoiser(MultiscaleDenoiser):
         """The part of the level's values to remove."""
         raise NotImplementedError
 
+    def _footprint(self) -> tuple[int, int] | None:
+        reach, grid = self.basis.reach(), 2**self.levels
+        # No rule looks further than a window of windows, and a parent or neighbour.
+        coefficients = max(getattr(self, "window", [1])) + 1
+        return None if reach is None else (reach + coefficients * grid, grid)
+
     def _per_band(self, name: str, level: Level) -> Tensor:
         """A `(levels, bands)` setting, shaped to broadcast to the level's values."""
         return self.settings[name](level.values)[level.index, :, None, None]
 
-    def _residual(self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None) -> Tensor:
+    def _residual(
+        self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None, survey: Survey = WHOLE
+    ) -> Tensor:
         def rule(level: Level) -> Tensor:
             if spectrum is not None:
                 tilt = spectrum[:, :, min(level.index, SCALES - 1), None, None, None]
                 level.sigma = level.sigma * tilt.sqrt()
             return self._rule(level)
 
-        return self.basis.residual(x, sigma, rule)
+        return self.basis.residual(x, sigma, rule, survey)
 
 
 def windows_per_level(window: int | Sequence[int], levels: int) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from ..base import Learnable
 from ..ops.guarded import nonzero
 from ..ops.pyramid import threshold_pyramid
 from ..ops.shrinkage import bayes_divisor, thresholded_away
+from ..ops.statistics import mean_square, plane_mean
+from ..ops.survey import WHOLE, Survey
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
 from .wavelet import WaveletDenoiser
@@ -20,8 +23,9 @@ from .wavelet import WaveletDenoiser
 def bayes_threshold(level: Level) -> Tensor:
     """σ²/√(E[d²] − σ²) of Chang, Yu and Vetterli (2000); so large as to empty a band of noise."""
     variance = level.sigma * level.sigma
-    noise = variance if variance.shape[-2:] == (1, 1) else variance.mean((-2, -1), keepdim=True)
-    return variance / (bayes_divisor(level.values, noise) * math.sqrt(level.parts))
+    noise = variance if variance.shape[-2:] == (1, 1) else level.whole(plane_mean, variance)
+    energy = level.whole(mean_square, level.values)
+    return variance / (bayes_divisor(energy, noise) * math.sqrt(level.parts))
 
 
 def universal_threshold(level: Level) -> Tensor:
@@ -36,20 +40,25 @@ def _universal_multiple(pixels: int) -> float:
 def sure_threshold(level: Level) -> Tensor:
     """The minimiser of Stein's risk estimate for soft thresholding (Donoho and Johnstone 1995)."""
     # With σ held still here, its gradient is that of scaling the threshold.
-    sizes = (level.values.abs() / nonzero(level.sigma.detach())).flatten(-2).sort(-1).values
+    sizes = level.values.abs() / nonzero(level.sigma.detach())
+    return level.sigma * level.whole(partial(_least_risk, parts=level.parts), sizes, additive=False)
+
+
+def _least_risk(sizes: Tensor, parts: int) -> Tensor:
+    sizes = sizes.flatten(-2).sort(-1).values
     count = sizes.shape[-1]
     beyond = torch.arange(count - 1, -1, -1, device=sizes.device, dtype=sizes.dtype)
     squares = sizes.detach().square()
     risk = squares.cumsum(-1) + beyond * (squares + 2)
-    if level.parts > 1:  # Shrinking a vector also turns it, which counts towards the divergence.
+    if parts > 1:  # Shrinking a vector also turns it, which counts towards the divergence.
         inverses = 1 / nonzero(sizes.detach())
         later = inverses.flip(-1).cumsum(-1).flip(-1) - inverses
-        risk = risk - 2 * (1 - 1 / level.parts) * sizes.detach() * later
+        risk = risk - 2 * (1 - 1 / parts) * sizes.detach() * later
     least, position = risk.min(-1, keepdim=True)
     # Against all of those stands the threshold 0, whose risk on this scale is 2 a coefficient.
     best = sizes.gather(-1, position) * (least < 2 * count)
     # That is a coefficient's own size: step just past it, lest rounding decide its fate.
-    return level.sigma * best[..., None] * (1 + 256 * torch.finfo(best.dtype).eps)
+    return best[..., None] * (1 + 256 * torch.finfo(best.dtype).eps)
 
 
 _RULES = {"bayes": bayes_threshold, "universal": universal_threshold, "sure": sure_threshold}
@@ -98,13 +107,15 @@ class WaveletThreshold(WaveletDenoiser):
         super().__init__(basis, sigma, color, learnable, setting)
         self.mode = choice("mode", mode, ("soft", "hard", "garrote"))
 
-    def _residual(self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None) -> Tensor:
+    def _residual(
+        self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None, survey: Survey = WHOLE
+    ) -> Tensor:
         """Where one threshold serves a band and is quickly found, all levels run as one step."""
         rule = None if "threshold" in self.settings else self.threshold
         pyramid = self.basis.pyramid((x.shape[-2], x.shape[-1]))
-        uniform = spectrum is None and sigma.shape[-2:] == (1, 1)
+        uniform = survey is WHOLE and spectrum is None and sigma.shape[-2:] == (1, 1)
         if pyramid is None or not uniform or rule == "sure" or self.mode == "hard":
-            return super()._residual(x, sigma, spectrum)
+            return super()._residual(x, sigma, spectrum, survey)
         sigma = sigma * self.basis.gains.to(x)[..., 0, 0]
         threshold = sigma * self.settings["threshold" if rule is None else "threshold_gain"](x)
         if rule == "bayes":

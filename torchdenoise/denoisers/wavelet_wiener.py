@@ -8,6 +8,7 @@ from torch import Tensor
 from ..arguments import Numbers, choice
 from ..base import Learnable
 from ..ops.guarded import positive
+from ..ops.statistics import plane_mean
 from ..ops.windows import window_mean
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
@@ -18,7 +19,7 @@ def wavelet_wiener_residual(level: Level, noise: Tensor, window: int, prior: boo
     """σ²/(v + σ²)·y, for the noise variance σ² and the signal variance v around each y."""
     total = window_mean(level.values * level.values, window, level.spacing)
     if prior:
-        typical = (total - noise).clamp(min=0).mean((-2, -1), keepdim=True)
+        typical = level.whole(plane_mean, (total - noise).clamp(min=0))
         samples = level.parts * window**2
         rate = 8 / samples * total / positive(torch.maximum(typical, 1e-3 * noise))
         # The paper's root of a quadratic, in the form that does not cancel for a weak prior.

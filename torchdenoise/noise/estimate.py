@@ -1,5 +1,6 @@
 """The robust estimate of white noise of Donoho and Johnstone (1994)."""
 
+from functools import partial
 from statistics import NormalDist
 
 from torch import Tensor
@@ -7,13 +8,18 @@ from torch import Tensor
 from ..images import to_batch
 from ..ops.detail import diagonal_magnitude
 from ..ops.statistics import median
+from ..ops.survey import WHOLE, Survey
 
 _MEDIAN_MAGNITUDE = NormalDist().inv_cdf(0.75)
 
 
-def white_sigma(batch: Tensor) -> Tensor:
+def white_sigma(batch: Tensor, survey: Survey = WHOLE) -> Tensor:
     """`estimate_sigma` for a float `(N, C, H, W)` batch."""
-    return median(diagonal_magnitude(batch), skip_zeros=True) / _MEDIAN_MAGNITUDE
+    middle = partial(median, skip_zeros=True)
+    return (
+        survey.statistic(None, 2, middle, diagonal_magnitude(batch), additive=False)
+        / _MEDIAN_MAGNITUDE
+    )
 
 
 def estimate_sigma(x: Tensor) -> Tensor:

@@ -60,13 +60,13 @@ class NoiseProfile(NamedTuple):
         variance = levels.gather(2, index).lerp(levels[..., 1:].gather(2, index), place - below)
         return root(variance).reshape(channels.shape)
 
-    def checked_for(self, batch: Tensor) -> "NoiseProfile":
-        """The profile on the device and in the dtype of images that it fits."""
+    def checked_for(self, shape: torch.Size, like: Tensor) -> "NoiseProfile":
+        """The profile, if it fits this shape, in the dtype and on the device of `like`."""
         count, channels = self.scales.shape[:2]
-        if count not in (1, len(batch)) or channels != batch.shape[1]:
+        if count not in (1, shape[0]) or channels != shape[1]:
             raise ValueError(
                 f"sigma is a noise profile of {count} image(s) of {channels} channel(s), "
-                f"which does not fit {len(batch)} of {batch.shape[1]}"
+                f"which does not fit {shape[0]} of {shape[1]}"
             )
         names = "scales", "curve", "darkest", "brightest"
-        return self._replace(**{name: getattr(self, name).to(batch) for name in names})
+        return self._replace(**{name: getattr(self, name).to(like) for name in names})

@@ -9,6 +9,7 @@ from .dispatch import needs_grad, use_kernels
 from .filterbank import analyse, synthesise
 from .geometry import Pyramid
 from .shrinkage import bayes_divisor, thresholded_away
+from .statistics import mean_square
 
 # A larger plane leaves the cache anyway, and level by level its rows are shared among threads.
 _LARGEST_PLANE = 2**20
@@ -41,7 +42,8 @@ def _level_by_level(
         x, high = analyse(x, bank)
         limit = threshold[:, :, index, :, None, None]
         if noise_variance is not None:
-            limit = limit / bayes_divisor(high, noise_variance[:, :, index, :, None, None])
+            noise = noise_variance[:, :, index, :, None, None]
+            limit = limit / bayes_divisor(mean_square(high), noise)
         removed.append(thresholded_away(high, limit, mode))
     x = torch.zeros_like(x)
     for bank in pyramid.synthesis[::-1]:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .dispatch import needs_grad, use_kernels
 from .guarded import nonzero, positive
-from .statistics import mean_square
 from .steps import reaches
 
 
@@ -26,9 +25,9 @@ def thresholded_away(x: Tensor, threshold: Tensor, mode: str = "soft") -> Tensor
     return clipped if mode == "soft" else clipped * _share(x, threshold)
 
 
-def bayes_divisor(x: Tensor, noise_variance: Tensor) -> Tensor:
-    """Each plane's signal deviation √(E[x²] − σ²), kept above σ/1000 where it is all noise."""
-    return positive(torch.maximum(mean_square(x) - noise_variance, noise_variance * 1e-6)).sqrt()
+def bayes_divisor(energy: Tensor, noise_variance: Tensor) -> Tensor:
+    """A band's signal deviation √(energy − σ²), kept above σ/1000 where it is all noise."""
+    return positive(torch.maximum(energy - noise_variance, noise_variance * 1e-6)).sqrt()
 
 
 def _share(x: Tensor, threshold: Tensor) -> Tensor:

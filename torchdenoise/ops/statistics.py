@@ -8,6 +8,10 @@ from torch import Tensor
 from .dispatch import needs_grad, use_kernels
 
 
+def plane_mean(x: Tensor) -> Tensor:
+    return x.mean((-2, -1), keepdim=True)
+
+
 def mean_square(x: Tensor) -> Tensor:
     if not use_kernels(x):
         return (x * x).mean((-2, -1), keepdim=True)

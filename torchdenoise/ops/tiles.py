@@ -33,7 +33,8 @@ def tiles(height: int, width: int, tile: int, reach: int, grid: int = 1) -> list
         for start in range(0, size, step):
             stop = min(start + step, size)
             first = max(0, min(start - reach, (size - 2 * reach) // grid * grid))
-            last = max(stop + reach, first + 2 * reach)
+            # Its length matches the image's modulo the grid, so that odd bands are padded alike.
+            last = max(stop + reach, first + 2 * reach) + size % grid
             yield slice(first, last), slice(start - first, stop - first), slice(start, stop)
 
     return [

@@ -16,6 +16,8 @@ from torch.nn import functional as F
 from ..arguments import choice, integer
 from ..ops.borders import extend, extend_image
 from ..ops.guarded import nonzero, root
+from ..ops.statistics import plane_mean
+from ..ops.survey import WHOLE, Survey
 from .adapter import pytorch_wavelets
 from .interface import Level, Rule, Transform
 
@@ -51,6 +53,9 @@ class DTCWT(Transform):
         covariances = _noise_covariances(self.wavelet, index, window)
         return [float(c.trace() ** 2 / c.square().sum()) for c in covariances]
 
+    def reach(self) -> int:
+        return max(map(len, self.taps.values())) * 2**self.levels
+
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         count = max(1, min(self.levels, min(x.shape[-2:]).bit_length() - 3))
         x = extend(extend(x, -2, 0, x.shape[-2] % 2), -1, 0, x.shape[-1] % 2)
@@ -72,10 +77,10 @@ class DTCWT(Transform):
             low = _merge(next(halves), next(halves), self.taps, index, "row")
         return low[..., : size[0], : size[1]]
 
-    def residual(self, x: Tensor, sigma: Tensor, rule: Rule) -> Tensor:
+    def residual(self, x: Tensor, sigma: Tensor, rule: Rule, survey: Survey = WHOLE) -> Tensor:
         height, width = x.shape[-2:]
         # The quarter-shift high-pass filters let a trace of a constant through.
-        low, highs = self.forward(x - x.mean((-2, -1), keepdim=True))
+        low, highs = self.forward(x - survey.statistic(None, 1, plane_mean, x, additive=True))
         sizes = [root((high[..., 0] ** 2 + high[..., 1] ** 2) / 2) for high in highs]
         gains = self.gains.to(x)
         removed = []
@@ -85,8 +90,8 @@ class DTCWT(Transform):
                     F.adaptive_avg_pool2d(sigma * sigma, (values.shape[-2], values.shape[-1]))
                 )
             parents = partial(_parents, sizes, gains, index)
-            level = Level(values, sigma[:, :, None] * gains[index], index, height * width, parents)
-            level.parts = 2
+            noise, pixels = sigma[:, :, None] * gains[index], survey.pixels(x)
+            level = Level(values, noise, index, 2 << index, survey, pixels, parents, parts=2)
             removed.append(high * (rule(level) / nonzero(values))[..., None])
         return self.inverse(torch.zeros_like(low), removed, (height, width))
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..ops.geometry import Pyramid
+from ..ops.survey import WHOLE, Survey
 
 
 @dataclass
@@ -17,7 +18,9 @@ class Level:
         values: `(N, C, bands, h, w)` coefficients; of complex ones, their root mean square part.
         sigma: The root mean square that noise alone would give them; broadcasts to `values`.
         index: 0 for the finest level.
-        pixels: How many pixels a channel of the image has.
+        step: How many pixels apart the coefficients lie.
+        survey: Knows the whole image, of which `values` may show only a tile.
+        pixels: How many pixels a channel of that image has.
         parents: Gives the next coarser level's values at the same places, scaled to this level's
             noise; zeros at the coarsest.
         spacing: How far apart coefficients lie whose noise is all but independent.
@@ -27,10 +30,16 @@ class Level:
     values: Tensor
     sigma: Tensor
     index: int
+    step: int
+    survey: Survey
     pixels: int
     parents: Callable[[], Tensor]
     spacing: int = 1
     parts: int = 1
+
+    def whole(self, reduce: Callable[..., Tensor], *maps: Tensor, additive: bool = True) -> Tensor:
+        """`reduce(*maps)` over whole bands; `additive` if it is a mean. See `Survey`."""
+        return self.survey.statistic(self.index, self.step, reduce, *maps, additive=additive)
 
 
 Rule = Callable[[Level], Tensor]
@@ -53,11 +62,15 @@ class Transform(nn.Module):
         """Per band, the degrees of freedom of the noise's energy in a window of a level."""
         return [window**2] * self.bands
 
+    def reach(self) -> int | None:
+        """How many pixels analysis and synthesis together look; None if they wrap round."""
+        raise NotImplementedError
+
     def pyramid(self, size: tuple[int, int]) -> Pyramid | None:
         """The transform of an image of this size as bare filter banks, if that is all it is."""
         return None
 
-    def residual(self, x: Tensor, sigma: Tensor, rule: Rule) -> Tensor:
+    def residual(self, x: Tensor, sigma: Tensor, rule: Rule, survey: Survey = WHOLE) -> Tensor:
         """The image made of what `rule` removes from each level of `(N, C, H, W)` images.
 
         Subtracting this, rather than inverting what is kept, leaves an image untouched when nothing

@@ -11,6 +11,8 @@ from ..arguments import choice, integer
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Pyramid
 from ..ops.guarded import root
+from ..ops.statistics import plane_mean
+from ..ops.survey import WHOLE, Survey
 from .filters import filters_of, noise_gains
 from .interface import Level, Rule, Transform
 
@@ -58,21 +60,25 @@ class DWT(Transform):
             low = low[..., : bank.size[0], : bank.size[1]]
         return low
 
-    def residual(self, x: Tensor, sigma: Tensor, rule: Rule) -> Tensor:
+    def residual(self, x: Tensor, sigma: Tensor, rule: Rule, survey: Survey = WHOLE) -> Tensor:
         size = x.shape[-2], x.shape[-1]
         if self._sees_offset:
-            x = x - x.mean((-2, -1), keepdim=True)
+            x = x - survey.statistic(None, 1, plane_mean, x, additive=True)
         low, highs = self.forward(x)
         sigmas = self._band_sigmas(sigma, size)
         banks = self.banks(size)
         removed = []
         for index, (high, bank) in enumerate(zip(highs, banks, strict=True)):
             parents = partial(self._parents, highs, banks, index)
-            spacing = 2 * bank.dilation // bank.stride
-            removed.append(
-                rule(Level(high, sigmas[index], index, math.prod(size), parents, spacing))
+            step, spacing = bank.stride ** (index + 1), 2 * bank.dilation // bank.stride
+            level = Level(
+                high, sigmas[index], index, step, survey, survey.pixels(x), parents, spacing
             )
+            removed.append(rule(level))
         return self.inverse(torch.zeros_like(low), removed, size)
+
+    def reach(self) -> int | None:
+        return None if self.border == "periodization" else (self.length - 1) * (2**self.levels - 1)
 
     def pyramid(self, size: Size) -> Pyramid | None:
         if self._sees_offset or self.border == "periodization":

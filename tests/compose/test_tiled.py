@@ -1,0 +1,54 @@
+from functools import partial
+
+import pytest
+import torch
+
+import torchdenoise as td
+from tests.catalogue import COMPOSED, DENOISERS
+from tests.support import close, noisy
+from torchdenoise.compose.tiled import obstacle_to_tiling
+
+MAKERS = {name: make for name, make in (DENOISERS | COMPOSED).items() if name != "universal"}
+MAKERS["universal"] = partial(td.WaveletThreshold, "universal", wavelet="db2")
+MAKERS["context-swt"] = partial(td.ContextThreshold, transform="swt")
+MAKERS["bayes-dtcwt"] = partial(td.WaveletThreshold, transform="dtcwt")
+
+
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+def test_tiles_give_the_untiled_result(make):
+    module = make(levels=2) if hasattr(make(), "levels") else make()
+    reach = (module._footprint() or [64])[0]
+    x = torch.rand(2, 3, 19, 5 * reach + 43, dtype=torch.float64).cumsum(-1) % 9
+    x = x + torch.randn_like(x) * torch.linspace(0.2, 1.5, x.shape[-1])  # No tile is typical.
+    tiled = td.Tiled(module, reach + 20)
+    close(tiled(x), module(x), 1e-9)
+    close(tiled(x.mT, [0.5, 1.0]), module(x.mT, [0.5, 1.0]), 1e-9)
+
+
+def test_tiles_both_ways_with_a_noise_map_integers_and_gradients():
+    module = td.WaveletThreshold(wavelet="db2", levels=2, learnable=True)
+    x, sigma = noisy(131, 150, dtype=torch.float64), 0.05 + 0.1 * torch.rand(131, 150)
+    results = [f(x, sigma) for f in (td.Tiled(module, 40), module)]
+    close(*results, 1e-9)
+    grads = [
+        torch.autograd.grad(r.square().sum(), module.settings.threshold_gain.shift) for r in results
+    ]
+    torch.testing.assert_close(*grads)
+    counts = (x.clamp(0, 1) * 60000).to(torch.uint16)
+    close(td.Tiled(module, 40)(counts).float(), module(counts).float(), 1)
+
+
+def test_the_module_only_ever_sees_tiles(monkeypatch):
+    seen, original = [], td.LocalWiener._residual
+    monkeypatch.setattr(
+        td.LocalWiener, "_residual", lambda *a: seen.append(a[1].shape) or original(*a)
+    )
+    td.Tiled(td.Pipeline(td.CycleSpin(td.LocalWiener(), 2)), 50)(noisy(200, 200))
+    assert max(max(shape) for shape in seen) < 70
+
+
+def test_what_spans_the_image_is_refused():
+    for module in (td.ForWaRD([[1]]), td.WaveletThreshold(border="periodization"), torch.nn.ReLU()):
+        assert type(module).__name__ in obstacle_to_tiling(td.Pipeline(module))
+        with pytest.raises(ValueError, match="whole image"):
+            td.Tiled(td.Pipeline(module))

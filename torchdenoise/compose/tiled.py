@@ -1,0 +1,102 @@
+"""Running a module on a large image a tile at a time."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..arguments import Numbers, integer
+from ..base import ImageModule, full_precision
+from ..images import as_batch, from_batch, to_batch
+from ..noise.profile import NoiseProfile
+from ..ops.survey import NotYetKnown, TiledSurvey
+from ..ops.tiles import tiles
+from .wrapper import Composite, Run, Wrapper
+
+
+class Tiled(Wrapper):
+    """Gives the result of `module`, with temporaries the size of a tile and not of the image.
+
+    Tiles of up to `tile` pixels a side overlap by the module's reach, and start on its wavelet
+    grid. What it takes from the whole image, such as σ or a band's variance, is gathered in passes
+    of its own. A deblurrer, whose filter spans the image, cannot be tiled.
+
+    >>> import torchdenoise as td
+    >>> x, module = torch.rand(100, 100), td.WaveletThreshold(wavelet="haar", levels=2)
+    >>> torch.allclose(Tiled(module, tile=32)(x), module(x), atol=1e-6)
+    True
+    """
+
+    _takes_profile = True
+
+    def __init__(self, module: nn.Module, tile: int = 1536) -> None:
+        super().__init__(module)
+        self.tile = integer("tile", tile)
+        if (obstacle := obstacle_to_tiling(self.module)) is not None:
+            raise ValueError(f"module must be one that can be tiled, but {obstacle}")
+
+    def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
+        return in_tiles_of(self.tile, self.module, x, sigma)
+
+    def _through(self, run: Run, x: Tensor, sigma: Tensor | NoiseProfile | None) -> Tensor:
+        return run(self.module, x, sigma)
+
+
+def obstacle_to_tiling(module: nn.Module) -> str | None:
+    """Why a module cannot be tiled, if it cannot."""
+    if isinstance(module, Composite):
+        return next(filter(None, map(obstacle_to_tiling, module._parts())), None)
+    if not isinstance(module, ImageModule) or module._footprint() is None:
+        return f"each pixel of the result of {type(module).__name__} may depend on the whole image"
+    return None
+
+
+def in_tiles_of(
+    tile: int, module: ImageModule, x: Tensor, sigma: Numbers | NoiseProfile | None
+) -> Tensor:
+    images = as_batch(x)
+    height, width = images.shape[-2:]
+    if max(height, width) <= tile or images.numel() == 0:
+        return module(x, sigma)
+    # Only tiles are converted to floats, as a copy of a whole integer image may not fit.
+    noise = module._noise_for(x, sigma)
+    with full_precision(x.device.type):
+        if isinstance(module, Composite):
+            return from_batch(module._through(partial(in_tiles_of, tile), to_batch(x), noise), x)
+        result = torch.empty_like(images)
+        for index in range(len(images)):
+            own = _of_image(noise, index)
+            _fill(result[index : index + 1], tile, module, images[index : index + 1], own)
+    return result.reshape(x.shape)
+
+
+def _of_image(noise: Tensor | NoiseProfile | None, index: int) -> Tensor | NoiseProfile | None:
+    def pick(value: Any) -> Any:
+        return value[index : index + 1] if isinstance(value, Tensor) and len(value) > 1 else value
+
+    return NoiseProfile._make(map(pick, noise)) if isinstance(noise, NoiseProfile) else pick(noise)
+
+
+def _fill(
+    result: Tensor, tile: int, module: Any, image: Tensor, noise: Tensor | NoiseProfile | None
+) -> None:
+    height, width = image.shape[-2:]
+    noise = module._measured(image) if noise is None else noise
+    reach, grid = module._footprint()
+    # Measuring σ and reading a profile each look a few pixels around.
+    layout = tiles(height, width, tile, reach + 4, math.lcm(grid, 2))
+    survey = TiledSurvey(height, width)
+    while True:
+        for part in layout:
+            survey.visit(part)
+            with suppress(NotYetKnown):
+                piece = module._on_tile(to_batch(image[part.read]), part.of(noise), survey)[
+                    part.keep
+                ]
+                if not survey.gathered:
+                    result[part.place] = from_batch(piece, result[part.place])
+        if survey.finish_pass():
+            return
