@@ -2,6 +2,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchdenoise.cli import main
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -9,6 +11,21 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the command in this process, and returns its status, output and error output."""
+
+    def run(*words):
+        monkeypatch.setattr("sys.argv", ["torchdenoise", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        code = stop.value.code
+        return (1, out, err + code) if isinstance(code, str) else (code or 0, out, err)
+
+    return run
 
 
 @pytest.fixture(params=["kernels", "plain"])

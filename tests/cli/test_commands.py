@@ -1,28 +1,102 @@
+import subprocess
+import sys
+
 import numpy as np
+import pytest
 import torch
 from PIL import Image
-from typer.testing import CliRunner
 
 import torchdenoise as td
-from tests.support import noisy
-from torchdenoise.cli.commands import app
-from torchdenoise.cli.methods import DENOISERS
+from tests.support import photograph
+from torchdenoise.cli.methods import DEBLURRERS, DENOISERS
+
+CLEAN = (photograph(96, 96) * 255).round().byte()
 
 
-def test_run_denoises_a_file_and_overwrites_nothing(tmp_path):
-    pixels = (noisy(3, 32, 32).clamp(0, 1) * 255).byte()
-    source, output = tmp_path / "in.png", tmp_path / "out.png"
-    Image.fromarray(pixels.movedim(0, -1).numpy()).save(source)
-    words = ["run", str(source), "-o", str(output), "--method", "local-wiener", "--sigma", "25"]
-    assert CliRunner().invoke(app, words).exit_code == 0
-    result = torch.tensor(np.array(Image.open(output))).movedim(-1, 0)
-    assert torch.equal(result, td.LocalWiener()(pixels, 25))
-    assert CliRunner().invoke(app, words).exit_code == 1
+def load(path):
+    return torch.tensor(np.array(Image.open(path)))
 
 
-def test_demo_reports_every_method_and_draws(tmp_path):
-    result = CliRunner().invoke(app, ["demo", "-o", str(tmp_path / "demo.png")])
-    lines = [line.split() for line in result.output.splitlines() if " dB" in line]
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(CLEAN.numpy()).save("clean.png")
+    Image.fromarray(td.add_noise(CLEAN, 15, seed=0).numpy()).save("noisy.png")
+
+
+def test_help_does_not_import_torch():
+    words = [sys.executable, "-X", "importtime", "-m", "torchdenoise", "run", "--help"]
+    result = subprocess.run(words, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "typer" in imported and not {"torch", "numpy"} & imported
+
+
+def test_run_defaults_to_denoise_and_takes_options(cli, folder):
+    cli("run", "noisy.png", "-o", "a.png")
+    assert torch.equal(load("a.png"), td.denoise(load("noisy.png")))
+    options = "--option", "window=3", "--option", "variant=pm1", "--sigma", 15
+    cli("run", "noisy.png", "-o", "b.png", "--method", "modified-wiener", *options)
+    assert torch.equal(load("b.png"), td.ModifiedWiener(3, variant="pm1")(load("noisy.png"), 15))
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("--method", "magic"), "local-wiener"),
+        (("--option", "window=3"), "auto has strength"),
+        (("--method", "local-wiener", "--option", "window=4"), "window must be odd"),
+        (("--model", "noisy.png"), "no safetensors"),
+        (("--device", "abacus"), "--device abacus"),
+        (("--format", "gif"), "--format"),
+    ],
+)
+def test_bad_options_are_named(words, message, cli, folder):
+    status, _, errors = cli("run", "noisy.png", "-o", "out", *words)
+    assert status == 1 and message in errors
+
+
+@pytest.mark.parametrize("truth", [(), ("--clean", "clean.png")])
+def test_fit_then_run_the_model(truth, cli, folder):
+    method = "--method", "wavelet-threshold", "--option", "threshold=universal"
+    assert (
+        "threshold_gain"
+        in cli("fit", "noisy.png", "-o", "model", "--steps", 30, *method, *truth)[1]
+    )
+    cli("run", "noisy.png", "-o", "tuned.png", "--model", "model")
+    cli("run", "noisy.png", "-o", "untuned.png", *method)
+    assert td.psnr(load("tuned.png"), CLEAN) > td.psnr(load("untuned.png"), CLEAN) + 3
+
+
+@pytest.mark.parametrize("method", DEBLURRERS)
+def test_deblur(method, cli, folder):
+    psf = td.psf.motion(9, 30)
+    Image.fromarray(td.psf.blur(CLEAN, psf).numpy()).save("blurred.png")
+    np.savetxt("psf.csv", psf, delimiter=",")
+    for name, given in (("a.png", "psf.csv"), ("b.png", "motion:9,30")):
+        cli("deblur", "blurred.png", "-o", name, "--psf", given, "--method", method)
+        assert td.psnr(load(name), CLEAN) > td.psnr(load("blurred.png"), CLEAN) + 3
+
+
+def test_estimate_is_in_the_files_units(cli, folder):
+    _, page, white, whole = cli("estimate", "noisy.png")[1].splitlines()[1].split("\t")
+    assert page == "1" and [float(white), float(whole)] == pytest.approx([15, 15], rel=0.15)
+
+
+def test_methods_lists_every_module_that_needs_no_other(cli):
+    listed = {kind for kind, _ in (DENOISERS | DEBLURRERS).values()}
+    wrappers = {"Pipeline", "CycleSpin", "Tiled", "VarianceStabilized"}
+    assert listed | wrappers == {name for name in td.__all__ if name[0].isupper()}
+    assert "window=5" in cli("methods")[1]
+
+
+def test_compare_draws_and_overwrites_nothing(cli, folder):
+    assert cli("compare", "noisy.png")[0] == 0 and Image.open("comparison.png").width == 1600
+    assert "--overwrite" in cli("compare", "noisy.png")[2]
+    assert "is an input" in cli("compare", "noisy.png", "-o", "noisy.png", "--overwrite")[2]
+
+
+def test_demo_reports_every_method_and_draws(cli, folder):
+    lines = [line.split() for line in cli("demo")[1].splitlines() if " dB" in line]
     scores = {words[0]: float(words[words.index("dB") - 1]) for words in lines}
     assert all(scores[name] > scores["noisy"] + 2 for name in DENOISERS)
-    assert Image.open(tmp_path / "demo.png").width > 1000
+    assert Image.open("demo.png").width > 1000

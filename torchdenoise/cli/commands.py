@@ -1,41 +1,190 @@
 """The commands and their options. Each imports its work late, so that help comes at once."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer import Argument, Option
 
-from .methods import DEFAULT_DENOISER, DENOISERS, make_denoiser
+import torchdenoise as td
+
+from .methods import DEBLURRERS, make_method
 
 app = typer.Typer(
-    help="Classical image denoisers.",
+    help="Denoise and deblur image files, and change nothing else about them.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 
+Inputs = Annotated[list[Path], Argument(metavar="IN...", help="Image files, or folders of them.")]
+Output = Annotated[Path, Option("--output", "-o", help="A folder; or a file, for a single image.")]
+OneFile = Annotated[Path, Option("--output", "-o", help="The file to write.")]
+_METHOD = "A name from 'torchdenoise methods'."
+Options = Annotated[
+    list[str] | None, Option("--option", metavar="NAME=VALUE", help="A setting of the method.")
+]
+Sigma = Annotated[
+    float | None,
+    Option(min=0, help="White noise's level in the file's units; else it is measured."),
+]
+Extension = Annotated[str | None, Option("--format", help="Convert to png, tif, jpg and so on.")]
+Device = Annotated[str, Option(help="cpu, cuda, mps and so on.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
+Skip = Annotated[bool, Option("--skip-existing", help="Leave outputs that exist; resumes a run.")]
+Limit = Annotated[float, Option("--max-megapixels", min=0, help="Refuse a larger image.")]
+_MEGAPIXELS = 1000.0
+
 
 @app.command()
 def run(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A grey or RGB image.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="Where to write the result.")],
-    method: Annotated[str, typer.Option(help=", ".join(DENOISERS))] = DEFAULT_DENOISER,
-    sigma: Annotated[
-        float | None, typer.Option(help="Noise level in the file's units. Estimated if left out.")
-    ] = None,
+    inputs: Inputs,
+    output: Output,
+    method: Annotated[str | None, Option(help=_METHOD, show_default="auto")] = None,
+    options: Options = None,
+    model: Annotated[Path | None, Option(help="A saved module, in place of a method.")] = None,
+    sigma: Sigma = None,
+    extension: Extension = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    skip: Skip = False,
+    megapixels: Limit = _MEGAPIXELS,
 ) -> None:
-    """Denoise an image file."""
-    from .run import denoise_file
+    """Denoise files and folders."""
+    if model is not None and (method or options):
+        raise ValueError("--model holds its own method, so leave out --method and --option")
+    module = make_method(method or "auto", options or ()) if model is None else td.load(model)
+    _restore(module, inputs, output, sigma, extension, device, overwrite, skip, megapixels)
 
-    denoise_file(source, output, make_denoiser(method), sigma)
+
+@app.command()
+def deblur(
+    inputs: Inputs,
+    output: Output,
+    psf: Annotated[
+        str, Option(help="A text, CSV or image file; or gaussian:1.5, disk:3 or motion:15,30.")
+    ],
+    method: Annotated[str, Option(help=_METHOD)] = "plug-and-play",
+    options: Options = None,
+    sigma: Sigma = None,
+    extension: Extension = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    skip: Skip = False,
+    megapixels: Limit = _MEGAPIXELS,
+) -> None:
+    """Undo a known blur."""
+    from .psf_input import read_psf
+
+    module = make_method(method, options or (), DEBLURRERS, psf=read_psf(psf))
+    _restore(module, inputs, output, sigma, extension, device, overwrite, skip, megapixels)
+
+
+def _restore(
+    module: Any,
+    inputs: list[Path],
+    output: Path,
+    sigma: float | None,
+    extension: str | None,
+    device: str,
+    overwrite: bool,
+    skip: bool,
+    megapixels: float,
+) -> None:
+    from .batch import run_jobs
+    from .plan import plan_jobs
+    from .restore import checked_device, restore_page, tiled_if_possible
+
+    if overwrite and skip:
+        raise ValueError("give --overwrite or --skip-existing, not both")
+    place = checked_device(device)
+    jobs, others = plan_jobs(inputs, output, extension)
+    restore = partial(restore_page, tiled_if_possible(module).to(place), sigma, place)
+    existing = "overwrite" if overwrite else "skip" if skip else "fail"
+    raise typer.Exit(run_jobs(jobs, restore, existing, round(megapixels * 1e6), others))
+
+
+@app.command()
+def fit(
+    noisy: Annotated[Path, Argument(help="A noisy image, or a folder of them.")],
+    output: OneFile,
+    clean: Annotated[Path | None, Option(help="Their ground truth, under the same names.")] = None,
+    method: Annotated[str, Option(help=_METHOD)] = "mixed-prior-bayes",
+    options: Options = None,
+    loss: Annotated[str | None, Option(help="Without --clean: sure or blind-spot.")] = None,
+    sigma: Annotated[float | None, Option(min=0, help="The true noise level, for sure.")] = None,
+    steps: Annotated[int, Option(min=1)] = 150,
+    seed: Annotated[int, Option(min=0)] = 0,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    megapixels: Limit = _MEGAPIXELS,
+) -> None:
+    """Tune a method on your images, and save it for 'run --model'."""
+    from .plan import check_free, paired_images
+    from .restore import checked_device, tensors_in
+
+    sources, truths = paired_images(noisy, clean)
+    check_free(output, overwrite, sources + truths)
+    module = make_method(method, options or (), learnable=True).to(checked_device(device))
+    images, references = (
+        [x for path in paths for x in tensors_in(path, round(megapixels * 1e6))]
+        for paths in (sources, truths)
+    )
+    if len({x.dtype for x in images + references}) > 1:
+        raise ValueError("the images must have one depth, so that their values are on one scale")
+    td.fit(module, images, references or None, loss=loss, sigma=sigma, steps=steps, seed=seed)
+    td.save(module, output)
+    print(f"{module}\nWrote {output}")
+
+
+@app.command()
+def estimate(inputs: Inputs, megapixels: Limit = _MEGAPIXELS) -> None:
+    """Print the noise level of each image, in its own units."""
+    from .reports import print_estimates
+
+    raise typer.Exit(print_estimates(inputs, round(megapixels * 1e6)))
+
+
+@app.command()
+def methods() -> None:
+    """List the methods and their options."""
+    from .reports import list_methods
+
+    list_methods()
+
+
+@app.command()
+def compare(
+    source: Annotated[Path, Argument(metavar="IN", help="An image; its centre is used.")],
+    output: OneFile = Path("comparison.png"),
+    names: Annotated[
+        list[str] | None, Option("--method", help="Repeat it to choose methods.")
+    ] = None,
+    sigma: Sigma = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    megapixels: Limit = _MEGAPIXELS,
+) -> None:
+    """Draw methods side by side, with zoomed crops and what each removed."""
+    from . import reports
+    from .plan import check_free
+    from .restore import checked_device
+
+    check_free(output, overwrite, [source])
+    names = names or ["auto", "mixed-prior-bayes", "wavelet-threshold", "modified-wiener"]
+    reports.compare(source, output, names, sigma, checked_device(device), round(megapixels * 1e6))
 
 
 @app.command()
 def demo(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The picture.")] = Path("demo.png"),
-    sigma: Annotated[float, typer.Option(min=0, help="Noise to add, on the 0–255 scale.")] = 20.0,
+    output: OneFile = Path("demo.png"),
+    sigma: Annotated[float, Option(min=0, help="Noise to add, on the 0–255 scale.")] = 20.0,
+    overwrite: Overwrite = False,
 ) -> None:
     """Add noise to a photograph, denoise it with each method, and draw the results."""
     from .demo import run_demo
+    from .plan import check_free
 
+    check_free(output, overwrite)
     run_demo(output, sigma)

@@ -8,7 +8,7 @@ import torch
 
 from ..noise.measure import psnr
 from ..noise.synthesise import add_noise
-from .methods import DENOISERS, make_denoiser
+from .methods import DENOISERS, make_method
 from .picture import draw_side_by_side
 
 
@@ -21,7 +21,7 @@ def run_demo(output: Path, sigma: float) -> None:
     print("The first run on a machine also compiles the kernels, which takes a while.\n")
     print(f"{'method':<28}{'PSNR':>9}{'time':>12}\n{'noisy input':<28}{quality:6.2f} dB")
     for name in DENOISERS:
-        module = make_denoiser(name)
+        module = make_method(name)
         module(noisy[:, :64, :64])  # Compiling and loading are not part of the time.
         start = time.perf_counter()
         result = module(noisy)

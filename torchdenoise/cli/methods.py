@@ -1,28 +1,61 @@
 """The methods by their command-line names."""
 
+import ast
+import inspect
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torchdenoise as td
 
+# The class behind each name, and what it is good for.
 DENOISERS = {
-    "auto": "AutoDenoiser",
-    "learned-shrinkage": "LearnedShrinkage",
-    "mixed-prior-bayes": "MixedPriorBayes",
-    "wavelet-threshold": "WaveletThreshold",
-    "median-deviation-threshold": "MedianDeviationThreshold",
-    "wavelet-wiener": "WaveletWiener",
-    "bivariate-shrink": "BivariateShrink",
-    "context-threshold": "ContextThreshold",
-    "local-wiener": "LocalWiener",
-    "modified-wiener": "ModifiedWiener",
-    "median-filter": "MedianFilter",
-    "sigma-filter": "SigmaFilter",
-    "dirichlet-adaptive-filter": "DirichletAdaptiveFilter",
+    "auto": ("AutoDenoiser", "measures real noise and removes it; the best result"),
+    "learned-shrinkage": ("LearnedShrinkage", "the best result on white noise"),
+    "mixed-prior-bayes": ("MixedPriorBayes", "fast wavelet shrinkage, with clean flat areas"),
+    "wavelet-threshold": ("WaveletThreshold", "the fastest wavelet method"),
+    "wavelet-wiener": ("WaveletWiener", "wavelet shrinkage by local variance"),
+    "bivariate-shrink": ("BivariateShrink", "wavelet shrinkage that spares edges"),
+    "context-threshold": ("ContextThreshold", "wavelet thresholds from similar neighbourhoods"),
+    "median-deviation-threshold": ("MedianDeviationThreshold", "a mild threshold with no σ"),
+    "local-wiener": ("LocalWiener", "the fastest of all"),
+    "modified-wiener": ("ModifiedWiener", "a local filter that also smooths along edges"),
+    "median-filter": ("MedianFilter", "impulses and dead pixels"),
+    "sigma-filter": ("SigmaFilter", "sharp steps between flat areas"),
+    "dirichlet-adaptive-filter": ("DirichletAdaptiveFilter", "noise that is not Gaussian; slow"),
 }
-DEFAULT_DENOISER = "auto"
+DEBLURRERS = {
+    "plug-and-play": ("PlugAndPlayDeconvolution", "the best result"),
+    "forward": ("ForWaRD", "nearly as good, and much faster"),
+    "vaguelette": ("VagueletteDeconvolution", "mild blur with heavy noise"),
+    "wiener": ("WienerDeconvolution", "the fastest"),
+    "constrained-least-squares": ("ConstrainedLeastSquares", "as fast, and smoother"),
+}
+Methods = Mapping[str, tuple[str, str]]
 
 
-def make_denoiser(name: str) -> Any:
-    if name not in DENOISERS:
-        raise ValueError(f"--method must be one of {', '.join(DENOISERS)}; got {name!r}")
-    return getattr(td, DENOISERS[name])()
+def options_of(name: str, methods: Methods) -> dict[str, Any]:
+    """The arguments that `--option` can set, with their defaults."""
+    if name not in methods:
+        raise ValueError(f"--method must be one of {', '.join(methods)}; got {name!r}")
+    parameters = inspect.signature(getattr(td, methods[name][0])).parameters
+    hidden = "psf", "denoiser", "sigma", "learnable"
+    return {key: parameter.default for key, parameter in parameters.items() if key not in hidden}
+
+
+def make_method(
+    name: str, options: Sequence[str] = (), methods: Methods = DENOISERS, **fixed: Any
+) -> Any:
+    """A module from its name and `NAME=VALUE` options."""
+    known, arguments = options_of(name, methods), {}
+    for option in options:
+        key, equals, text = option.partition("=")
+        key = key.strip().replace("-", "_")
+        if not equals or key not in known:
+            raise ValueError(
+                f"--option must be NAME=VALUE, where {name} has {', '.join(known)}; got {option!r}"
+            )
+        try:
+            arguments[key] = ast.literal_eval(text.strip())
+        except (SyntaxError, ValueError):
+            arguments[key] = text.strip()
+    return getattr(td, methods[name][0])(**arguments, **fixed)

@@ -21,6 +21,24 @@ def draw_side_by_side(panels: Mapping[str, Tensor], output: Path, columns: int =
     _save(figure, output)
 
 
+def draw_comparison(results: Mapping[str, Tensor], zoom: tuple[slice, slice], output: Path) -> None:
+    """A column for each result, of which the first is the input: whole, enlarged, and removed."""
+    noisy, *others = results.values()
+    low, high = noisy.flatten().quantile(noisy.new_tensor([0.001, 0.999]))
+    # One scale for all, on which the most that any method removed is well visible.
+    swing = 6 * max(float((noisy - result).std(correction=0)) for result in others) or 1.0
+    figure = Figure(figsize=(3.2 * len(results), 9.6), layout="constrained")
+    grid = figure.subplots(3, len(results), squeeze=False)
+    for (title, result), (whole, close, removed) in zip(results.items(), grid.T, strict=True):
+        shown = (result - low) / (float(high - low) or 1.0)
+        _show(whole, shown).set_title(title, fontsize=11)
+        _show(close, shown[:, zoom[0], zoom[1]]).set_title("enlarged", fontsize=9)
+        removed.set_axis_off()
+        if result is not noisy:
+            _show(removed, 0.5 + (noisy - result) / swing).set_title("removed", fontsize=9)
+    _save(figure, output)
+
+
 def _show(axes: Axes, image: Tensor) -> Axes:
     pixels = image[:3] if len(image) >= 3 else image[:1]
     axes.imshow(pixels.clamp(0, 1).movedim(0, -1).numpy(force=True), cmap="gray", vmin=0, vmax=1)

@@ -1,0 +1,55 @@
+"""Time and peak memory of the command line on very large files. Needs Linux and 2 GB of disk."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import pywt.data
+from common import Targets, table
+
+CASES = [
+    ("100 megapixels, 16-bit grey TIFF", (10000, 10000), 16, "tif", "mixed-prior-bayes"),
+    ("100 megapixels, 16-bit RGB TIFF", (10000, 10000, 3), 16, "tif", "mixed-prior-bayes"),
+    ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "auto"),
+]
+
+
+def make(path: Path, shape: tuple[int, ...], bits: int) -> None:
+    grey = np.tile(pywt.data.camera(), (20, 20))[: shape[0], : shape[1]] // 4 * 3
+    pixels = np.random.default_rng(0).integers(0, 40, shape, f"uint{bits}")
+    pixels += grey.reshape(shape[:2] + (1,) * (len(shape) - 2))
+    imagecodecs.imwrite(path, pixels << (bits - 8))
+
+
+def main() -> int:
+    targets, rows = Targets(), []
+    for name, shape, bits, suffix, method in CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, f"in.{suffix}")
+            # Elsewhere, since a child's peak memory starts from its parent's.
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                pool.submit(make, source, shape, bits).result()
+            words = "run", source, "-o", Path(folder, "out"), "--method", method
+            start = time.perf_counter()
+            child = subprocess.Popen(
+                [sys.executable, "-m", "torchdenoise", *words], stdout=sys.stderr
+            )
+            _, status, usage = os.wait4(child.pid, 0)
+            if status:
+                raise RuntimeError(f"the run on {name} failed")
+        gigabytes = usage.ru_maxrss * 1024 / 1e9
+        rows.append([name, f"`{method}`", f"{time.perf_counter() - start:.0f}", f"{gigabytes:.1f}"])
+        targets.at_most(f"{name}: GB", gigabytes, 3)
+    table("Large files, from start to exit", ["file", "method", "seconds", "peak GB"], rows)
+    return targets.report()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

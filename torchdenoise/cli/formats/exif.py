@@ -1,0 +1,74 @@
+"""Moving EXIF in and out of TIFF, where it is not one block but tags and nested directories."""
+
+import struct
+from typing import Any, BinaryIO
+
+import tifffile
+from PIL import Image
+from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
+from .page import ORIENTATION
+
+DIRECTORIES = (34665, 34853)  # Exposure and GPS.
+_TEXTS = (271, 272, 305, 306, 315, 33432)  # Make, model, software, date, artist, copyright.
+MAIN = (ORIENTATION, *_TEXTS)
+_INTEROPERABILITY = 40965  # A directory within a directory, of no use outside a camera's card.
+
+
+def parsed(block: bytes | None) -> Image.Exif:
+    tags = Image.Exif()
+    if block:
+        tags.load(block)
+    return tags
+
+
+def from_tiff(page: Any) -> bytes | None:
+    """A TIFF page's EXIF as the block that other formats hold."""
+    tags = Image.Exif()
+    tags.update({code: page.tags[code].value for code in MAIN if code in page.tags})
+    if nested := [code for code in DIRECTORIES if code in page.tags]:
+        with open(page.parent.filehandle.path, "rb") as file:
+            stored = Image.Exif()
+            stored.endian, stored.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+            stored.load_from_fp(file, page.offset)
+            tags.update({code: _directory(stored, code) for code in nested})
+    return tags.tobytes().removeprefix(b"Exif\0\0") if tags else None
+
+
+def _directory(tags: Image.Exif, code: int) -> dict[int, Any]:
+    return {tag: value for tag, value in tags.get_ifd(code).items() if tag != _INTEROPERABILITY}
+
+
+def for_tiff(block: bytes | None) -> tuple[list[Any], dict[int, Any]]:
+    """A block's main tags as tifffile takes them, and its nested directories."""
+    tags = parsed(block)
+    main: list[Any] = [(n, "s", 0, str(tags[n]).encode(), True) for n in _TEXTS if n in tags]
+    main += [(ORIENTATION, "H", 1, tags[ORIENTATION], True)] if ORIENTATION in tags else []
+    return main, {code: _directory(tags, code) for code in DIRECTORIES if code in tags}
+
+
+def placeholders(nested: dict[int, Any]) -> list[Any]:
+    """tifffile writes no nested directory, so unused tags that sort next to theirs hold a place."""
+    return [(code + 1, "I", 1, 0, True) for code in nested]
+
+
+def append_directories(file: BinaryIO, pages: list[dict[int, Any]], byteorder: str) -> None:
+    """Append each page's directories to a classic TIFF, and point its placeholders at them."""
+    if not any(pages):
+        return
+    file.seek(0)
+    written: Any
+    with tifffile.TiffFile(file) as written:
+        places = [
+            (written.pages.get(index, aspage=True).tags[code + 1].offset, code, tags)
+            for index, nested in enumerate(pages)
+            for code, tags in nested.items()
+        ]
+    for place, code, tags in places:
+        directory = ImageFileDirectory_v2(prefix=b"II" if byteorder == "<" else b"MM", group=code)
+        directory.update(tags)
+        file.write(b"\0" * (file.seek(0, 2) % 2))
+        start = file.tell()
+        file.write(directory.tobytes(start))
+        file.seek(place)
+        file.write(struct.pack(f"{byteorder}HHII", code, 4, 1, start))

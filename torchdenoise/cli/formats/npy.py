@@ -1,0 +1,38 @@
+"""NumPy arrays: `(H, W)`, `(H, W, C)` with up to four channels, or stacks of those."""
+
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from .page import Page, check_size
+
+
+def read(path: Path, limit: int) -> Iterator[Page]:
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    if array.ndim < 2 or array.size == 0:
+        raise ValueError(f"an array of shape {array.shape} is no image")
+    stack = array.shape[: -3 if array.ndim > 2 and array.shape[-1] <= 4 else -2]
+    height, width, *_ = array.shape[len(stack) :]
+    check_size(height, width, limit)
+    own = {"shape": array.shape, "dtype": array.dtype}
+    for index in np.ndindex(stack):
+        yield Page(np.array(array[index]), count=math.prod(stack), source="npy", own=own)
+
+
+def write(file: BinaryIO, pages: Iterable[Page]) -> None:
+    first = None
+    for page in pages:
+        dtype = page.own["dtype"] if page.source == "npy" else page.pixels.dtype
+        if first is None:
+            first = page.pixels.shape, dtype
+            shape = (page.count,) * (page.count > 1) + page.squeezed.shape
+            shape = page.own["shape"] if page.source == "npy" else shape
+            header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+        if (page.pixels.shape, dtype) != first:
+            raise ValueError("its pages differ in size or depth, so they make no array")
+        for row in page.pixels:
+            file.write(row.astype(dtype).tobytes())

@@ -1,0 +1,80 @@
+"""One image as read from a file, with all that is needed to write it back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+ORIENTATION = 274  # The tag's number, in both TIFF and EXIF.
+
+
+@dataclass
+class Page:
+    """An image, or one page of a stack.
+
+    Attributes:
+        pixels: `(H, W, C)` as stored, in the file's units, but with any palette looked up and with
+            black as 0.
+        extra: How many of the last channels, such as alpha, are not to be denoised.
+        top: The value of white, where that is less than the dtype's largest.
+        count: How many pages the file has.
+        metadata: What formats have in common: "ICC profile", "EXIF", "XMP", "resolution" in dots
+            per inch, and "description".
+        source, own: The format it came from, and what only that format can write back.
+        private: What of `own` a user would miss, by name.
+        notes: Warnings for the user.
+    """
+
+    pixels: np.ndarray
+    extra: int = 0
+    top: int | None = None
+    cmyk: bool = False
+    palette: bool = False
+    count: int = 1
+    metadata: dict[str, Any] = field(default_factory=dict)
+    source: str = ""
+    own: dict[str, Any] = field(default_factory=dict)
+    private: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        pixels = np.atleast_3d(self.pixels)
+        if pixels.dtype == bool:
+            pixels, self.top = pixels.astype(np.uint8), 1
+        if pixels.dtype.kind not in "uif":
+            raise ValueError(f"its values are {pixels.dtype}, not real numbers")
+        self.pixels = np.require(pixels, pixels.dtype.newbyteorder("="), "W")
+
+    @property
+    def colours(self) -> np.ndarray:
+        return self.pixels[..., : self.pixels.shape[2] - self.extra]
+
+    @property
+    def squeezed(self) -> np.ndarray:
+        """The pixels, with no channel axis if there is one channel."""
+        return self.pixels[..., 0] if self.pixels.shape[2] == 1 else self.pixels
+
+    def widen(self) -> None:
+        """Stretch the values so that white is the dtype's largest."""
+        if self.top is not None:
+            table = np.linspace(0, np.iinfo(self.pixels.dtype).max, self.top + 1).round()
+            self.pixels, self.top = table.astype(self.pixels.dtype)[self.pixels], None
+
+    def indexed(self, bits: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Indices and a palette of at most 2^bits colours, or, with a note, None if it has more."""
+        rows = np.ascontiguousarray(self.pixels).reshape(-1, self.pixels.shape[2])
+        keys = sum(rows[:, c].astype(np.uint64) << np.uint64(16 * c) for c in range(rows.shape[1]))
+        _, first, indices = np.unique(keys, return_index=True, return_inverse=True)
+        if len(first) > 2**bits:
+            self.notes.append("written in full colour, as the result outgrows its palette")
+            return None
+        return indices.reshape(self.pixels.shape[:2]).astype(np.uint8), rows[first]
+
+
+def check_size(height: int, width: int, limit: int) -> None:
+    """Refuse an image from its header, before any memory is set aside for it."""
+    if height * width > limit:
+        raise ValueError(
+            f"{width}×{height} is over the limit of {limit / 1e6:g} megapixels; "
+            "raise --max-megapixels if that is its true size"
+        )
