@@ -116,7 +116,7 @@ def _page(stored: Any, limit: int) -> Page:
         options["resolutionunit"] = stored.resolutionunit
         if stored.resolutionunit != 1:
             page.metadata["resolution"] = stored.get_resolution("inch")
-    raw = [(*tag.astuple()[:4], True) for tag in tags]
+    raw = [_writable(tag) for tag in tags]
     page.own = {"tags": raw, "options": options, "bits": bits, "planar": stored.axes[0] == "S"}
     values = {code: value for code, _, _, value, _ in raw}
     page.metadata |= {
@@ -130,6 +130,13 @@ def _page(stored: Any, limit: int) -> Page:
         f"{t.name} tag" for t in tags if t.code not in (_DESCRIPTION, _XMP, _ICC, *exif.MAIN)
     ]
     return page
+
+
+def _writable(tag: Any) -> tuple[Any, ...]:
+    code, kind, count, value, _ = tag.astuple()
+    if kind in (5, 10):  # Given fractions as bytes, tifffile counts each of them twice.
+        value = np.frombuffer(value, f"{tag.parent.byteorder}{'u' if kind == 5 else 'i'}4").tolist()
+    return code, kind, count, value, True
 
 
 def _looked_up(indices: np.ndarray, colormap: np.ndarray) -> np.ndarray:
