@@ -34,7 +34,7 @@ def read(path: Path, limit: int) -> Iterator[Page]:
     page = Page(values.reshape(height, width, -1), source="pnm")
     page.top = None if top == np.iinfo(dtype).max else top
     if comments := re.findall(rb"# ?([^\n]*)\n", header[0]):
-        page.metadata["description"] = b"\n".join(comments).decode(errors="replace")
+        page.metadata["description"] = b"\n".join(comments).decode(errors="surrogateescape")
     yield page
 
 
@@ -43,6 +43,10 @@ def write(file: BinaryIO, pages: Iterable[Page]) -> None:
     height, width, channels = page.pixels.shape
     top = page.top or np.iinfo(page.pixels.dtype).max
     comments = "".join(f"# {line}\n" for line in page.metadata.get("description", "").splitlines())
-    file.write(f"P{5 if channels == 1 else 6}\n{comments}{width} {height}\n{top}\n".encode())
+    file.write(
+        f"P{5 if channels == 1 else 6}\n{comments}{width} {height}\n{top}\n".encode(
+            errors="surrogateescape"
+        )
+    )
     for row in page.pixels:
         file.write(row.astype(">u2" if top > 255 else "u1").tobytes())

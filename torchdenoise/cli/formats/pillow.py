@@ -38,7 +38,7 @@ def read(path: Path, limit: int) -> Iterator[Page]:
             name: image.info[key] for name, key in _KEYS.items() if image.info.get(key)
         }
         if "comment" in image.info:
-            page.metadata["description"] = image.info["comment"].decode(errors="replace")
+            page.metadata["description"] = image.info["comment"].decode(errors="surrogateescape")
         segments = [s for s in getattr(image, "applist", []) if not s[1].startswith(_HANDLED)]
     if "EXIF" in page.metadata:
         page.metadata["EXIF"] = page.metadata["EXIF"].removeprefix(_EXIF_PREFIX)
@@ -74,7 +74,7 @@ def write_jpeg(file: BinaryIO, pages: Iterable[Page]) -> None:
         for name, data in page.own.get("segments", [])
         if name.startswith("APP")
     )
-    comment = page.metadata.get("description", "").encode()
+    comment = page.metadata.get("description", "").encode(errors="surrogateescape")
     _save(image, file, "JPEG", quality=_QUALITY, subsampling=0, comment=comment, **options)
 
 

@@ -137,7 +137,7 @@ def _from_metadata(metadata: dict) -> Iterator[Chunk]:
     if "XMP" in metadata:
         yield b"iTXt", _XMP + metadata["XMP"]
     if "description" in metadata:
-        yield b"iTXt", b"Description\0\0\0\0\0" + metadata["description"].encode()
+        yield b"iTXt", b"Description\0\0\0\0\0" + metadata["description"].encode(errors="replace")
 
 
 def _chunks(content: Any) -> Iterator[Chunk]:

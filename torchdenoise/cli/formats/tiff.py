@@ -216,7 +216,7 @@ def _new_options(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
         if name in page.metadata:
             options["extratags"].append((code, kind_of_tag, None, page.metadata[name], True))
     if "description" in page.metadata:
-        options["description"] = page.metadata["description"].encode()
+        options["description"] = page.metadata["description"].encode(errors="surrogateescape")
     return page.squeezed, options
 
 
