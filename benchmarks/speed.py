@@ -1,111 +1,188 @@
-"""Speed of the public modules against their peers, as ratios measured in one run."""
+"""Speed and memory of the public modules against their peers, as ratios measured in one run."""
 
+import argparse
 import os
-import statistics
+import subprocess
 import sys
-import time
-from collections.abc import Callable
+import tempfile
 from functools import partial
 from unittest import mock
 
-import ptwt
-import pywt.data
-import scipy.signal
-import skimage.restoration
+import peers
 import torch
 from common import Targets, table
-from torch import Tensor
+from timing import SIGMA, Method, milliseconds, noisy, peak_megabytes, with_backward
 
 import torchdenoise as td
-from torchdenoise.wavelets.adapter import pytorch_wavelets
 
-SIGMA = 0.1
 BATCH, SINGLE = (16, 3, 256, 256), (1, 1, 512, 512)
-Method = Callable[[Tensor], object]
-
-
-def noisy(shape: tuple[int, ...]) -> Tensor:
-    clean = torch.tensor(pywt.data.camera())[: shape[-2], : shape[-1]] / 255
-    return td.add_noise(clean.expand(shape), SIGMA, seed=0)
-
-
-def milliseconds(methods: dict[str, Method], x: Tensor, rounds: int = 5) -> dict[str, float]:
-    """Median times. The methods take turns, so that a change in the machine's load hits all."""
-    times: dict[str, list[float]] = {name: [] for name in methods}
-    for _ in range(rounds):
-        for name, method in methods.items():
-            method(x)
-            for _ in range(3):
-                start = time.perf_counter()
-                method(x)
-                times[name].append(1000 * (time.perf_counter() - start))
-    return {name: statistics.median(values) for name, values in times.items()}
-
-
-def bayes_shrink(band: Tensor) -> Tensor:
-    signal = (band.square().mean((-2, -1), keepdim=True) - SIGMA**2).clamp(min=1e-12).sqrt()
-    return band - band.clamp(-(SIGMA**2) / signal, SIGMA**2 / signal)
-
-
-def with_ptwt(x: Tensor) -> Tensor:
-    low, *levels = ptwt.wavedec2(x, "db4", level=4, mode="reflect")
-    return ptwt.waverec2((low, *(tuple(map(bayes_shrink, bands)) for bands in levels)), "db4")
-
-
-def with_pytorch_wavelets() -> Method:
-    forward = pytorch_wavelets().DWTForward(4, "db4", "symmetric")
-    inverse = pytorch_wavelets().DWTInverse("db4", "symmetric")
-
-    def denoise(x: Tensor) -> Tensor:
-        low, highs = forward(x)
-        return inverse((low, [bayes_shrink(high) for high in highs]))
-
-    return denoise
-
-
-def by_plane(function: Callable) -> Method:
-    return lambda x: [function(plane) for plane in x.flatten(0, 1).numpy()]
-
-
-def with_backward(method: Callable[[Tensor], Tensor]) -> Method:
-    def both(x: Tensor) -> object:
-        x = x.detach().requires_grad_()
-        return torch.autograd.grad(method(x), x, x.detach())
-
-    return both
+DB4 = {"wavelet": "db4", "levels": 4}
+BAYES = td.WaveletThreshold(**DB4, sigma=SIGMA)
 
 
 def kernels_off(method: Method) -> Method:
     return mock.patch.dict(os.environ, TORCHDENOISE_KERNELS="0")(lambda x: method(x))
 
 
-def main() -> int:
-    bayes = partial(td.WaveletThreshold(wavelet="db4", levels=4), sigma=SIGMA)
-    wavelet = partial(skimage.restoration.denoise_wavelet, wavelet="db4", wavelet_levels=4)
-    layers = {"ptwt": with_ptwt, "pytorch_wavelets": with_pytorch_wavelets()}
-    peers = {"scikit-image": by_plane(partial(wavelet, sigma=SIGMA)), **layers}
+def headline(targets: Targets) -> None:
+    layers = {"ptwt": peers.ptwt, "pytorch_wavelets": peers.pytorch_wavelets}
+    scikit = {"scikit-image": peers.wavelet}
     trained = {name: with_backward(layer) for name, layer in layers.items()}
-    lee = partial(td.LocalWiener(3), sigma=SIGMA)
-    wiener = {"SciPy": by_plane(partial(scipy.signal.wiener, mysize=3, noise=SIGMA**2))}
-    targets, rows = Targets(), []
+    blind = td.WaveletThreshold(**DB4), {"scikit-image": peers.blind_wavelet}
+    rows = []
     for job, shape, ours, others, target in [
-        ("BayesShrink", BATCH, bayes, peers, 8),
-        ("BayesShrink", SINGLE, bayes, peers, 4),
-        ("BayesShrink with backward", BATCH, with_backward(bayes), trained, 6),
-        ("LocalWiener, 3×3", BATCH, lee, wiener, 15),
+        ("BayesShrink", BATCH, BAYES, scikit, 12),
+        ("BayesShrink, against layers", BATCH, BAYES, layers, 8),
+        ("BayesShrink, σ estimated", BATCH, *blind, 8),
+        ("BayesShrink with backward", BATCH, with_backward(BAYES), trained, 6),
+        ("BayesShrink, one 512² image", SINGLE, BAYES, scikit | layers, 4),
+        ("`MixedPriorBayes`", BATCH, td.MixedPriorBayes(**DB4, sigma=SIGMA), scikit, 4),
+        ("`LocalWiener`, 3×3", BATCH, td.LocalWiener(3, sigma=SIGMA), {"SciPy": peers.wiener}, 15),
     ]:
-        times = milliseconds({"on": ours, "off": kernels_off(ours), **others}, noisy(shape))
+        times = milliseconds({"on": ours, "off": kernels_off(ours), **others}, noisy(*shape))
         fastest = min(others, key=times.get)
-        name = f"{job}, {'×'.join(map(str, shape))}"
         on, off = (times[fastest] / times[kernels] for kernels in ("on", "off"))
-        peer = f"{fastest}, {times[fastest]:.1f}"
-        rows.append([name, f"{times['on']:.1f}", peer, f"{on:.1f}×", f"{off:.1f}×"])
-        targets.at_least(f"{name}: speed-up", on, target)
-        targets.at_least(f"{name}, kernels off: speed-up", off, 1)
+        peer = f"{fastest}, {times[fastest]:.0f}"
+        rows.append([job, f"{times['on']:.1f}", peer, f"{on:.1f}×", f"{off:.1f}×"])
+        targets.at_least(f"{job}: speed-up", on, target)
+        if ours is BAYES or "Wiener" in job or "backward" in job:
+            targets.at_least(f"{job}, kernels off: speed-up", off, 1)
     header = ["job", "ours, ms", "fastest peer, ms", "speed-up", "with kernels off"]
-    table(f"Speed, float32, {torch.get_num_threads()} threads", header, rows)
-    return targets.report()
+    table("Headline", header, rows)
+    fixed = td.WaveletThreshold(1.5, **DB4, sigma=SIGMA, color="independent")
+    times = milliseconds({"fixed": fixed, "copy": torch.clone, **scikit, **layers}, noisy(*BATCH))
+    ours, copy, *others = times.values()
+    row = f"{ours:.1f}", f"{min(others) / ours:.1f}×", f"{ours / copy:.1f}×"
+    table(
+        "A fixed threshold, channel by channel",
+        ["ms", "over the fastest peer", "a copy's time"],
+        [row],
+    )
 
+
+def modules(targets: Targets) -> None:
+    told = {"sigma": SIGMA}
+    wavelet = {**DB4, **told}
+    periodic = {"psf": peers.PSF, "border": "periodic", **told}
+    thresholding = "scikit-image wavelets", peers.wavelet, False
+    squares = "scikit-image `wiener`", peers.least_squares
+    lucy = "scikit-image `richardson_lucy`", peers.richardson_lucy, False
+    wiener = "SciPy `wiener`", peers.wiener
+    fixed = partial(td.WaveletThreshold, 1.0, levels=4, **told)
+    # Each: what sets it apart, the module, its peer, and whether that does the same job.
+    cases = [
+        ("", fixed(wavelet="db4"), "deepinv", peers.deepinv_wavelet, True),
+        ("swt", fixed(wavelet="db4", transform="swt"), "PyWavelets", peers.stationary, True),
+        ("dtcwt", fixed(transform="dtcwt"), "pytorch_wavelets", peers.dual_tree, True),
+        ("", td.MedianDeviationThreshold(**DB4), *thresholding),
+        ("", td.MixedPriorBayes(**wavelet), *thresholding),
+        ("", td.WaveletWiener(**wavelet), *thresholding),
+        ("", td.BivariateShrink(**wavelet), *thresholding),
+        ("", td.ContextThreshold(**wavelet), *thresholding),
+        ("3×3", td.LocalWiener(3, **told), *wiener, True),
+        ("3×3", td.ModifiedWiener(3, **told), *wiener, False),
+        ("3×3", td.MedianFilter(3), "SciPy", peers.scipy_median, True),
+        ("3×3", td.MedianFilter(3), "kornia", peers.kornia_median, True),
+        ("3×3", td.MedianFilter(3), "OpenCV", peers.opencv_median[3], True),
+        ("5×5", td.MedianFilter(5), "OpenCV", peers.opencv_median[5], True),
+        ("", td.SigmaFilter(**told), "OpenCV bilateral", peers.opencv_bilateral, False),
+        ("periodic", td.WienerDeconvolution(**periodic), *squares, False),
+        (
+            "periodic, λ given",
+            td.ConstrainedLeastSquares(regularization=0.1, **periodic),
+            *squares,
+            True,
+        ),
+        ("", td.VagueletteDeconvolution(peers.PSF, **told), *lucy),
+        ("", td.ForWaRD(peers.PSF, **told), *lucy),
+        ("4 shifts", td.CycleSpin(BAYES, 4), "scikit-image `cycle_spin`", peers.cycle_spin, True),
+        ("of BayesShrink", td.VarianceStabilized(BAYES), *thresholding),
+        ("of two", td.Pipeline(td.MedianFilter(), BAYES), *thresholding),
+        ("of `LocalWiener`", td.Tiled(td.LocalWiener(3, **told), 128), *wiener, False),
+        ("", td.estimate_sigma, "scikit-image", peers.estimate_sigma, True),
+    ]
+    heavy = [
+        ("", td.DirichletAdaptiveFilter(**told), *wiener, False),
+        ("", td.LearnedShrinkage(**told), "bm3d", peers.bm3d, True),
+        ("", td.AutoDenoiser(), "scikit-image non-local means", peers.non_local_means, False),
+        ("", td.PlugAndPlayDeconvolution(peers.PSF, **told), *lucy),
+    ]
+    header = ["module", "ms", "with backward", "peak MB", "peer", "its ms", "its MB", "speed-up"]
+    for title, group, x in (
+        ("16×3×256²", cases, noisy(*BATCH)),
+        ("One 256² image", heavy, noisy(1, 1, 256, 256)),
+    ):
+        rows = []
+        for detail, ours, name, peer, same_job in group:
+            label = f"`{getattr(ours, '__name__', type(ours).__name__)}` {detail}".strip()
+            own, theirs = milliseconds({"own": ours, "peer": peer}, x, 2).values()
+            (both,) = milliseconds({"both": with_backward(ours)}, x, 1).values()
+            memory = [f"{peak_megabytes(method, x):.0f}" for method in (ours, peer)]
+            ratio = f"{theirs / own:.2g}×" if same_job else f"({theirs / own:.2g}×)"
+            rows.append(
+                [
+                    label,
+                    f"{own:.1f}",
+                    f"{both:.0f}",
+                    memory[0],
+                    name,
+                    f"{theirs:.0f}",
+                    memory[1],
+                    ratio,
+                ]
+            )
+            if same_job:
+                targets.at_least(f"{label} over {name}", theirs / own, 1)
+        table(title, header, rows)
+
+
+def scaling(targets: Targets) -> None:
+    small, large, rows = noisy(1, 1, 2048, 2048), noisy(1, 1, 6476, 6476), []
+    for module in (
+        td.WaveletThreshold(**DB4),
+        td.MixedPriorBayes(**DB4),
+        td.LocalWiener(),
+        td.MedianFilter(),
+    ):
+        times = [milliseconds({"": module}, x, 3)[""] * 1e6 / x.numel() for x in (small, large)]
+        sizes = [peak_megabytes(module, x) * 1e6 / x.numel() for x in (small, large)]
+        name = type(module).__name__
+        rows.append([f"`{name}`", *(f"{value:.1f}" for value in times + sizes)])
+        targets.at_most(f"{name}: growth of time a pixel", times[1] / times[0], 1.6)
+        targets.at_most(f"{name}: growth of memory a pixel", round(sizes[1] / sizes[0], 1), 1)
+    header = ["module", "ns a pixel at 2048²", "at 6476²", "bytes a pixel at 2048²", "at 6476²"]
+    table("Ten times the pixels, σ estimated", header, rows)
+
+
+_STARTUP = """
+import time, torch
+start = time.perf_counter()
+from torchdenoise import WaveletThreshold
+imported = time.perf_counter()
+WaveletThreshold()(torch.rand(1, 3, 256, 256))
+print(imported - start, time.perf_counter() - imported)
+"""
+
+
+def startup(targets: Targets) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(
+            subprocess.check_output, env=os.environ | {"NUMBA_CACHE_DIR": cache}, text=True
+        )
+        (_, cold), (imported, warm) = (
+            map(float, run([sys.executable, "-c", _STARTUP]).split()) for _ in range(2)
+        )
+    header = ["import, after torch", "first call, cold cache", "first call, warm cache"]
+    table("Seconds to start", header, [[f"{imported:.2f}", f"{cold:.1f}", f"{warm:.2f}"]])
+    targets.at_most("warm first call, seconds", warm, 1)
+
+
+PARTS = {part.__name__: part for part in (headline, modules, scaling, startup)}
 
 if __name__ == "__main__":
-    sys.exit(main())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    checked = Targets()
+    for chosen in parser.parse_args().only:
+        PARTS[chosen](checked)
+    sys.exit(checked.report())

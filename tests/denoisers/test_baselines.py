@@ -70,7 +70,7 @@ def test_binning_by_context_agrees_with_the_papers_sorting():
     assert (ratio - 1).abs().mean() < 0.06  # The sliding mean's own noise is about 0.03.
 
 
-@pytest.mark.parametrize("window", [1, 3, 5, 7, 9])
+@pytest.mark.parametrize("window", [1, 3, 5, 7, 11])
 def test_median_equals_scipy(window, both_forms):
     x = noisy(3, 11, 300)
     x[0, 4, 4] = 1e30

@@ -1,41 +1,16 @@
 """Bayesian shrinkage under a spike-and-Gaussian prior, of Eom and Kim (2006)."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..arguments import Numbers, choice
 from ..base import Learnable
-from ..ops.guarded import positive
-from ..ops.steps import reaches
-from ..ops.windows import window_sum
+from ..ops.significance import mixed_prior_residual
 from ..tunable import Tunable
 from ..wavelets import Level, Transform, make_transform
 from .wavelet import WaveletDenoiser, windows_per_level
-
-
-def mixed_prior_residual(level: Level, window: int, critical: Tensor, exact: bool) -> Tensor:
-    """y − E[signal | y], where a window is significant if its Σy²/σ² reaches `critical`."""
-    y, sigma = level.values, level.sigma
-    around = partial(window_sum, window=window, spacing=level.spacing)
-    noise = sigma * sigma
-    energy = y * y
-    flags = reaches(around(energy.detach()), critical * noise)
-    flagged = around(flags)
-    flagged_energy = around(flags * energy) / flagged.clamp(min=1)
-    ratio = sigma / positive(torch.maximum(flagged_energy, noise)).sqrt()  # σ/√(v + σ²)
-    wiener = 1 - ratio * ratio
-    # The likelihood of noise over that of signal. As a factor on the count of unflagged
-    # neighbours it needs no odds p/(1 − p), which are infinite where all are flagged.
-    doubt = ratio
-    if exact:
-        capped = torch.minimum(energy, 200 * noise)  # exp(−100) is already nothing.
-        doubt = torch.exp(-wiener * capped / positive(2 * noise)) / ratio.clamp(min=1e-6)
-    doubt = doubt if level.parts == 1 else doubt * doubt
-    posterior = flagged / (flagged + (window**2 - flagged) * doubt)
-    return y - y * posterior * wiener
 
 
 class _Significance(Tunable):
@@ -107,5 +82,7 @@ class MixedPriorBayes(WaveletDenoiser):
 
     def _rule(self, level: Level) -> Tensor:
         critical = self._per_band("alpha", level)
-        exact = self.posterior == "exact"
-        return mixed_prior_residual(level, self.window[level.index], critical, exact)
+        window, exact = self.window[level.index], self.posterior == "exact"
+        return mixed_prior_residual(
+            level.values, level.sigma, critical, window, level.spacing, level.parts, exact
+        )

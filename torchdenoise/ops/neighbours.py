@@ -9,6 +9,8 @@ from .borders import extend, extend_image
 from .dispatch import is_eager, needs_grad, use_kernels
 from .steps import reaches
 
+_LARGEST_NETWORK = 9  # A wider window's sorting network takes too long to compile.
+
 
 def neighbours(x: Tensor, window: int, spacing: int = 1) -> list[Tensor]:
     """`x` shifted to each place in its window but the centre, with mirrored borders."""
@@ -47,10 +49,10 @@ def map_patches(function: Callable[..., Tensor], view: Tensor, *maps: Tensor, mo
 
 def window_median(x: Tensor, window: int) -> Tensor:
     """The median of each pixel's window, with mirrored borders."""
-    if use_kernels(x) and not needs_grad(x):
-        from .kernels import medians
+    if window <= _LARGEST_NETWORK and use_kernels(x) and not needs_grad(x):
+        from .kernels import neighbours as kernels
 
-        return medians.window_median(x, window)
+        return kernels.window_median(x, window)
     view = patches(x, (window, window))
     return map_patches(_middle, view, most=2**22)[..., 0]
 
@@ -63,6 +65,10 @@ def _middle(values: Tensor) -> Tensor:
 
 def mean_difference_within(x: Tensor, limit: Tensor, window: int) -> Tensor:
     """Each pixel less the mean of those in its window that differ from it by less than `limit`."""
+    if limit.shape[-2:] == (1, 1) and use_kernels(x, limit) and not needs_grad(x, limit):
+        from .kernels import neighbours as kernels
+
+        return kernels.mean_difference_within(x, limit, window)
     total, count = torch.zeros_like(x), torch.ones_like(x)
     for neighbour in neighbours(x, window):
         difference = x - neighbour

@@ -12,19 +12,20 @@ from .geometry import FilterBank
 from .guarded import positive
 
 
-def _centred(x: Tensor, taps: tuple[float, ...], spacing: int = 1) -> FilterBank:
+def centred_bank(x: Tensor, taps: tuple[float, ...], spacing: int = 1) -> FilterBank:
+    """One odd filter, applied both ways around each sample of `x`."""
     size = x.shape[-2], x.shape[-1]
     return FilterBank((taps,), size, size, len(taps) // 2 * spacing, "symmetric", 1, spacing)
 
 
 def window_sum(x: Tensor, window: int, spacing: int = 1) -> Tensor:
     """The sum of `window`² samples, `spacing` apart, around each. Counts come out exact."""
-    return analyse(x, _centred(x, (1.0,) * window, spacing))[0]
+    return analyse(x, centred_bank(x, (1.0,) * window, spacing))[0]
 
 
 def window_mean(x: Tensor, window: int, spacing: int = 1) -> Tensor:
     """The mean of `window`² samples, `spacing` apart, around each."""
-    return analyse(x, _centred(x, (1 / window,) * window, spacing))[0]
+    return analyse(x, centred_bank(x, (1 / window,) * window, spacing))[0]
 
 
 def window_moments(x: Tensor, window: int) -> tuple[Tensor, Tensor]:
@@ -76,7 +77,7 @@ class _Moments(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, window: int) -> tuple[Tensor, Tensor]:
         deviation, variance = window_moments(x, window)
-        ctx.bank = _centred(x, (1 / window,) * window)
+        ctx.bank = centred_bank(x, (1 / window,) * window)
         ctx.save_for_backward(x, deviation)
         return deviation, variance
 

@@ -21,7 +21,7 @@ def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
     low = x.new_empty((*x.shape[:-2], *bank.band_size))
     high = x.new_empty((*x.shape[:-2], len(bank.taps) ** 2 - 1, *bank.band_size))
     images = planes(x)
-    arrays = images, planes(low), planes(high), *_geometry(bank, images.dtype)
+    arrays = images, planes(low), planes(high), *geometry(bank, images.dtype)
     launch(analyse_rows, len(images) * bank.band_size[0], x.numel(), *arrays)
     return low, high
 
@@ -29,7 +29,7 @@ def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
 def synthesise(low: Tensor, high: Tensor, bank: FilterBank) -> Tensor:
     x = low.new_empty((*low.shape[:-2], *bank.size))
     images, reading = planes(x), readers(bank)
-    arrays = images, planes(low), planes(high.to(low.dtype)), *_geometry(bank, images.dtype)
+    arrays = images, planes(low), planes(high.to(low.dtype)), *geometry(bank, images.dtype)
     launch(synthesise_rows, len(images) * (len(reading[0]) - 1), x.numel(), *arrays, *reading)
     return x
 
@@ -47,7 +47,7 @@ def taps_by_position(bank: FilterBank, dtype: np.dtype) -> np.ndarray:
 
 
 @lru_cache(maxsize=256)
-def _geometry(bank: FilterBank, dtype: np.dtype) -> tuple[Any, ...]:
+def geometry(bank: FilterBank, dtype: np.dtype) -> tuple[Any, ...]:
     taps = taps_by_position(bank, dtype)
     return taps, sources(bank, 0), sources(bank, 1), bank.before, bank.stride, bank.dilation
 

@@ -1,0 +1,73 @@
+"""Draws PSNR against time on Set12, for our denoisers and the peers'."""
+
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import peers
+import scipy.signal
+import torch
+from common import data_parser, read, score, table
+from matplotlib.figure import Figure
+from timing import SIGMA
+
+import torchdenoise as td
+
+OURS = {
+    "LocalWiener": td.LocalWiener(),
+    "SigmaFilter": td.SigmaFilter(),
+    "WaveletThreshold": td.WaveletThreshold(),
+    "MixedPriorBayes": td.MixedPriorBayes(),
+    "BivariateShrink, swt": td.BivariateShrink(transform="swt"),
+    "LearnedShrinkage": td.LearnedShrinkage(),
+}
+PEERS = {
+    "scikit-image wavelets": peers.wavelet,
+    "SciPy Wiener": peers.by_plane(scipy.signal.wiener, 5, SIGMA**2),
+    "OpenCV bilateral": peers.opencv_bilateral,
+    "scikit-image TV": peers.total_variation,
+    "scikit-image NL-means": peers.non_local_means,
+    "bm3d": peers.bm3d,
+}
+
+
+def main() -> None:
+    parser = data_parser(__doc__)
+    parser.add_argument("--output", type=Path, default=Path("docs/pictures/chart.png"))
+    options = parser.parse_args()
+    images = [read(path)[None] for path in sorted((options.data / "set12").glob("*.png"))]
+    inputs = [td.add_noise(image / 255, SIGMA, seed=seed) for seed, image in enumerate(images)]
+    megapixels = sum(image.numel() for image in images) / 1e6
+    figure = Figure(figsize=(8, 4.8), layout="constrained")
+    axes, rows = figure.subplots(), []
+    ours = {name: partial(module, sigma=SIGMA) for name, module in OURS.items()}
+    for group, methods, colour, marker in (
+        ("torchdenoise", ours, "C0", "o"),
+        ("peers", PEERS, "C1", "s"),
+    ):
+        points = []
+        for name, method in methods.items():
+            method(inputs[0])
+            start = time.perf_counter()
+            results = [method(x)[0] for x in inputs]
+            cost = 1000 * (time.perf_counter() - start) / megapixels
+            pairs = zip(results, images, strict=True)
+            quality = np.mean(
+                [score(255 * torch.as_tensor(r).reshape(x.shape), x) for r, x in pairs]
+            )
+            axes.annotate(name, (cost, quality), (6, -3), textcoords="offset points", fontsize=9)
+            points.append((cost, quality))
+            rows.append([name, f"{quality:.2f}", f"{cost:.0f}"])
+        axes.scatter(*zip(*points, strict=True), c=colour, marker=marker, label=group)
+    axes.set(xscale="log", xlabel="milliseconds a megapixel", ylabel="PSNR, dB")
+    axes.set_title(f"Set12 at σ = {255 * SIGMA:g}, on {torch.get_num_threads()} CPU threads")
+    axes.margins(x=0.1)
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    figure.savefig(options.output, dpi=100)
+    table("Set12", ["method", "PSNR", "ms a megapixel"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""Medians by sorting networks, which have no branches and so run on many pixels at once."""
+
+from functools import cache
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+LANES = 8
+
+
+@cache
+def median_network(count: int) -> list[tuple[int, int]]:
+    """Batcher's odd-even merge sort, less the exchanges that cannot reach the middle value."""
+    exchanges = []
+    for power in range((count - 1).bit_length()):
+        run = 2**power
+        for gap in (run >> shift for shift in range(power + 1)):
+            for first in range(gap % run, count - gap, 2 * gap):
+                lows = range(first, min(first + gap, count - gap))
+                exchanges += [
+                    (i, i + gap) for i in lows if i // (2 * run) == (i + gap) // (2 * run)
+                ]
+    needed, kept = {count // 2}, []
+    for pair in exchanges[::-1]:
+        if needed.intersection(pair):
+            needed.update(pair)
+            kept.append(pair)
+    return kept[::-1]
+
+
+@intrinsic
+def median_block(_: Any, target: Any, lines: Any, shifts: Any, column: Any) -> Any:
+    """target[column:][:LANES] = the medians of the windows of `lines` that start at those columns.
+
+    The length of the tuple `shifts` is the window's side. A NaN in a window gives NaN.
+    """
+    side = len(shifts)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row, rows = (
+            context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 1)
+        )
+        vector = ir.VectorType(context.get_data_type(target.dtype), LANES)
+        whole, pitch = args[3].type, builder.extract_value(rows.shape, 1)
+
+        def at(array: Any, down: int, across: int) -> Any:
+            place = builder.add(
+                builder.mul(pitch, whole(down)), builder.add(args[3], whole(across))
+            )
+            return builder.bitcast(builder.gep(array.data, [place]), vector.as_pointer())
+
+        values = [builder.load(at(rows, i, j), align=1) for i in range(side) for j in range(side)]
+        spoiled = builder.fcmp_unordered("uno", values[0], values[0])
+        for a, b in zip(values[1::2], values[2::2], strict=True):
+            spoiled = builder.or_(spoiled, builder.fcmp_unordered("uno", a, b))
+        for lower, upper in median_network(side * side):
+            a, b = values[lower], values[upper]
+            values[lower] = builder.select(builder.fcmp_ordered("<", a, b), a, b)
+            values[upper] = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+        nan = ir.Constant(vector, [float("nan")] * LANES)
+        builder.store(
+            builder.select(spoiled, nan, values[side * side // 2]), at(row, 0, 0), align=1
+        )
+        return context.get_dummy_value()
+
+    return types.void(target, lines, shifts, types.intp), generate
