@@ -51,6 +51,8 @@ def from_batch(batch: Tensor, x: Tensor) -> Tensor:
         # The largest integer may round up in a float, and would then overflow.
         top = limits.max - int(limits.max * torch.finfo(batch.dtype).eps)
         batch = batch.round().clamp(float(limits.min), float(top))
+    elif x.dtype == torch.float16:  # A slight overshoot must not become infinite.
+        batch = batch.clamp(-65504, 65504)
     return batch.to(x.dtype).reshape(x.shape)
 
 

@@ -14,12 +14,15 @@ if TYPE_CHECKING:
 def through_pil(function: Callable[[Tensor], Tensor], image: "Image") -> "Image":
     """Apply `function` to the `(C, H, W)` colour channels; alpha, mode and `info` are kept.
 
-    Palette and one-bit images cannot hold the result, and come back as RGB, RGBA or grey.
+    A palette, one bit or a transparent colour cannot hold the result, and gives way to RGB, grey
+    or alpha.
     """
     from PIL import Image
 
     if image.mode in ("P", "PA"):
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    elif image.mode in ("1", "L", "RGB") and "transparency" in image.info:
+        image = image.convert("RGBA" if image.mode == "RGB" else "LA")
     elif image.mode == "1":
         image = image.convert("L")
     elif image.mode in ("HSV", "LAB"):

@@ -38,7 +38,7 @@ def wiener(pixels):
 
 def tagged(orientation=6):
     exif = Image.Exif()
-    exif.update({274: orientation, 271: "Maker", 34665: {34855: 3200}})
+    exif.update({274: orientation, 271: "José".encode(), 34665: {34855: 3200}})
     return {"exif": exif.tobytes(), "icc_profile": ICC, "dpi": (254, 254)}
 
 
@@ -70,14 +70,16 @@ def assert_same_tiff(source, result):
             after.ome_metadata,
         )
         for a, b in zip(before.pages, after.pages, strict=True):
+            assert a.bitspersample == b.bitspersample
             shown = [
-                p.asarray() if p.colormap is None else p.colormap.T[p.asarray()] >> 8
+                p.asarray() if p.colormap is None else p.colormap.T[p.asarray() * 1] >> 8
                 for p in (a, b)
             ]
             assert shown[0].dtype == shown[1].dtype and np.array_equal(*shown)
             for tag in a.tags.values():
                 default = tag.name in (
                     "FillOrder",
+                    "BitsPerSample",
                     "PlanarConfiguration",
                     "SampleFormat",
                     "NewSubfileType",
@@ -112,6 +114,20 @@ def titled():
     return text
 
 
+def twelve_bits(path):
+    strip = imagecodecs.packints_encode(values(1, np.uint16).ravel() >> 4, 12, runlen=26)
+    tifffile.imwrite(
+        path, iter([bytes(strip)]), shape=(20, 26), dtype="u2", bitspersample=12, byteorder=">"
+    )
+
+
+def four_colours(path):
+    colours = np.random.default_rng(0).integers(256, size=(3, 256), dtype=np.uint16) * 257
+    tifffile.imwrite(path, values(1) >> 6, colormap=colours, bitspersample=2)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages[0].tags["ColorMap"].overwrite(colours[:, :4].ravel().tolist())
+
+
 FORMS = {
     "one bit.png": pil("1"),
     "grey alpha.png": pil("LA", pnginfo=titled(), **tagged()),
@@ -135,6 +151,9 @@ FORMS = {
         lambda: values(3).transpose(2, 0, 1), photometric="rgb", planarconfig="separate"
     ),
     "inverted.tif": tiff(lambda: values(1), photometric="miniswhite", resolution=(2.5, 2.5)),
+    "twelve bits.tif": twelve_bits,
+    "four colours.tif": four_colours,
+    "huge.tif": tiff(lambda: values(1).astype(np.uint64)),
     "float.tif": tiff(lambda: 1e4 * values(1, np.float32) - 50, compression="zlib"),
     "signed.tif": tiff(lambda: values(1, np.int16) - 9000, bigtiff=True),
     "imagej.tif": tiff(
@@ -196,7 +215,9 @@ def test_metadata_follows_a_conversion_or_is_warned_of(cli, tmp_path):
         )
     with Image.open(tmp_path / "3.jpg") as last:
         assert last.info["icc_profile"] == ICC and last.info["dpi"] == (254, 254)
-        assert last.getexif()[271] == "Maker" and last.getexif().get_ifd(34665) == {34855: 3200}
+        assert last.getexif()[271].encode("latin-1") == "José".encode() and last.getexif().get_ifd(
+            34665
+        ) == {34855: 3200}
     assert (
         "ICC profile, EXIF"
         in cli("run", tmp_path / "0.jpg", "-o", tmp_path / "4.bmp", *UNCHANGED)[2]
@@ -234,6 +255,19 @@ def test_pixels_that_a_format_cannot_hold_are_refused(name, target, lacking, cli
     )
     assert status == 1 and f"cannot hold its {lacking}" in errors
     assert not list((tmp_path / "out").iterdir())
+
+
+def test_what_would_be_misread_is_refused(cli, tmp_path):
+    tifffile.imwrite(tmp_path / "abridged.tif", values(5).transpose(2, 0, 1), truncate=True)
+    tifffile.imwrite(tmp_path / "premultiplied.tif", values(4), photometric="rgb", extrasamples=[1])
+    errors = cli("run", tmp_path, "-o", tmp_path / "out", "--format", "png", *WIENER)[2]
+    assert "no directory for each page" in errors and "cannot hold its extra samples" in errors
+
+
+def test_every_jpeg_comment_is_kept(cli, tmp_path):
+    pil("RGB", comment=b"one\xa8", extra=b"\xff\xfe\x00\x05two")(tmp_path / "in.jpg")
+    cli("run", tmp_path / "in.jpg", "-o", tmp_path / "out.jpg", *WIENER)
+    assert Image.open(tmp_path / "out.jpg").applist == Image.open(tmp_path / "in.jpg").applist
 
 
 @pytest.mark.parametrize("name", FORMS)

@@ -27,7 +27,14 @@ class Format(NamedTuple):
 
 _TAGGED = {"ICC profile", "EXIF", "XMP"}
 _ALL_METADATA = _TAGGED | {"resolution", "description"}
-_ANY_ARRAY = {"alpha", "16-bit values", "float, signed or 32-bit values", "pages", "such channels"}
+_ANY_ARRAY = {
+    "alpha",
+    "16-bit values",
+    "float, signed or 32-bit values",
+    "pages",
+    "such channels",
+    "extra samples",
+}
 FORMATS = [
     Format(
         "png",
@@ -101,6 +108,7 @@ def _fitted(page: Page, kind: Format) -> Page:
     needs = {
         "alpha": page.extra > 0,
         "CMYK": page.cmyk,
+        "extra samples": not page.straight_alpha,
         "pages": page.count > 1,
         "16-bit values": dtype == np.uint16,
         "float, signed or 32-bit values": dtype not in (np.uint8, np.uint16),
@@ -110,6 +118,12 @@ def _fitted(page: Page, kind: Format) -> Page:
         raise ValueError(f"{kind.name.upper()} cannot hold its {' or '.join(lacking)}; TIFF can")
     if kind.name not in ("pnm", "npy"):
         page.widen()
+    if (
+        kind.name == "webp"
+        and page.colours.shape[2] == 1
+        and page.metadata.pop("ICC profile", None)
+    ):
+        page.private.append("grey ICC profile")  # WebP has only RGB.
     if "EXIF" not in kind.holds:
         page.pixels = upright(page)
     if lost := [name for name in page.metadata if name not in kind.holds] + page.private:

@@ -4,13 +4,15 @@ import struct
 from typing import Any, BinaryIO
 
 import tifffile
-from PIL import Image
+from PIL import ExifTags, Image
 from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 from .page import ORIENTATION
 
 DIRECTORIES = (34665, 34853)  # Exposure and GPS.
 _TEXTS = (271, 272, 305, 306, 315, 33432)  # Make, model, software, date, artist, copyright.
+_DESCRIPTION = 270
+_STORAGE = (256, 257, 258, 259, 262, 277, 282, 283, 284, 296, 530, 531)  # TIFF states its own.
 MAIN = (ORIENTATION, *_TEXTS)
 _INTEROPERABILITY = 40965  # A directory within a directory, of no use outside a camera's card.
 
@@ -25,7 +27,9 @@ def parsed(block: bytes | None) -> Image.Exif:
 def from_tiff(page: Any) -> bytes | None:
     """A TIFF page's EXIF as the block that other formats hold."""
     tags = Image.Exif()
-    tags.update({code: page.tags[code].value for code in MAIN if code in page.tags})
+    tags.update({n: page.tags[n].astuple()[3].rstrip(b"\0") for n in _TEXTS if n in page.tags})
+    if ORIENTATION in page.tags:
+        tags[ORIENTATION] = int(page.tags[ORIENTATION].value)
     if nested := [code for code in DIRECTORIES if code in page.tags]:
         with open(page.parent.filehandle.path, "rb") as file:
             stored = Image.Exif()
@@ -39,12 +43,16 @@ def _directory(tags: Image.Exif, code: int) -> dict[int, Any]:
     return {tag: value for tag, value in tags.get_ifd(code).items() if tag != _INTEROPERABILITY}
 
 
-def for_tiff(block: bytes | None) -> tuple[list[Any], dict[int, Any]]:
-    """A block's main tags as tifffile takes them, and its nested directories."""
+def for_tiff(block: bytes | None) -> tuple[list[Any], dict[int, Any], list[str]]:
+    """A block's main tags as tifffile takes them, its nested directories, and what is left over."""
     tags = parsed(block)
-    main: list[Any] = [(n, "s", 0, str(tags[n]).encode(), True) for n in _TEXTS if n in tags]
+    # Pillow decodes text as Latin-1, so this gives the very bytes back.
+    texts = {n: tags[n] for n in (_DESCRIPTION, *_TEXTS) if isinstance(tags.get(n), str)}
+    main: list[Any] = [(n, "s", 0, text.encode("latin-1"), True) for n, text in texts.items()]
     main += [(ORIENTATION, "H", 1, tags[ORIENTATION], True)] if ORIENTATION in tags else []
-    return main, {code: _directory(tags, code) for code in DIRECTORIES if code in tags}
+    kept = {*texts, ORIENTATION, *DIRECTORIES, *_STORAGE}
+    lost = [ExifTags.TAGS.get(code, f"tag {code}") for code in tags if code not in kept]
+    return main, {code: _directory(tags, code) for code in DIRECTORIES if code in tags}, lost
 
 
 def placeholders(nested: dict[int, Any]) -> list[Any]:

@@ -16,6 +16,7 @@ class Page:
         pixels: `(H, W, C)` as stored, in the file's units, but with any palette looked up and with
             black as 0.
         extra: How many of the last channels, such as alpha, are not to be denoised.
+        straight_alpha: False if those are premultiplied alpha, or no alpha at all.
         top: The value of white, where that is less than the dtype's largest.
         count: How many pages the file has.
         metadata: What formats have in common: "ICC profile", "EXIF", "XMP", "resolution" in dots
@@ -27,6 +28,7 @@ class Page:
 
     pixels: np.ndarray
     extra: int = 0
+    straight_alpha: bool = True
     top: int | None = None
     cmyk: bool = False
     palette: bool = False
@@ -44,6 +46,7 @@ class Page:
         if pixels.dtype.kind not in "uif":
             raise ValueError(f"its values are {pixels.dtype}, not real numbers")
         self.pixels = np.require(pixels, pixels.dtype.newbyteorder("="), "W")
+        self.pixels = self.pixels.view(self.pixels.dtype.str)  # torch knows only one uint64.
 
     @property
     def colours(self) -> np.ndarray:

@@ -37,15 +37,15 @@ def read(path: Path, limit: int) -> Iterator[Page]:
         page.metadata = {
             name: image.info[key] for name, key in _KEYS.items() if image.info.get(key)
         }
-        if "comment" in image.info:
-            page.metadata["description"] = image.info["comment"].decode(errors="surrogateescape")
         segments = [s for s in getattr(image, "applist", []) if not s[1].startswith(_HANDLED)]
+    if comments := [data for name, data in segments if name == "COM"]:
+        page.metadata["description"] = b"\n".join(comments).decode(errors="surrogateescape")
     if "EXIF" in page.metadata:
         page.metadata["EXIF"] = page.metadata["EXIF"].removeprefix(_EXIF_PREFIX)
     if not all(page.metadata.get("resolution", [1])):
         del page.metadata["resolution"]
     page.own = {"segments": segments, "lossy": source == "webp" and _is_lossy(path.read_bytes())}
-    page.private = [f"{name} segment" for name, _ in segments]
+    page.private = [f"{name} segment" for name, _ in segments if name != "COM"]
     if frames > 1:
         page.notes.append("only its main picture is kept, not those embedded in it")
     yield page
@@ -69,13 +69,15 @@ def _image(page: Page) -> tuple[Image.Image, dict[str, Any]]:
 def write_jpeg(file: BinaryIO, pages: Iterable[Page]) -> None:
     (page,) = pages
     image, options = _image(page)
+    segments = page.own.get("segments", [])
+    if page.source != "jpeg" and "description" in page.metadata:
+        segments = [("COM", page.metadata["description"].encode(errors="surrogateescape"))]
     options["extra"] = b"".join(
-        struct.pack(">BBH", 0xFF, 0xE0 + int(name[3:]), len(data) + 2) + data
-        for name, data in page.own.get("segments", [])
-        if name.startswith("APP")
+        struct.pack(">HH", 0xFFFE if name == "COM" else 0xFFE0 + int(name[3:]), len(data) + 2)
+        + data
+        for name, data in segments
     )
-    comment = page.metadata.get("description", "").encode(errors="surrogateescape")
-    _save(image, file, "JPEG", quality=_QUALITY, subsampling=0, comment=comment, **options)
+    _save(image, file, "JPEG", quality=_QUALITY, subsampling=0, **options)
 
 
 def write_webp(file: BinaryIO, pages: Iterable[Page]) -> None:

@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
@@ -71,7 +72,8 @@ def read(path: Path, limit: int) -> Iterator[Page]:
         file.filehandle.seek(file.pages.next_page_offset or 0)
         if count == 0 or any(file.filehandle.read(file.tiff.offsetsize)):
             raise ValueError("it is cut short")
-        if file.is_stk or (file.imagej_metadata or {}).get("images", 1) > count:
+        abridged = any(series.get("truncated") for series in file.shaped_metadata or ())
+        if abridged or file.is_stk or (file.imagej_metadata or {}).get("images", 1) > count:
             raise ValueError("its stack has no directory for each page; save it as an OME-TIFF")
         for index in range(count):
             page = _page(file.pages.get(index, aspage=True), limit)
@@ -84,7 +86,8 @@ def read(path: Path, limit: int) -> Iterator[Page]:
 def _page(stored: Any, limit: int) -> Page:
     check_size(stored.imagelength, stored.imagewidth * stored.imagedepth, limit)
     kind = PHOTOMETRIC(stored.photometric).name
-    if kind == "YCBCR" and stored.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
+    is_jpeg = stored.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+    if kind == "YCBCR" and is_jpeg and stored.planarconfig == 1:
         kind = "RGB"  # The decoder converts it.
     if kind not in _READABLE or stored.imagedepth > 1:
         raise ValueError(f"TIFF pixels of the kind {kind}, {stored.axes} are not supported")
@@ -101,6 +104,7 @@ def _page(stored: Any, limit: int) -> Page:
         page.top = 2**bits - 1
     grey = kind.startswith("MINIS")
     page.extra = sum(1 for sample in stored.extrasamples if sample or not grey)
+    page.straight_alpha = all(sample == 2 for sample in stored.extrasamples if sample or not grey)
     if kind == "MINISWHITE":
         _invert(page)
 
@@ -158,6 +162,7 @@ def write(file: BinaryIO, pages: Iterable[Page]) -> None:
     pages = iter(pages)
     first = next(pages)
     large = first.pixels.nbytes * first.count > 2**32 - 2**26
+    small_palettes = False
     target: Any = _Checked(file)
     layout: Any = (
         first.own["file"] if first.source == "tiff" else {"byteorder": "<", "bigtiff": False}
@@ -166,22 +171,28 @@ def write(file: BinaryIO, pages: Iterable[Page]) -> None:
     with tifffile.TiffWriter(target, bigtiff=bigtiff, byteorder=layout["byteorder"]) as writer:
         for page in chain([first], pages):
             pixels, options = _own_options(page) if page.source == "tiff" else _new_options(page)
-            main, nested = exif.for_tiff(page.metadata.get("EXIF"))
+            main, nested, lost = exif.for_tiff(page.metadata.get("EXIF"))
+            page.notes += [f"left out of the TIFF: EXIF {name}" for name in lost]
             if nested and bigtiff:
                 page.notes.append("BigTIFF cannot hold its EXIF, which is left out")
                 nested = {}
+            # A file's own tags hold these already, and a description makes way for another.
+            main = [tag for tag in main if tag[0] != _DESCRIPTION or "description" not in options]
             tags = options["extratags"] + (main if page.source != "tiff" else [])
             options["extratags"] = tags + exif.placeholders(nested)
             directories.append(nested)
+            small_palettes |= page.palette and "bitspersample" in options
             # ImageJ finds later pages by their distance from the first.
             contiguous = (
                 page.own.get("imagej", False) and options["compression"] == COMPRESSION.NONE
             )
             writer.write(pixels, metadata=None, software=False, contiguous=contiguous, **options)
+    if small_palettes:
+        _trim_palettes(file)
     exif.append_directories(file, directories, layout["byteorder"])
 
 
-def _own_options(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
+def _own_options(page: Page) -> tuple[Any, dict[str, Any]]:
     options, bits = page.own["options"] | {"extratags": page.own["tags"]}, page.own["bits"]
     if options["photometric"] == "MINISWHITE":
         _invert(page)
@@ -192,14 +203,29 @@ def _own_options(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
         options["colormap"] = np.pad(colours.T, ((0, 0), (0, 256 - len(colours))))
     elif page.palette:
         options |= {"photometric": "RGB", "colormap": None}
-    elif page.top == 1:
-        pixels = pixels.astype(bool)
-    elif page.top is not None:  # tifffile packs odd depths only without compression.
-        options |= {"bitspersample": bits, "compression": None}
     if pixels.ndim == 3:
         options["planarconfig"] = "separate" if page.own["planar"] else "contig"
         pixels = np.moveaxis(pixels, -1, 0) if page.own["planar"] else pixels
-    return pixels, options
+    if page.top is None and (options["photometric"] != "PALETTE" or bits >= 8):
+        return pixels, options
+    if page.top == 1:
+        return pixels.astype(bool), options
+    # Odd depths are packed here: tifffile would first swap the bytes of a big-endian file.
+    planes = pixels if page.own["planar"] else [pixels]
+    strips = (imagecodecs.packints_encode(p.ravel(), bits, runlen=p[0].size) for p in planes)
+    options |= {"shape": pixels.shape, "dtype": pixels.dtype, "rowsperstrip": len(page.pixels)}
+    return map(bytes, strips), options | {"bitspersample": bits, "compression": None}
+
+
+def _trim_palettes(file: BinaryIO) -> None:
+    """tifffile writes 256 colours, but a palette has one for each value of the depth."""
+    file.seek(0)
+    written: Any
+    with tifffile.TiffFile(file) as written:
+        for page in written.pages:
+            if page.photometric == PHOTOMETRIC.PALETTE and page.bitspersample < 8:
+                colours = page.colormap[:, : 2**page.bitspersample]
+                page.tags["ColorMap"].overwrite(colours.ravel().tolist())
 
 
 def _new_options(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
