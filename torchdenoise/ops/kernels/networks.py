@@ -30,8 +30,7 @@ def median_network(count: int) -> list[tuple[int, int]]:
     return kept[::-1]
 
 
-@intrinsic
-def median_block(_: Any, target: Any, lines: Any, shifts: Any, column: Any) -> Any:
+def _median_block(_: Any, target: Any, lines: Any, shifts: Any, column: Any) -> Any:
     """target[column:][:LANES] = the medians of the windows of `lines` that start at those columns.
 
     The length of the tuple `shifts` is the window's side. A NaN in a window gives NaN.
@@ -66,3 +65,6 @@ def median_block(_: Any, target: Any, lines: Any, shifts: Any, column: Any) -> A
         return context.get_dummy_value()
 
     return types.void(target, lines, shifts, types.intp), generate
+
+
+median_block: Any = intrinsic(_median_block)

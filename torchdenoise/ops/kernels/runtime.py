@@ -2,8 +2,10 @@
 
 import ctypes
 import os
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,11 +15,15 @@ from torch import Tensor
 
 # Below this many elements, waking a second thread costs more than it saves.
 _GRAIN = 50_000
+# Numba renews a cached function only when its own file changes, though it holds the code of all
+# that it calls. So each is cached under a name that changes with any of these files.
+_EDITION = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function`. The fast-math flags that would assume away NaN and infinity stay off."""
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", **options}
+    function.__qualname__ += f"_{_EDITION:08x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable: compile afresh in each process.
