@@ -96,7 +96,7 @@ def modules(targets: Targets) -> None:
         ("", td.VagueletteDeconvolution(peers.PSF, **told), *lucy),
         ("", td.ForWaRD(peers.PSF, **told), *lucy),
         ("4 shifts", td.CycleSpin(BAYES, 4), "scikit-image `cycle_spin`", peers.cycle_spin, True),
-        ("of BayesShrink", td.VarianceStabilized(BAYES), *thresholding),
+        ("of BayesShrink", td.VarianceStabilized(td.WaveletThreshold(**DB4)), *thresholding),
         ("of two", td.Pipeline(td.MedianFilter(), BAYES), *thresholding),
         ("of `LocalWiener`", td.Tiled(td.LocalWiener(3, **told), 128), *wiener, False),
         ("", td.estimate_sigma, "scikit-image", peers.estimate_sigma, True),

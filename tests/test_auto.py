@@ -16,6 +16,12 @@ def test_each_kind_of_image_comes_back_as_that_kind():
     assert not np.array_equal(expected, array)
     assert np.array_equal(td.denoise(array, channel_axis=-1), expected)
     assert np.array_equal(td.denoise(Image.fromarray(array)), expected)
+    noise_map = np.full(array.shape, 20.0)
+    close(
+        torch.tensor(td.denoise(array, noise_map, channel_axis=-1)),
+        td.denoise(array, 20, channel_axis=-1),
+        1,
+    )
     turned = array.astype(">u2")[::-1, :, 0]
     assert td.denoise(turned).dtype == turned.dtype
     assert np.array_equal(td.denoise(array, strength=0, channel_axis=2), array)

@@ -157,6 +157,7 @@ def test_half_precision_computes_in_float32(make):
         result = module(x, 1e-4)
         assert result.dtype == dtype and result.isfinite().all()
         assert torch.equal(module(x, 0.1), module(x.float(), 0.1).to(dtype))
+    assert module((torch.rand(16, 16) > 0.5).half() * 65504, 3000).isfinite().all()
     x = noisy(3, 16, 16)
     with torch.autocast("cpu"):
         under_autocast = module(x)

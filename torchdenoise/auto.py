@@ -118,6 +118,7 @@ def denoise(
     """
 
     def run(x: Tensor) -> Tensor:
+        level = sigma
         if channel_axis is not None:
             if (
                 x.ndim < 3
@@ -129,16 +130,20 @@ def denoise(
                     f"got {channel_axis!r} for shape {tuple(x.shape)}"
                 )
             x = x.movedim(channel_axis, -3)
-        result = Tiled(AutoDenoiser(strength)).to(x.device)(require_finite(x, "image"), sigma)
+            if isinstance(sigma, Tensor | np.ndarray) and sigma.ndim == x.ndim:
+                level = torch.as_tensor(sigma).movedim(channel_axis, -3)
+        elif x.ndim > 2 and x.shape[-1] <= 4 < x.shape[-3] and x.shape[-2] > 4:
+            raise ValueError(
+                f"an image of shape {tuple(x.shape)} needs channel_axis=-1, or else -3"
+            )
+        result = Tiled(AutoDenoiser(strength)).to(x.device)(require_finite(x, "image"), level)
         return result if channel_axis is None else result.movedim(-3, channel_axis)
 
     result: Any
     if isinstance(image, Tensor):
         result = run(image)
     elif isinstance(image, np.ndarray):
-        if channel_axis is None and image.ndim == 3 and image.shape[-1] <= 4 < image.shape[0]:
-            raise ValueError(f"an array of shape {image.shape} needs channel_axis=-1, or else 0")
-        native = np.array(image, image.dtype.newbyteorder("="), order="C")
+        native = np.array(image, image.dtype.newbyteorder("=").str, order="C")
         result = run(torch.from_numpy(native)).numpy(force=True).astype(image.dtype, order="C")
     elif "PIL.Image" in sys.modules and isinstance(image, sys.modules["PIL.Image"].Image):
         channel_axis = None

@@ -29,6 +29,10 @@ class Tunable(nn.Module):
     ) -> None:
         super().__init__()
         self.name, self.zero = name, zero
+        if isinstance(value, nn.Parameter):
+            raise TypeError(
+                f"{name} must be a plain value, not a Parameter; use learnable= to tune it"
+            )
         # What `learnable=` calls it: a gain goes by the name of what it scales.
         self.handle = scales or name.removesuffix("_gain")
         start = self._checked(value, shape)

@@ -67,3 +67,21 @@ def test_stabilising_beats_treating_shot_noise_as_uniform(known):
     clean, inner = photograph(256, 256), td.MixedPriorBayes()
     x = td.add_noise(clean, 0.01, "poisson-gaussian", gain=0.05, seed=0)
     assert td.psnr(td.VarianceStabilized(inner, **known)(x), clean) > td.psnr(inner(x), clean) + 1
+
+
+def test_what_would_be_ignored_is_refused():
+    with pytest.raises(ValueError, match="without sigma="):
+        td.VarianceStabilized(td.LocalWiener(sigma=0.1))
+    with pytest.raises(AttributeError, match="no sigma"):
+        td.CycleSpin(td.LocalWiener()).sigma = 0.1
+    with pytest.raises(AttributeError, match="wavelet"):
+        td.ForWaRD([[1]]).wavelet = "sym8"
+    with pytest.raises(TypeError, match="learnable="):
+        td.LocalWiener(sigma=torch.nn.Parameter(torch.ones(())))
+    with pytest.raises(ValueError, match="MaxPool2d gave"):
+        td.Pipeline(torch.nn.MaxPool2d(2))(noisy(8, 8))
+
+
+def test_a_slice_of_a_pipeline_and_its_sigma_for_each_image():
+    first, x = td.LocalWiener(sigma=[0.05, 0.2]), noisy(2, 1, 16, 16)
+    close(td.CycleSpin(td.Pipeline(first, td.MedianFilter())[:1])(x), td.CycleSpin(first)(x))

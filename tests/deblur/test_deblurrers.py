@@ -122,3 +122,22 @@ def test_block_entropy_follows_its_definition_and_spares_the_band_with_the_edge(
         )
     lh, hl, _ = entropy_excess(entropy)[:, 6]
     assert (lh == 0).all() and (hl > 0).all()
+
+
+@pytest.mark.parametrize("kind", [td.ForWaRD, td.PlugAndPlayDeconvolution])
+def test_next_to_no_noise_does_no_harm_at_any_scale(kind):
+    psf = td.psf.gaussian(2)
+    y, x = photographed(psf, 0, 64)
+    for scale, sigma in [(1, 1e-6), (1, 0), (65535, 0)]:
+        assert td.psnr(kind(psf)(y * scale, sigma) / scale, x) > td.psnr(y, x) + 2
+
+
+def test_fit_keeps_each_image_with_its_psf_and_needs_the_truth():
+    psfs = torch.stack([td.psf.motion(9, angle) for angle in (0, 90)])[:, None]
+    clean = photograph(48, 48).expand(2, 1, -1, -1)
+    y = td.add_noise(td.psf.blur(clean, psfs), 0.01, seed=0)
+    module = td.WienerDeconvolution(psfs, learnable=True)
+    history = td.fit(module, y, clean, steps=8, seed=0, progress=False)
+    assert max(history) < 1.2 * history[0]
+    with pytest.raises(ValueError, match="needs clean images"):
+        td.fit(module, y)

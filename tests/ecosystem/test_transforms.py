@@ -66,3 +66,10 @@ def test_loader_workers_after_the_parent_has_used_the_kernels(start, monkeypatch
     expected = torch.stack(list(data))
     loader = DataLoader(data, 2, num_workers=1, multiprocessing_context=start, timeout=100)
     close(next(iter(loader)), expected)
+
+
+def test_a_transparent_colour_becomes_alpha():
+    image = Image.fromarray(np.eye(8, dtype=np.uint8) * 200)
+    image.info["transparency"] = 200
+    result = td.transforms.Denoise(td.MedianFilter())(image)
+    assert np.array_equal(result.getchannel("A"), 255 - 255 * np.eye(8))

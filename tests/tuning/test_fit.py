@@ -41,6 +41,11 @@ def test_labels_are_not_taken_for_clean_images_and_sizes_may_differ(pair):
     assert fitted(images)[1].loss == "sure"
 
 
+def test_a_list_takes_a_sigma_for_each_image(pair):
+    sigma = [0.1, 0.11, 0.09, 0.1]
+    assert fitted(list(pair[0]), sigma=sigma) == fitted(pair[0], sigma=sigma)
+
+
 def test_a_seed_fixes_the_run(pair):
     runs = [fitted(pair[0], crop=16, batch_size=2, seed=seed) for seed in (1, 1, 2)]
     assert runs[0] == runs[1] != runs[2]
@@ -100,6 +105,7 @@ def test_bad_input_is_named(pair):
         ((noisy, clean[:2]), {}, "one shape"),
         ((noisy[:0],), {}, "no pixels"),
         (([],), {}, "no images"),
+        (((noisy, clean),), {}, "is a pair"),
         ((noisy,), {"loss": "supervised"}, "clean"),
         ((noisy, clean), {"sigma": 0.1}, "sigma"),
         ((noisy.numpy(),), {}, "ndarray"),

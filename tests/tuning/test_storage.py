@@ -23,10 +23,12 @@ def test_nesting_sharing_dtype_and_a_learnable_psf_are_kept(tmp_path):
     shared = td.ModifiedWiener(sigma=[0.1, 0.2], learnable=("k",))
     sharpen = td.ForWaRD(torch.nn.Parameter(torch.rand(3, 3)))
     chain = td.Pipeline(shared, td.Pipeline(td.CycleSpin(shared), sharpen)).double()
+    sharpen.requires_grad_(False)
     td.save(chain, tmp_path / "chain")
     loaded, x = td.load(tmp_path / "chain"), noisy(2, 1, 16, 16, dtype=torch.float64)
     assert loaded[0] is loaded[1][0].module and loaded[0].k.dtype == torch.float64
-    assert len(list(loaded.parameters())) == 2 and torch.equal(loaded(x), chain(x))
+    assert [p.requires_grad for p in loaded.parameters()] == [True, False]
+    assert torch.equal(loaded(x), chain(x))
 
 
 def test_a_version_1_file_still_opens():
@@ -68,3 +70,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         td.save(td.LocalWiener(), path)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_shared_psf_stays_shared(tmp_path):
+    psf = torch.nn.Parameter(torch.rand(3, 3))
+    td.save(td.Pipeline(td.ForWaRD(psf), td.WienerDeconvolution(psf)), tmp_path / "chain")
+    first, second = td.load(tmp_path / "chain")
+    assert first.psf is second.psf and torch.equal(first.psf, psf)

@@ -33,7 +33,7 @@ Extension = Annotated[str | None, Option("--format", help="Convert to png, tif, 
 Device = Annotated[str, Option(help="cpu, cuda, mps and so on.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
 Skip = Annotated[bool, Option("--skip-existing", help="Leave outputs that exist; resumes a run.")]
-Limit = Annotated[float, Option("--max-megapixels", min=0, help="Refuse a larger image.")]
+Limit = Annotated[float, Option("--max-megapixels", min=0, max=1e9, help="Refuse a larger image.")]
 _MEGAPIXELS = 1000.0
 
 
@@ -131,8 +131,10 @@ def fit(
         [x for path in paths for x in tensors_in(path, round(megapixels * 1e6))]
         for paths in (sources, truths)
     )
-    if len({x.dtype for x in images + references}) > 1:
-        raise ValueError("the images must have one depth, so that their values are on one scale")
+    if len(kinds := {f"{len(x)} of {x.dtype}" for x in images + references}) > 1:
+        raise ValueError(f"the images must have the same channels; got {', '.join(sorted(kinds))}")
+    if not list(module.parameters()):
+        raise ValueError(f"{method} has nothing to tune")
     td.fit(module, images, references or None, loss=loss, sigma=sigma, steps=steps, seed=seed)
     td.save(module, output)
     print(f"{module}\nWrote {output}")

@@ -94,6 +94,8 @@ def check_free(output: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> No
     """For a command that writes a single file."""
     if output.exists() and any(output.samefile(source) for source in inputs if source.exists()):
         raise ValueError(f"{output} is an input, and inputs are never overwritten")
+    if output.is_dir():
+        raise IsADirectoryError(f"{output} is a folder; name a file to write")
     if output.exists() and not overwrite:
         raise FileExistsError(f"{output} exists; pass --overwrite to replace it")
     if not output.parent.is_dir():

@@ -32,15 +32,15 @@ class CycleSpin(Wrapper):
     def __init__(self, module: nn.Module, shifts: int = 8) -> None:
         super().__init__(module)
         self.shifts = integer("shifts", shifts)
-        self._offsets = spread_shifts(self.shifts)
 
     def _through(self, run: Run, x: Tensor, sigma: Tensor | None) -> Tensor:
         height, width = x.shape[-2:]
-        room = max([max(offset) for offset in self._offsets])
+        offsets = spread_shifts(self.shifts)
+        room = max([max(offset) for offset in offsets])
 
         def shifted(image: Tensor) -> Tensor:
             padded = extend_image(image, room, room)
-            rows = [(padded.narrow(-2, room - i, height + room), j) for i, j in self._offsets]
+            rows = [(padded.narrow(-2, room - i, height + room), j) for i, j in offsets]
             return torch.cat([part.narrow(-1, room - j, width + room) for part, j in rows])
 
         if sigma is not None and sigma.shape[-2:] != (1, 1):
@@ -50,6 +50,6 @@ class CycleSpin(Wrapper):
         copies = shifted(x)
         # Averaging what was removed, not what is left, keeps an untouched image exact.
         removed = (copies - run(self.module, copies, sigma)).split(len(x))
-        pairs = zip(removed, self._offsets, strict=True)
+        pairs = zip(removed, offsets, strict=True)
         aligned = [part[..., i : i + height, j : j + width] for part, (i, j) in pairs]
         return x - torch.stack(aligned).mean(0)

@@ -32,8 +32,9 @@ class Pipeline(Composite):
             )
         self.stages = nn.ModuleList(stages)
 
-    def __getitem__(self, index: int) -> nn.Module:
-        return self.stages[index]
+    def __getitem__(self, index: int | slice) -> nn.Module:
+        chosen = list(self.stages)[index]
+        return Pipeline(*chosen) if isinstance(chosen, list) else chosen
 
     def __iter__(self) -> Iterator[nn.Module]:
         return iter(self.stages)
@@ -44,6 +45,10 @@ class Pipeline(Composite):
     def _arguments(self) -> dict[str, Any]:
         return {"stages": tuple(self.stages)}
 
+    def _default_sigma(self, like: Tensor) -> Tensor | None:
+        first = self.stages[0]
+        return first._default_sigma(like) if isinstance(first, ImageModule) else None
+
     def _as_estimate(self, sigma: Tensor) -> Tensor:
         first = self.stages[0]
         return first._as_estimate(sigma) if isinstance(first, ImageModule) else sigma
@@ -52,6 +57,12 @@ class Pipeline(Composite):
         return list(self.stages)
 
     def _through(self, run: Run, x: Tensor, sigma: Any) -> Tensor:
+        shape = x.shape
         for index, stage in enumerate(self.stages):
             x = run(stage, x, sigma if index == 0 and isinstance(stage, ImageModule) else None)
+            if x.shape != shape:
+                raise ValueError(
+                    f"stages must keep the shape {tuple(shape)}, but {type(stage).__name__} gave "
+                    f"{tuple(x.shape)}. Use nn.Sequential for such a stage"
+                )
         return x

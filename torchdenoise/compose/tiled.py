@@ -50,7 +50,8 @@ def obstacle_to_tiling(module: nn.Module) -> str | None:
     if isinstance(module, Composite):
         return next(filter(None, map(obstacle_to_tiling, module._parts())), None)
     if not isinstance(module, ImageModule) or module._footprint() is None:
-        return f"each pixel of the result of {type(module).__name__} may depend on the whole image"
+        wraps = " with border='periodization'" * (getattr(module, "border", "") == "periodization")
+        return f"each pixel from {type(module).__name__}{wraps} may depend on the whole image"
     return None
 
 
@@ -98,5 +99,6 @@ def _fill(
                 ]
                 if not survey.gathered:
                     result[part.place] = from_batch(piece, result[part.place])
+                del piece  # It holds on to the whole tile.
         if survey.finish_pass():
             return

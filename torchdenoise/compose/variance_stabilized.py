@@ -72,6 +72,10 @@ class VarianceStabilized(Composite):
     ) -> None:
         super().__init__()
         self.module = checked_module("module", module)
+        if self.module._default_sigma(torch.empty(())) is not None:
+            raise ValueError(
+                "module must be made without sigma=; give gain= and read_noise= instead"
+            )
         settings = []
         for name, value, factor in (("gain", gain, "shot"), ("read_noise", read_noise, "read")):
             if value is None:

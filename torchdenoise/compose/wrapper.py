@@ -21,6 +21,13 @@ class Composite(ImageModule):
     def _through(self, run: Run, x: Tensor, sigma: Any) -> Tensor:
         raise NotImplementedError
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "sigma":
+            raise AttributeError(
+                f"{type(self).__name__} has no sigma; set that of the module in it"
+            )
+        super().__setattr__(name, value)
+
     def _process(self, x: Tensor, sigma: Tensor | NoiseProfile | None) -> Tensor:
         return self._through(_call, x, sigma)
 

@@ -85,10 +85,3 @@ class Deblurrer(Denoiser):
         y = with_margins(x, psf, law)
         sharp = self._deconvolve(Problem(y, transfer_function(psf, y), sigma, law, size, opponent))
         return x + added - sharp[..., : x.shape[-2], : x.shape[-1]]
-
-
-def regularisation_setting(value: Numbers | None) -> Tunable:
-    """The weight as given, or else a gain on the one that is chosen for each image."""
-    if value is None:
-        return Tunable("regularization_gain", 1.0, ())
-    return Tunable("regularization", value, (), zero=True)

@@ -9,7 +9,7 @@ from ..ops.guarded import positive, root
 from ..ops.shrinkage import thresholded_away
 from ..ops.statistics import mean_square
 from ..tunable import Tunable
-from ..wavelets import SWT
+from ..wavelets import SWT, HasBasis
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered
 
@@ -21,7 +21,7 @@ def band_variances(swt: SWT, impulse_response: Tensor, sigma: Tensor) -> list[Te
     return [mean_square(bands) * noise for bands in swt(impulse_response)[1]]
 
 
-class ForWaRD(Deblurrer):
+class ForWaRD(Deblurrer, HasBasis):
     """A lightly regularised inverse filter, then wavelet shrinkage of the noise that it leaves.
 
     A pilot estimate is thresholded at `threshold` times each band's noise in one undecimated
@@ -58,7 +58,10 @@ class ForWaRD(Deblurrer):
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.basis = SWT(wavelet, levels, "periodization")
         self.pilot_basis = SWT(pilot_wavelet, levels, "periodization")
-        self.wavelet, self.pilot_wavelet, self.levels = wavelet, pilot_wavelet, self.basis.levels
+
+    @property
+    def pilot_wavelet(self) -> str:
+        return self.pilot_basis.wavelet
 
     def _deconvolve(self, problem: Problem) -> Tensor:
         size = problem.y.shape[-2], problem.y.shape[-1]

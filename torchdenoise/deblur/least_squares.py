@@ -1,15 +1,12 @@
 """Constrained least-squares deconvolution (Hunt 1973)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers
-from ..base import Learnable
 from ..ops.guarded import nonzero, positive
-from .deblurrer import Deblurrer, Problem, regularisation_setting
-from .fourier import filtered, laplacian, power, regularised_inverse
+from .deblurrer import Problem
+from .fourier import laplacian, power
+from .linear import LinearDeblurrer
 from .spectrum import pooled, soft_minimiser
 
 
@@ -25,7 +22,7 @@ def best_weight(problem: Problem) -> Tensor:
     return noise * soft_minimiser(factors, positive(errors).log(), 200).exp()
 
 
-class ConstrainedLeastSquares(Deblurrer):
+class ConstrainedLeastSquares(LinearDeblurrer):
     """Minimises ‖h∗x − y‖² + λ‖∇²x‖², by the filter H*/(|H|² + λ|L|²).
 
     Args:
@@ -42,27 +39,5 @@ class ConstrainedLeastSquares(Deblurrer):
     True
     """
 
-    regularization: Any
-
-    def __init__(
-        self,
-        psf: Numbers,
-        regularization: Numbers | None = None,
-        *,
-        border: str = "unknown",
-        sigma: Numbers | None = None,
-        color: str = "auto",
-        learnable: Learnable = False,
-    ) -> None:
-        if regularization is None:
-            self.regularization = None
-        setting = regularisation_setting(regularization)
-        super().__init__(psf, border, sigma, color, learnable, setting)
-
-    def _deconvolve(self, problem: Problem) -> Tensor:
-        y = problem.y
-        if "regularization" in self.settings:
-            weight = self.settings["regularization"](y)
-        else:
-            weight = self.settings["regularization_gain"](y) * best_weight(problem)
-        return filtered(y, regularised_inverse(problem.blur, weight * laplacian(y) ** 2))
+    def _penalty(self, problem: Problem, chosen: bool) -> Tensor:
+        return laplacian(problem.y) ** 2 * (best_weight(problem) if chosen else 1)

@@ -68,7 +68,10 @@ class PlugAndPlayDeconvolution(Deblurrer):
         power, noise = mean_square(y), sigma * sigma
         if opponent:
             power, noise = power.mean(1, keepdim=True), noise.mean(1, keepdim=True)
-        log_contrast = torch.log1p(power / nonzero(noise)) / 2
+        # With no noise to end at, the schedule would be too steep; and a guessed margin is noise.
+        floored = torch.maximum(noise, 1e-5 * power)
+        noise = noise if self.border == "periodic" else floored
+        log_contrast = torch.log1p(power / nonzero(floored)) / 2
         schedule, weight = self.settings["schedule"](y), self.settings["weight"](y)
         z = filtered(y, problem.wiener_filter(torch.ones_like(sigma)))
         for step in range(self.steps):

@@ -10,7 +10,7 @@ from ..ops.guarded import nonzero, positive
 from ..ops.statistics import mean_square
 from ..ops.windows import window_mean
 from ..tunable import Tunable
-from ..wavelets import SWT
+from ..wavelets import SWT, HasBasis
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered
 
@@ -62,7 +62,7 @@ def smoothed_along_edges(high: Tensor, amount: Tensor) -> Tensor:
     return torch.stack([smooth(lh, 0, -1), smooth(hl, 1, -2), smooth(smooth(hh, 2, -1), 2, -2)], -3)
 
 
-class VagueletteDeconvolution(Deblurrer):
+class VagueletteDeconvolution(Deblurrer, HasBasis):
     """Shrinks the blurred image's wavelet bands, then synthesises with deconvolved wavelets.
 
     1. The low band's local variance v gives α = 1/(1 + s·v): 1 on flat ground, 0 on edges.
@@ -113,7 +113,6 @@ class VagueletteDeconvolution(Deblurrer):
         )
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.basis = SWT(wavelet, levels, "periodization")
-        self.wavelet, self.levels = wavelet, self.basis.levels
 
     def _deconvolve(self, problem: Problem) -> Tensor:
         y = low = problem.y

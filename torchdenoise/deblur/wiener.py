@@ -1,16 +1,13 @@
 """Wiener deconvolution."""
 
-from typing import Any
-
 from torch import Tensor
 
-from ..arguments import Numbers
-from ..base import Learnable
-from .deblurrer import Deblurrer, Problem, regularisation_setting
-from .fourier import filtered, laplacian, regularised_inverse
+from .deblurrer import Problem
+from .fourier import laplacian
+from .linear import LinearDeblurrer
 
 
-class WienerDeconvolution(Deblurrer):
+class WienerDeconvolution(LinearDeblurrer):
     """Filters by H*/(|H|² + σ²/S), with the image's spectrum S a power law fitted to it.
 
     Args:
@@ -26,26 +23,6 @@ class WienerDeconvolution(Deblurrer):
     True
     """
 
-    regularization: Any
-
-    def __init__(
-        self,
-        psf: Numbers,
-        regularization: Numbers | None = None,
-        *,
-        border: str = "unknown",
-        sigma: Numbers | None = None,
-        color: str = "auto",
-        learnable: Learnable = False,
-    ) -> None:
-        if regularization is None:
-            self.regularization = None
-        setting = regularisation_setting(regularization)
-        super().__init__(psf, border, sigma, color, learnable, setting)
-
-    def _deconvolve(self, problem: Problem) -> Tensor:
-        y = problem.y
-        if "regularization" not in self.settings:
-            return filtered(y, problem.wiener_filter(self.settings["regularization_gain"](y)))
-        penalty = self.settings["regularization"](y) * laplacian(y).sign()
-        return filtered(y, regularised_inverse(problem.blur, penalty))
+    def _penalty(self, problem: Problem, chosen: bool) -> Tensor:
+        roughness = laplacian(problem.y)
+        return problem.law.noise_to_signal(roughness) if chosen else roughness.sign()

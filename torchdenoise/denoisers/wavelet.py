@@ -9,10 +9,10 @@ from ..base import Learnable, MultiscaleDenoiser
 from ..noise.profile import SCALES
 from ..ops.survey import WHOLE, Survey
 from ..tunable import Tunable
-from ..wavelets import Level, Transform
+from ..wavelets import HasBasis, Level, Transform
 
 
-class WaveletDenoiser(MultiscaleDenoiser):
+class WaveletDenoiser(MultiscaleDenoiser, HasBasis):
     """A `Denoiser` whose subclass implements only `_rule`."""
 
     def __init__(
@@ -25,14 +25,6 @@ class WaveletDenoiser(MultiscaleDenoiser):
     ) -> None:
         super().__init__(sigma, color, learnable, *settings)
         self.basis = basis
-
-    @property
-    def wavelet(self) -> str:
-        return self.basis.wavelet
-
-    @property
-    def levels(self) -> int:
-        return self.basis.levels
 
     @property
     def transform(self) -> str:

@@ -1,5 +1,6 @@
 """An endless supply of training batches from tensors, a Dataset or a DataLoader."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from ..arguments import Numbers
+from ..arguments import Numbers, numbers
 from ..images import per_image, require_finite, to_batch
 
 
@@ -25,6 +26,8 @@ def batches(
     """Random crops of at most `crop` pixels a side, `size` at a time or as a loader groups them."""
     if isinstance(noisy, Tensor):
         groups = _shuffled(_images(_checked(noisy, clean, sigma)), size, generator)
+    elif isinstance(noisy, tuple) and len(noisy) == 2 and clean is None:
+        raise TypeError("noisy is a pair: pass fit(module, noisy, clean), or a list of two images")
     elif isinstance(noisy, DataLoader | IterableDataset):
         if clean is not None:
             raise ValueError("clean must be left out with a loader: have it yield (noisy, clean)")
@@ -46,7 +49,9 @@ class _Items:
     def __init__(self, noisy: Any, clean: Any, sigma: Numbers | None) -> None:
         if clean is not None and len(clean) != len(noisy):
             raise ValueError(f"noisy has {len(noisy)} images but clean has {len(clean)}")
-        self.noisy, self.clean, self.sigma = noisy, clean, sigma
+        self.noisy, self.clean = noisy, clean
+        each = sigma is not None and numbers("sigma", sigma).shape == (len(noisy),)
+        self.sigmas: Any = sigma if each else [sigma] * len(noisy)
 
     def __len__(self) -> int:
         return len(self.noisy)
@@ -54,7 +59,7 @@ class _Items:
     def __getitem__(self, index: int) -> Batch:
         noisy, clean = _pair(self.noisy[index])
         return _checked(
-            noisy, clean if self.clean is None else _pair(self.clean[index])[0], self.sigma
+            noisy, clean if self.clean is None else _pair(self.clean[index])[0], self.sigmas[index]
         )
 
 
@@ -75,6 +80,11 @@ def _checked(noisy: Any, clean: Any, sigma: Numbers | None) -> Batch:
         raise ValueError(
             f"noisy and clean need one shape; got {tuple(noisy.shape)} and {tuple(clean.shape)}"
         )
+    if clean is not None and clean.is_floating_point() != noisy.is_floating_point():
+        warnings.warn(
+            f"noisy is {noisy.dtype} and clean is {clean.dtype}: are they on one scale?",
+            stacklevel=2,
+        )
     level = None if sigma is None else per_image(sigma, noisy).detach().expand(images.shape)
     return Batch(images, truth, level)
 
@@ -92,7 +102,12 @@ def _shuffled(
     if len(items) == 0:
         raise ValueError("noisy holds no images")
     while True:
-        for indices in torch.randperm(len(items), generator=generator).split(size):
+        # One batch that holds all keeps its order, as a module may have a PSF or σ for each image.
+        whole = len(items) <= size
+        order = (
+            torch.arange(len(items)) if whole else torch.randperm(len(items), generator=generator)
+        )
+        for indices in order.split(size):
             yield [items[index] for index in indices.tolist()]
 
 

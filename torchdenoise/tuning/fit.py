@@ -14,6 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from .. import losses
 from ..arguments import Numbers, choice, integer, number
+from ..deblur.deblurrer import Deblurrer
 from ..tunable import Tunable
 from .batches import Batch, batches
 
@@ -93,6 +94,10 @@ def fit(
     watched = next(data)
     history = History()
     history.loss = _chosen_loss(loss, watched)
+    if history.loss != "supervised" and any(isinstance(m, Deblurrer) for m in module.modules()):
+        raise ValueError(
+            f"a deblurrer needs clean images: {history.loss} would teach it to keep the blur"
+        )
     objective = _Objective(module, history.loss)
     trained = (
         DistributedDataParallel(objective, find_unused_parameters=True) if shared else objective

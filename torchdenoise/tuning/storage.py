@@ -1,4 +1,4 @@
-"""Saving a module as one safetensors file, in the format that docs/files.md describes."""
+"""Saving a module as one safetensors file, in the format that docs/tuning.md describes."""
 
 import json
 import os
@@ -25,6 +25,8 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     tensors = {_STATE + name: value for name, value in module.state_dict().items()}
     description = json.dumps(_describe(module, tensors, []))
     metadata = {"format": "torchdenoise", "version": str(FORMAT_VERSION), "module": description}
+    frozen = [name for name, value in module.named_parameters() if not value.requires_grad]
+    metadata["frozen"] = json.dumps(frozen)
     own = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     write_atomically(Path(path), serialise(own, metadata))
 
@@ -51,10 +53,20 @@ def load(path: str | os.PathLike[str]) -> ImageModule:
     try:
         module = _build(json.loads(metadata["module"]), tensors, [])
         state = {k.removeprefix(_STATE): v for k, v in tensors.items() if k.startswith(_STATE)}
-        module.load_state_dict(state, assign=True)
+        module.load_state_dict(_tied(state, module), assign=True)
+        for name in json.loads(metadata.get("frozen", "[]")):
+            module.get_parameter(name).requires_grad_(False)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or needs a newer torchdenoise: {error}") from None
     return module
+
+
+def _tied(state: dict[str, Tensor], module: nn.Module) -> dict[str, Tensor]:
+    """The state, with one Parameter for all the names under which the module has one."""
+    shared: dict[nn.Parameter, nn.Parameter] = {}
+    for name, parameter in module.named_parameters(remove_duplicate=False):
+        state[name] = shared.setdefault(parameter, nn.Parameter(state[name]))
+    return state
 
 
 def _public_class(name: str) -> Any:
@@ -83,7 +95,10 @@ def _describe(value: Any, tensors: dict[str, Tensor], seen: list[nn.Module]) -> 
         seen.append(value)
         return {"class": type(value).__name__, "arguments": described}
     if isinstance(value, Tensor):
-        name = f"argument.{len(tensors)}"
+        same = (
+            key for key, kept in tensors.items() if kept is value and key.startswith("argument")
+        )
+        name = next(same, f"argument.{len(tensors)}")
         tensors[name] = value
         return {"tensor": name, "parameter": isinstance(value, nn.Parameter)}
     if isinstance(value, tuple | list):
@@ -99,8 +114,10 @@ def _build(description: Any, tensors: dict[str, Tensor], built: list[nn.Module])
     if "same_as" in description:
         return built[description["same_as"]]
     if "tensor" in description:
-        tensor = tensors[description["tensor"]]
-        return nn.Parameter(tensor) if description["parameter"] else tensor
+        name = description["tensor"]
+        if description["parameter"] and not isinstance(tensors[name], nn.Parameter):
+            tensors[name] = nn.Parameter(tensors[name])
+        return tensors[name]
     kind = _public_class(description["class"])
     if kind is None:
         raise ValueError(f"there is no module {description['class']!r}")

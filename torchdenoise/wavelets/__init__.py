@@ -2,11 +2,11 @@
 
 from ..arguments import choice
 from .dual_tree import DTCWT
-from .interface import Level, Transform
+from .interface import HasBasis, Level, Transform
 from .separable import DWT
 from .stationary import SWT
 
-__all__ = ["DTCWT", "DWT", "SWT", "Level", "Transform", "make_transform"]
+__all__ = ["DTCWT", "DWT", "SWT", "HasBasis", "Level", "Transform", "make_transform"]
 
 _TRANSFORMS = {"dwt": (DWT, "sym8"), "swt": (SWT, "db2"), "dtcwt": (DTCWT, "near_sym_b")}
 

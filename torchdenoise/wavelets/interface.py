@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -77,3 +78,17 @@ class Transform(nn.Module):
         is removed, even by filters that do not reconstruct exactly.
         """
         raise NotImplementedError
+
+
+class HasBasis:
+    """Reads back the arguments of a module's transform, which cannot be changed once it is made."""
+
+    basis: Any
+
+    @property
+    def wavelet(self) -> str:
+        return self.basis.wavelet
+
+    @property
+    def levels(self) -> int:
+        return self.basis.levels
