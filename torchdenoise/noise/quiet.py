@@ -42,18 +42,22 @@ def measure_profile(x: Tensor, dwt: DWT, opponent: bool) -> NoiseProfile:
     from_mean = darkest[..., 0] + span * knots / (_KNOTS - 1) - guide.mean((-2, -1))[..., None]
     white = _white_curve(regions, quiet, nearness, *variance_line(x, guide), from_mean)
     correlated = _correlated_curve(regions, quiet, knots)
-    steps = _spectrum_steps(regions, activity, quiet, _along(correlated, nearness))
+    expected = _along(correlated, nearness)
+    steps = _spectrum_steps(regions, activity, quiet, expected)
     is_chroma = (torch.arange(x.shape[1], device=x.device) > 0)[:, None] * opponent
     shape = _levelling_off(steps, is_chroma)
 
     typical = weighted_mean(correlated, support)[..., None]
     pixel = torch.stack([share * shape[..., j : j + 1] for j, share in enumerate(SHARES)]).sum(0)
-    texture = _texture(steps, (typical * pixel).sqrt() / nonzero(span))
+    scatter = _scatter(regions.energies[:, :, 0] / expected, quiet.sum(2))
+    texture = _texture(steps, (typical * pixel).sqrt() / nonzero(span), scatter)
     if opponent:  # Chroma levels off late in any case, so luminance speaks for it.
         texture = texture[:, :1] * (1 - 0.25 * is_chroma)
     belief = _colouredness(steps, 1.7, 2.4) * (1 - texture)
     # Strong texture reaches even the diagonal band, and would pass for white noise.
     white = white * (1 - 0.8 * texture * _colouredness(steps, 2.0, 3.0))
+    if opponent:
+        white, belief = _following_chroma(white, belief, support, is_chroma)
     curve = white.lerp(correlated, belief)
     level = weighted_mean(curve, support)[..., None]
     variances = level + (shape - 1) * belief * typical
@@ -129,11 +133,39 @@ def _colouredness(steps: Tensor, low: float, high: float) -> Tensor:
     first, second = steps[..., :1], steps[..., 1:2]
     # Over white noise a picture makes the energy grow ever faster; correlated noise levels off.
     evidence = first + (first - second).clamp(-0.3, 0.3)
-    return ((evidence - math.log(low)) / math.log(high / low)).clamp(0, 1)
+    return _ramp(evidence, math.log(low), math.log(high))
 
 
-def _texture(steps: Tensor, contrast: Tensor) -> Tensor:
-    """From 0 to 1 for a spectrum that goes on rising, and is strong for the image's range."""
-    growth = (steps[..., 1:].sum(-1, keepdim=True) - 0.9).clamp(0, 1)
-    odds = (contrast / 0.028).clamp(max=1e3) ** 6 * growth**2
+def _scatter(energies: Tensor, weights: Tensor) -> Tensor:
+    """The standard deviation of the energies' logarithms."""
+    logs = energies.clamp(1e-3, 1e3).log()
+    centred = logs - weighted_mean(logs, weights)[..., None]
+    return weighted_mean(centred * centred, weights).sqrt()[..., None]
+
+
+def _texture(steps: Tensor, contrast: Tensor, scatter: Tensor) -> Tensor:
+    """From 0 for noise to 1 for texture, which is strong for the image's range and uneven.
+
+    Noise alone scatters the regions' energies by about 0.2. A spectrum that goes on rising is a
+    further sign.
+    """
+    rising = _ramp(steps[..., 1:].sum(-1, keepdim=True), 0.9, 1.9)
+    # White noise evens out a texture too, so evenness counts only for a plainly coloured spectrum.
+    evenness = (1 - _ramp(scatter, 0.25, 0.55)) * _colouredness(steps, 2.0, 3.0)
+    signs = (1 - evenness) * torch.maximum(rising, _ramp(scatter, 0.5, 0.9))
+    odds = (contrast / 0.028).clamp(max=1e3) ** 6 * signs**2
     return odds / (1 + odds)
+
+
+def _following_chroma(
+    white: Tensor, belief: Tensor, support: Tensor, is_chroma: Tensor
+) -> tuple[Tensor, Tensor]:
+    """White noise in both chroma channels is in luminance too, where texture may have hidden it."""
+    levels = weighted_mean(white, support)[..., None]
+    shared = (levels * (1 - belief))[:, 1:].amin(1, keepdim=True)
+    explained = shared / positive(levels) * ~is_chroma
+    return white * explained.clamp(1, 1e3), belief * (1 - _ramp(explained, 0.3, 0.6))
+
+
+def _ramp(x: Tensor, low: float, high: float) -> Tensor:
+    return ((x - low) / (high - low)).clamp(0, 1)
