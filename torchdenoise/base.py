@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from .arguments import Numbers, choice
-from .color import opponent_sigma, subtract_opponent, to_opponent
+from .color import BASIS, opponent_sigma, to_opponent
 from .images import as_batch, from_batch, per_image, to_batch, working_dtype
 from .noise.estimate import white_sigma
 from .noise.profile import NoiseProfile
+from .ops.channels import take_away
 from .ops.groups import in_groups
 from .ops.survey import WHOLE, Survey
 from .tunable import Tunable
@@ -165,7 +166,10 @@ class Denoiser(ImageModule):
         self._register(learnable, *noise, *settings)
 
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """What to subtract from `(N, C, H, W)` channels, each with its own independent noise."""
+        """What to subtract from `(N, C, H, W)` channels, each with its own independent noise.
+
+        The result must be a new tensor, as its memory is used again.
+        """
         raise NotImplementedError
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
@@ -179,10 +183,10 @@ class Denoiser(ImageModule):
     ) -> Tensor:
         """Take `residual` from `x`: from its luminance and chroma, if `mix` and it has them."""
         if not mix or x.shape[1] != 3:
-            return x - residual(x, self._estimate(x, survey) if sigma is None else sigma)
+            return take_away(x, residual(x, self._estimate(x, survey) if sigma is None else sigma))
         channels = to_opponent(x)
         sigma = self._estimate(channels, survey) if sigma is None else opponent_sigma(sigma)
-        return subtract_opponent(x, residual(channels, sigma))
+        return take_away(x, residual(channels, sigma), BASIS)
 
     def _estimate(self, x: Tensor, survey: Survey = WHOLE) -> Tensor:
         if not self._uses_sigma:
@@ -216,7 +220,7 @@ class MultiscaleDenoiser(Denoiser):
         channels = to_opponent(x) if sigma.opponent else x
         level = self._as_estimate(sigma.sigma_map(channels.detach()))
         removed = in_groups(residual, channels, level, sigma.spectrum)
-        return subtract_opponent(x, removed) if sigma.opponent else x - removed
+        return take_away(x, removed, BASIS if sigma.opponent else None)
 
 
 def checked_module(name: str, module: object) -> ImageModule:

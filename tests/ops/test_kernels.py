@@ -12,7 +12,7 @@ from torchdenoise.ops.channels import mix_channels
 from torchdenoise.ops.detail import diagonal_magnitude
 from torchdenoise.ops.filterbank import analyse, synthesise
 from torchdenoise.ops.geometry import FilterBank
-from torchdenoise.ops.pyramid import threshold_pyramid
+from torchdenoise.ops.pyramid import denoise_in_basis, threshold_pyramid
 from torchdenoise.ops.shrinkage import thresholded_away
 from torchdenoise.ops.statistics import mean_square, median
 from torchdenoise.ops.windows import wiener_residual, window_moments, window_sum
@@ -91,6 +91,14 @@ def test_pyramid(mode, bayes):
     if bayes:
         inputs.append(random(1, 2, 3, 3).abs())  # Some bands are then all noise.
     assert_forms_agree(lambda x, t, v=None: threshold_pyramid(x, pyramid, t, v, mode), *inputs)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 3), (33, 70)])
+def test_pyramid_with_its_channels_mixed(size):
+    basis = tuple(map(tuple, torch.linalg.qr(random(3, 3)).Q.tolist()))
+    count, pyramid = 2 * torch.get_num_threads() + 1, DWT("db2", 3).pyramid(size)
+    inputs = random(count, 3, *size), random(count, 1, 3, 3).abs(), random(1, 3, 3, 3).abs()
+    assert_forms_agree(lambda x, t, v: denoise_in_basis(x, basis, pyramid, t, v, "soft"), *inputs)
 
 
 @given(sizes)

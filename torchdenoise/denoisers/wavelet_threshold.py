@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ..arguments import Numbers, choice
 from ..base import Learnable
+from ..color import BASIS, opponent_sigma
+from ..ops.geometry import Pyramid
 from ..ops.guarded import nonzero
-from ..ops.pyramid import threshold_pyramid
+from ..ops.pyramid import denoise_in_basis, threshold_pyramid
 from ..ops.shrinkage import bayes_divisor, thresholded_away
 from ..ops.statistics import mean_square, plane_mean
 from ..ops.survey import WHOLE, Survey
@@ -107,22 +109,36 @@ class WaveletThreshold(WaveletDenoiser):
         super().__init__(basis, sigma, color, learnable, setting)
         self.mode = choice("mode", mode, ("soft", "hard", "garrote"))
 
+    def _on_tile(self, x: Tensor, sigma: Any, survey: Survey = WHOLE) -> Tensor:
+        if self.color == "auto" and x.shape[1] == 3 and isinstance(sigma, Tensor):
+            terms = self._in_one_step(x, opponent_sigma(sigma), survey)
+            if terms is not None:
+                return denoise_in_basis(x, BASIS, *terms, self.mode)
+        return super()._on_tile(x, sigma, survey)
+
     def _residual(
         self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None, survey: Survey = WHOLE
     ) -> Tensor:
-        """Where one threshold serves a band and is quickly found, all levels run as one step."""
+        terms = self._in_one_step(x, sigma, survey) if spectrum is None else None
+        if terms is None:
+            return super()._residual(x, sigma, spectrum, survey)
+        return threshold_pyramid(x, *terms, self.mode)
+
+    def _in_one_step(
+        self, x: Tensor, sigma: Tensor, survey: Survey
+    ) -> tuple[Pyramid, Tensor, Tensor | None] | None:
+        """The terms of `threshold_pyramid`, if one threshold serves a band and is quickly found."""
         rule = None if "threshold" in self.settings else self.threshold
         pyramid = self.basis.pyramid((x.shape[-2], x.shape[-1]))
-        uniform = survey is WHOLE and spectrum is None and sigma.shape[-2:] == (1, 1)
+        uniform = survey is WHOLE and sigma.shape[-2:] == (1, 1)
         if pyramid is None or not uniform or rule == "sure" or self.mode == "hard":
-            return super()._residual(x, sigma, spectrum, survey)
+            return None
         sigma = sigma * self.basis.gains.to(x)[..., 0, 0]
         threshold = sigma * self.settings["threshold" if rule is None else "threshold_gain"](x)
         if rule == "bayes":
-            return threshold_pyramid(x, pyramid, threshold * sigma, sigma * sigma, self.mode)
-        if rule == "universal":
-            threshold = threshold * _universal_multiple(x.shape[-2] * x.shape[-1])
-        return threshold_pyramid(x, pyramid, threshold, None, self.mode)
+            return pyramid, threshold * sigma, sigma * sigma
+        multiple = _universal_multiple(survey.pixels(x)) if rule == "universal" else 1.0
+        return pyramid, threshold * multiple, None
 
     def _rule(self, level: Level) -> Tensor:
         values = level.values

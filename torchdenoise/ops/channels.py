@@ -14,15 +14,17 @@ def transposed(matrix: Matrix) -> Matrix:
     return tuple(zip(*matrix, strict=True))
 
 
-def mix_channels(x: Tensor, matrix: Matrix, onto: Tensor | None = None) -> Tensor:
-    """onto + matrix·x, for `(N, C, H, W)` images and a C×C matrix."""
+def mix_channels(
+    x: Tensor, matrix: Matrix, onto: Tensor | None = None, spend: bool = False
+) -> Tensor:
+    """onto + matrix·x, for `(N, C, H, W)` images and a C×C matrix. `spend` lets it overwrite x."""
     tensors = (x,) if onto is None else (x, onto)
     if is_eager(*tensors) and needs_grad(*tensors):
         return _Mix.apply(x, matrix, onto)
     if use_kernels(*tensors):
         from .kernels import channels
 
-        return channels.mix_channels(x, matrix, onto)
+        return channels.mix_channels(x, matrix, onto, spend and x.is_contiguous())
     first, *rest = x.unbind(1)
     mixed = []
     for index, (first_weight, *weights) in enumerate(matrix):
@@ -31,6 +33,16 @@ def mix_channels(x: Tensor, matrix: Matrix, onto: Tensor | None = None) -> Tenso
             total.add_(channel, alpha=weight)
         mixed.append(total if onto is None else total + onto[:, index])
     return torch.stack(mixed, 1)
+
+
+def take_away(x: Tensor, residual: Tensor, basis: Matrix | None = None) -> Tensor:
+    """x less a residual, which is used up, and may be given in an orthonormal basis of channels."""
+    if basis is not None:
+        negated = tuple([tuple([-weight for weight in row]) for row in transposed(basis)])
+        return mix_channels(residual, negated, onto=x, spend=True)
+    if is_eager(x, residual) and not needs_grad(x, residual) and residual.is_contiguous():
+        return torch.sub(x, residual, out=residual)
+    return x - residual
 
 
 class _Mix(torch.autograd.Function):

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .channels import Matrix, mix_channels, take_away
 from .dispatch import needs_grad, use_kernels
 from .filterbank import analyse, synthesise
 from .geometry import Pyramid
@@ -24,7 +25,7 @@ def threshold_pyramid(
     threshold is first divided by its band's `bayes_divisor`.
     """
     bands = [threshold] if noise_variance is None else [threshold, noise_variance]
-    if not use_kernels(x, *bands) or x.shape[-2] * x.shape[-1] > _LARGEST_PLANE:
+    if not _fusable(x, *bands):
         return _level_by_level(x, pyramid, mode, *bands)
     bands = [band.expand(*x.shape[:2], -1, 3) for band in bands]
     if needs_grad(x, *bands):
@@ -32,6 +33,32 @@ def threshold_pyramid(
     from .kernels import pyramid as kernels
 
     return kernels.residual(x, pyramid, mode == "garrote", *bands)
+
+
+def denoise_in_basis(
+    x: Tensor,
+    basis: Matrix,
+    pyramid: Pyramid,
+    threshold: Tensor,
+    noise_variance: Tensor | None,
+    mode: str,
+) -> Tensor:
+    """`x` less what `threshold_pyramid` removes from its channels in an orthonormal `basis`.
+
+    The kernel reads and writes each image once. It gives a thread whole images.
+    """
+    bands = [threshold] if noise_variance is None else [threshold, noise_variance]
+    if _fusable(x, *bands) and not needs_grad(x, *bands) and len(x) >= 2 * torch.get_num_threads():
+        from .kernels import pyramid as kernels
+
+        bands = [band.expand(*x.shape[:2], -1, 3) for band in bands]
+        return kernels.denoised_in_basis(x, basis, pyramid, mode == "garrote", *bands)
+    removed = threshold_pyramid(mix_channels(x, basis), pyramid, threshold, noise_variance, mode)
+    return take_away(x, removed, basis)
+
+
+def _fusable(x: Tensor, *bands: Tensor) -> bool:
+    return use_kernels(x, *bands) and x.shape[-2] * x.shape[-1] <= _LARGEST_PLANE
 
 
 def _level_by_level(

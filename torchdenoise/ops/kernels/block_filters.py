@@ -6,7 +6,7 @@ from torch.nn import functional as F
 
 from ..borders import extend_image
 from .rows import GROUP, address, grouped, matrix_rows, weighted_sums
-from .runtime import helper, kernel, launch, planes
+from .runtime import empty, helper, kernel, launch, planes
 
 
 def _mirrored(x: Tensor, filters: Tensor) -> np.ndarray:
@@ -21,7 +21,7 @@ def energies(images: list[Tensor], filters: Tensor) -> list[Tensor]:
     count, _, height, width = images[0].shape
     bands, size, _ = filters.shape
     blocks = height // 2 + size // 2, width // 2 + size // 2
-    result = images[0].new_empty((2 * len(images) - 1, count, bands, *blocks))
+    result = empty(images[0], (2 * len(images) - 1, count, bands, *blocks))
     padded = [_mirrored(x, filters) for x in images]
     arguments = padded[0], padded[-1], _matrix(filters), size, planes(result, 4)
     launch(_energies, count * blocks[0], result.numel() * 4, *arguments)

@@ -5,13 +5,13 @@ import torch
 from torch import Tensor
 
 from ..borders import source_index
-from .runtime import helper, kernel, launch, planes
+from .runtime import empty, helper, kernel, launch, planes
 
 
 def diagonal_magnitude(x: Tensor, taps: tuple[float, float]) -> Tensor:
     images = planes(x)
     height, width = ((size + 3) // 2 for size in x.shape[-2:])
-    detail = x.new_empty((*x.shape[:-2], height, width))
+    detail = empty(x, (*x.shape[:-2], height, width))
     rows, columns = (
         source_index(-2, size + 3, size, "symmetric", torch.device("cpu")).numpy()
         for size in x.shape[-2:]

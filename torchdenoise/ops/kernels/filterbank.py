@@ -14,12 +14,12 @@ from torch import Tensor
 from ..borders import source_index
 from ..geometry import FilterBank
 from .rows import address, weighted_sums
-from .runtime import helper, kernel, launch, planes
+from .runtime import empty, helper, kernel, launch, planes
 
 
 def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
-    low = x.new_empty((*x.shape[:-2], *bank.band_size))
-    high = x.new_empty((*x.shape[:-2], len(bank.taps) ** 2 - 1, *bank.band_size))
+    low = empty(x, (*x.shape[:-2], *bank.band_size))
+    high = empty(x, (*x.shape[:-2], len(bank.taps) ** 2 - 1, *bank.band_size))
     images = planes(x)
     arrays = images, planes(low), planes(high), *geometry(bank, images.dtype)
     launch(analyse_rows, len(images) * bank.band_size[0], x.numel(), *arrays)
@@ -27,7 +27,7 @@ def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
 
 
 def synthesise(low: Tensor, high: Tensor, bank: FilterBank) -> Tensor:
-    x = low.new_empty((*low.shape[:-2], *bank.size))
+    x = empty(low, (*low.shape[:-2], *bank.size))
     images, reading = planes(x), readers(bank)
     arrays = images, planes(low), planes(high.to(low.dtype)), *geometry(bank, images.dtype)
     launch(synthesise_rows, len(images) * (len(reading[0]) - 1), x.numel(), *arrays, *reading)

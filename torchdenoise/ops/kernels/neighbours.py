@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .networks import LANES, median_block
-from .runtime import helper, kernel, launch, per_plane, planes
+from .runtime import empty, helper, kernel, launch, per_plane, planes
 from .windows import mirrored
 
 
@@ -19,7 +19,7 @@ def mean_difference_within(x: Tensor, limit: Tensor, window: int) -> Tensor:
 
 
 def _run(function: Callable[..., None], x: Tensor, window: int, setting: object) -> Tensor:
-    result, images = x.new_empty(x.shape), planes(x)
+    result, images = empty(x, x.shape), planes(x)
     rows, columns = (mirrored(size, window // 2) for size in x.shape[-2:])
     arguments = images, planes(result), rows, columns, setting
     launch(function, len(images) * x.shape[-2], x.numel() * window, *arguments)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..geometry import FilterBank, Pyramid
 from .filterbank import analyse_rows, readers, sources, synthesise_rows, taps_by_position
+from .rows import address, weighted_sums
 from .runtime import kernel, launch, planes
 from .shrinkage import gradient_rows, remove_rows
 from .statistics import plane_mean_squares
@@ -21,6 +22,23 @@ def residual(
     result = x.new_empty(x.shape)
     arguments = _arguments(x, pyramid, garrote, threshold, noise)
     launch(_residual, len(arguments[0]), x.numel() * 4, *arguments, planes(result))
+    return result
+
+
+def denoised_in_basis(
+    x: Tensor,
+    basis: tuple[tuple[float, ...], ...],
+    pyramid: Pyramid,
+    garrote: bool,
+    threshold: Tensor,
+    noise: Tensor | None = None,
+) -> Tensor:
+    result = x.new_empty(x.shape)
+    arguments = _arguments(x, pyramid, garrote, threshold, noise)
+    forth = np.array(basis, arguments[0].dtype)
+    back = np.column_stack([-forth.T, np.ones_like(forth[0])])
+    matrices = forth[..., None], np.ascontiguousarray(back)[..., None]
+    launch(_denoised, len(x), x.numel() * 4, *arguments, *matrices, planes(result))
     return result
 
 
@@ -134,12 +152,60 @@ def _residual(
 ) -> None:
     store = np.empty(analysis[1][-1, 6], x.dtype)
     for plane in range(start, stop):
-        _down(x[plane : plane + 1], store, analysis)
-        for level in range(len(analysis[1])):
-            high = _bands(store, analysis, level)[1:]
-            rows = high.reshape(3, -1)
-            remove_rows(np.intp(0), np.intp(3), rows, _limits(high, rule, plane, level)[0], garrote)
-        _up(store, synthesis, result[plane : plane + 1])
+        image, target = x[plane : plane + 1], result[plane : plane + 1]
+        _one_plane(image, target, plane, store, analysis, synthesis, rule, garrote)
+
+
+@kernel
+def _one_plane(
+    image: np.ndarray,
+    target: np.ndarray,
+    plane: int,
+    store: np.ndarray,
+    analysis: Plan,
+    synthesis: Plan,
+    rule: Any,
+    garrote: bool,
+) -> None:
+    _down(image, store, analysis)
+    for level in range(len(analysis[1])):
+        high = _bands(store, analysis, level)[1:]
+        rows = high.reshape(3, -1)
+        remove_rows(np.intp(0), np.intp(3), rows, _limits(high, rule, plane, level)[0], garrote)
+    _up(store, synthesis, target)
+
+
+@kernel
+def _denoised(
+    start: int,
+    stop: int,
+    x: np.ndarray,
+    analysis: Plan,
+    synthesis: Plan,
+    rule: Any,
+    garrote: bool,
+    forth: np.ndarray,
+    back: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    channels, (_, height, width) = len(forth), x.shape
+    pixels = height * width
+    store = np.empty(analysis[1][-1, 6], x.dtype)
+    mixed = np.empty((channels, height, width), x.dtype)
+    sources = np.empty(channels + 1, np.intp)
+    for first in range(start * channels, stop * channels, channels):
+        for c in range(channels):
+            sources[c] = address(x, (first + c) * pixels)
+        for c in range(channels):
+            weighted_sums(address(mixed, c * pixels), 0, sources, forth[c], channels, pixels)
+            plane = mixed[c : c + 1]
+            _one_plane(plane, plane, first + c, store, analysis, synthesis, rule, garrote)
+        for c in range(channels):
+            sources[c] = address(mixed, c * pixels)
+        for c in range(channels):
+            sources[channels] = address(x, (first + c) * pixels)
+            target = address(result, (first + c) * pixels)
+            weighted_sums(target, 0, sources, back[c], channels + 1, pixels)
 
 
 @kernel

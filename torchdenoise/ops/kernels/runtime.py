@@ -1,9 +1,10 @@
 """Compiles kernels, hands them tensors, and spreads them over PyTorch's threads."""
 
 import ctypes
+import mmap
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,20 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Part of an inner loop. It counts no references, so it must not make or return an array."""
     return kernel(function, forceinline=True, _nrt=False)
+
+
+def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """`like.new_empty(shape)`. A large one asks for huge pages, as NumPy's arrays do.
+
+    Such a block always comes fresh from the system, and faulting it in 4 kB at a time would take
+    longer than most kernels.
+    """
+    tensor = like.new_empty(shape)
+    if tensor.nbytes >= 2**25 and hasattr(mmap, "MADV_HUGEPAGE"):
+        start = tensor.data_ptr() // mmap.PAGESIZE * mmap.PAGESIZE
+        size = ctypes.c_size_t(tensor.nbytes)
+        ctypes.CDLL(None).madvise(ctypes.c_void_p(start), size, mmap.MADV_HUGEPAGE)
+    return tensor
 
 
 def planes(tensor: Tensor, dims: int = 2) -> np.ndarray:

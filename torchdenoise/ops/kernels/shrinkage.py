@@ -4,21 +4,20 @@ The loops work in place, which is how the pyramid kernel needs them.
 """
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .runtime import kernel, launch, per_plane, planes, summing_kernel
+from .runtime import empty, kernel, launch, per_plane, planes, summing_kernel
 
 
 def thresholded_away(x: Tensor, threshold: Tensor, garrote: bool) -> Tensor:
-    removed = x.clone(memory_format=torch.contiguous_format)
+    removed = empty(x, x.shape).copy_(x.detach())
     rows = planes(removed, 1)
     launch(remove_rows, len(rows), x.numel(), rows, per_plane(threshold, x), garrote)
     return removed
 
 
 def gradients(x: Tensor, threshold: Tensor, grad: Tensor, garrote: bool) -> tuple[Tensor, Tensor]:
-    to_x = grad.clone(memory_format=torch.contiguous_format)
+    to_x = empty(x, x.shape).copy_(grad)
     by_row = x.new_empty((*x.shape[:-1], 1))
     inputs = planes(x, 1), per_plane(threshold, x), garrote
     launch(gradient_rows, by_row.numel(), x.numel(), *inputs, planes(to_x, 1), planes(by_row, 0))
@@ -32,10 +31,14 @@ def remove_rows(
     height = len(x) // len(thresholds)
     for row in range(start, stop):
         limit = thresholds[row // height]
-        for j in range(x.shape[1]):
-            value = x[row, j]
-            beyond = limit / value * limit if garrote else np.copysign(limit, value)
-            x[row, j] = value if abs(value) <= limit or value != value else beyond
+        if garrote:
+            for j in range(x.shape[1]):
+                value = x[row, j]
+                x[row, j] = limit / value * limit if abs(value) > limit else value
+        else:
+            for j in range(x.shape[1]):  # Written so that a NaN passes through.
+                value = limit if x[row, j] > limit else x[row, j]
+                x[row, j] = -limit if value < -limit else value
 
 
 @summing_kernel

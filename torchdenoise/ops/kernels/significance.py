@@ -7,13 +7,13 @@ from torch import Tensor
 
 from ..geometry import FilterBank
 from .filterbank import analyse_rows, geometry
-from .runtime import kernel, launch, per_plane, planes
+from .runtime import empty, kernel, launch, per_plane, planes
 
 
 def mixed_prior_residual(
     y: Tensor, sigma: Tensor, critical: Tensor, bank: FilterBank, parts: int
 ) -> Tensor:
-    result, bands = y.new_empty(y.shape), planes(y)
+    result, bands = empty(y, y.shape), planes(y)
     least = np.finfo(bands.dtype).tiny * 2**12  # As `guarded.positive`.
     settings = per_plane(sigma, y), per_plane(critical, y), parts == 2, least
     arguments = bands, geometry(bank, bands.dtype), *settings, planes(result)

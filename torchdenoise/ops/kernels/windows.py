@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from ..borders import source_index
-from .runtime import kernel, launch, per_plane, planes
+from .runtime import empty, kernel, launch, per_plane, planes
 
 
 def window_moments(x: Tensor, window: int) -> tuple[Tensor, Tensor]:
-    deviation, variance = x.new_empty(x.shape), x.new_empty(x.shape)
+    deviation, variance = empty(x, x.shape), empty(x, x.shape)
     _run(x, window, planes(deviation), planes(variance), None)
     return deviation, variance
 
 
 def wiener_residual(x: Tensor, noise_variance: Tensor, window: int) -> Tensor:
-    residual = x.new_empty(x.shape)
+    residual = empty(x, x.shape)
     _run(x, window, planes(residual), None, per_plane(noise_variance, x))
     return residual
 
