@@ -8,6 +8,7 @@ import tempfile
 from functools import partial
 from unittest import mock
 
+import numpy as np
 import peers
 import torch
 from common import Targets, table
@@ -39,7 +40,7 @@ def headline(targets: Targets) -> None:
         ("`MixedPriorBayes`", BATCH, td.MixedPriorBayes(**DB4, sigma=SIGMA), scikit, 4),
         ("`LocalWiener`, 3×3", BATCH, td.LocalWiener(3, sigma=SIGMA), {"SciPy": peers.wiener}, 15),
     ]:
-        times = milliseconds({"on": ours, "off": kernels_off(ours), **others}, noisy(*shape))
+        times = milliseconds({"on": ours, "off": kernels_off(ours), **others}, noisy(*shape), 8)
         fastest = min(others, key=times.get)
         on, off = (times[fastest] / times[kernels] for kernels in ("on", "off"))
         peer = f"{fastest}, {times[fastest]:.0f}"
@@ -118,7 +119,9 @@ def modules(targets: Targets) -> None:
             own, theirs = milliseconds({"own": ours, "peer": peer}, x, 2).values()
             (both,) = milliseconds({"both": with_backward(ours)}, x, 1).values()
             memory = [f"{peak_megabytes(method, x):.0f}" for method in (ours, peer)]
-            ratio = f"{theirs / own:.2g}×" if same_job else f"({theirs / own:.2g}×)"
+            ratio = ("{}×" if same_job else "({}×)").format(
+                f"{theirs / own:.{0 if theirs > 10 * own else 2}f}"
+            )
             rows.append(
                 [
                     label,
@@ -169,9 +172,8 @@ def startup(targets: Targets) -> None:
         run = partial(
             subprocess.check_output, env=os.environ | {"NUMBA_CACHE_DIR": cache}, text=True
         )
-        (_, cold), (imported, warm) = (
-            map(float, run([sys.executable, "-c", _STARTUP]).split()) for _ in range(2)
-        )
+        first, *later = (run([sys.executable, "-c", _STARTUP]).split() for _ in range(4))
+    cold, (imported, warm) = float(first[1]), np.median(np.array(later, float), 0)
     header = ["import, after torch", "first call, cold cache", "first call, warm cache"]
     table("Seconds to start", header, [[f"{imported:.2f}", f"{cold:.1f}", f"{warm:.2f}"]])
     targets.at_most("warm first call, seconds", warm, 1)

@@ -152,6 +152,7 @@ class Denoiser(ImageModule):
 
     sigma: Any
     _uses_sigma = True
+    _group: int | None = None  # Pixels at a time, for a method with many temporaries.
 
     def __init__(
         self, sigma: Numbers | None, color: str, learnable: Learnable, *settings: Tunable
@@ -173,7 +174,7 @@ class Denoiser(ImageModule):
         raise NotImplementedError
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        return in_groups(self._on_tile, x, sigma)
+        return in_groups(self._on_tile, x, sigma, most=self._group)
 
     def _on_tile(self, x: Tensor, sigma: Any, survey: Survey = WHOLE) -> Tensor:
         return self._subtract(self._residual, x, sigma, self.color == "auto", survey)

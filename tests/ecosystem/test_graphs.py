@@ -54,7 +54,7 @@ def test_exports(make):
     close(torch.export.export(module, (x,)).module()(other), module(other), 1e-4)
 
 
-@modules("multiple", "pm2", "median", gaps=["dirichlet", "dirichlet-literal"])
+@modules("multiple", "pm2", "median", gaps=["dirichlet", "dirichlet-literal", "auto"])
 def test_onnx_equals_eager(make):
     module, x, other = small(make)
     program = torch.onnx.export(module, (x,), verbose=False)

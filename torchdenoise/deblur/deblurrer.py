@@ -14,6 +14,8 @@ from .fourier import checked_psf, laplacian, psf_for, regularised_inverse, trans
 from .margins import with_margins, without_ramp
 from .spectrum import PowerLaw, fit_power_law
 
+_GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
+
 
 class Problem(NamedTuple):
     """Images `y` that are, or have been extended to be, circularly blurred.
@@ -60,7 +62,7 @@ class Deblurrer(Denoiser):
         raise NotImplementedError
 
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        return in_groups(self._deblur, x, sigma, psf_for(self.psf, x))
+        return in_groups(self._deblur, x, sigma, psf_for(self.psf, x), most=_GROUP)
 
     def _deblur(self, x: Tensor, sigma: Tensor | None, psf: Tensor) -> Tensor:
         # Channels that are blurred differently cannot be mixed.
@@ -74,7 +76,8 @@ class Deblurrer(Denoiser):
         if sigma.shape[-2:] != (1, 1):  # A Fourier filter is the same everywhere.
             sigma = root((sigma * sigma).mean((-2, -1), keepdim=True))
         if self.border == "periodic":
-            law = fit_power_law(x, psf, sigma)
+            fixed = "regularization" in self.settings  # Then nothing reads the law.
+            law = PowerLaw(sigma, sigma) if fixed else fit_power_law(x, psf, sigma)
             return x - self._deconvolve(
                 Problem(x, transfer_function(psf, x), sigma, law, size, opponent)
             )

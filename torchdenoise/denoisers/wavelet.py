@@ -25,6 +25,7 @@ class WaveletDenoiser(MultiscaleDenoiser, HasBasis):
     ) -> None:
         super().__init__(sigma, color, learnable, *settings)
         self.basis = basis
+        self._group = 2**19 if self.transform == "dtcwt" else None
 
     @property
     def transform(self) -> str:

@@ -20,7 +20,7 @@ def in_groups(
     On the CPU a batch of over `most` values is split, and with it each of `others` that
     has an entry per image.
     """
-    most = most or _GROUP_SIZE
+    most = min(most or _GROUP_SIZE, _GROUP_SIZE)
     if not (x.is_cpu and is_eager(x)) or len(x) == 1 or x.numel() <= most:
         return function(x, *others)
     count = min(len(x), -(-x.numel() // most))

@@ -15,6 +15,8 @@ from torch.nn import functional as F
 
 from ..arguments import choice, integer
 from ..ops.borders import extend, extend_image
+from ..ops.filterbank import analyse, synthesise
+from ..ops.geometry import FilterBank
 from ..ops.guarded import nonzero, root
 from ..ops.statistics import plane_mean
 from ..ops.survey import WHOLE, Survey
@@ -59,10 +61,10 @@ class DTCWT(Transform):
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         count = max(1, min(self.levels, min(x.shape[-2:]).bit_length() - 3))
         x = extend(extend(x, -2, 0, x.shape[-2] % 2), -1, 0, x.shape[-1] % 2)
-        highs = []
-        for index in range(count):
-            if index:
-                x = extend_image(x, x.shape[-2] % 4 // 2, x.shape[-1] % 4 // 2)
+        x, bands = analyse(x, self._first_bank("h", x))
+        highs = [_to_complex(torch.stack([bands[:, :, k] for k in (0, 2, 1)], 2))]
+        for index in range(1, count):
+            x = extend_image(x, x.shape[-2] % 4 // 2, x.shape[-1] % 4 // 2)
             low, high = _split(x, self.taps, index, "row")
             (x, lh), (hl, hh) = (_split(part, self.taps, index, "col") for part in (low, high))
             highs.append(_to_complex(torch.stack([lh, hh, hl], 2)))
@@ -73,9 +75,25 @@ class DTCWT(Transform):
             lh, hh, hl = _to_quads(highs[index]).unbind(2)
             rows, columns = ((low.shape[axis] - lh.shape[axis]) // 2 for axis in (-2, -1))
             low = low.narrow(-2, rows, lh.shape[-2]).narrow(-1, columns, lh.shape[-1])
-            halves = (_merge(*pair, self.taps, index, "col") for pair in ((low, lh), (hl, hh)))
-            low = _merge(next(halves), next(halves), self.taps, index, "row")
+            if index == 0:  # A symmetric filter with mirrored borders is its own adjoint.
+                low = synthesise(low, torch.stack([lh, hl, hh], 2), self._first_bank("g", low))
+            else:
+                left, right = (
+                    _merge(*pair, self.taps, index, "col") for pair in ((low, lh), (hl, hh))
+                )
+                low = _merge(left, right, self.taps, index, "row")
         return low[..., : size[0], : size[1]]
+
+    def _first_bank(self, kind: str, like: Tensor) -> FilterBank:
+        """The first level, most of the work, is an undecimated bank that our kernels run."""
+        pair, size = (
+            (self.taps[f"{kind}0"], self.taps[f"{kind}1"]),
+            (like.shape[-2], like.shape[-1]),
+        )
+        half = max(map(len, pair)) // 2
+        zeros = [[0.0] * (half - len(taps) // 2) for taps in pair]
+        taps = tuple([(*pad, *taps, *pad) for pad, taps in zip(zeros, pair, strict=True)])
+        return FilterBank(taps, size, size, half, "symmetric")
 
     def residual(self, x: Tensor, sigma: Tensor, rule: Rule, survey: Survey = WHOLE) -> Tensor:
         height, width = x.shape[-2:]

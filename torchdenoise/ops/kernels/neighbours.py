@@ -55,14 +55,15 @@ def _median(
     _, height, width = x.shape
     lines, medians = (
         np.zeros((len(shifts), len(columns) + LANES), x.dtype),
-        np.empty(width + LANES, x.dtype),
+        np.empty(LANES, x.dtype),
     )
     for job in range(start, stop):
         _load_lines(lines, x, rows, columns, job, job == start)
-        for column in range(0, width, LANES):
-            median_block(medians, lines, shifts, column)
         plane, i = divmod(job, height)
-        for j in range(width):
+        target = result[plane, i] if width >= LANES else medians
+        for column in range(0, width, LANES):
+            median_block(target, lines, shifts, min(column, len(target) - LANES))
+        for j in range(width if width < LANES else 0):
             result[plane, i, j] = medians[j]
 
 

@@ -14,6 +14,21 @@ LANES = 8
 def median_network(count: int) -> list[tuple[int, int]]:
     """Batcher's odd-even merge sort, less the exchanges that cannot reach the middle value."""
     exchanges = []
+    if count == 9:  # Sort three triples; take the middle of their top low, middle and bottom high.
+        triples = [(k + a, k + b) for k in (0, 3, 6) for a, b in ((1, 2), (0, 1), (1, 2))]
+        return [
+            *triples,
+            (0, 3),
+            (3, 6),
+            (5, 8),
+            (2, 5),
+            (4, 7),
+            (1, 4),
+            (4, 7),
+            (2, 4),
+            (4, 6),
+            (2, 4),
+        ]
     for power in range((count - 1).bit_length()):
         run = 2**power
         for gap in (run >> shift for shift in range(power + 1)):
