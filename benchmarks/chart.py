@@ -56,7 +56,8 @@ def main() -> None:
             quality = np.mean(
                 [score(255 * torch.as_tensor(r).reshape(x.shape), x) for r, x in pairs]
             )
-            axes.annotate(name, (cost, quality), (6, -3), textcoords="offset points", fontsize=9)
+            offset = (-20, -14) if name == "LocalWiener" else (6, -3)  # Clear of its neighbour.
+            axes.annotate(name, (cost, quality), offset, textcoords="offset points", fontsize=9)
             points.append((cost, quality))
             rows.append([name, f"{quality:.2f}", f"{cost:.0f}"])
         axes.scatter(*zip(*points, strict=True), c=colour, marker=marker, label=group)

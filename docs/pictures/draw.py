@@ -48,3 +48,6 @@ if __name__ == "__main__":
     )
     grainy = td.add_noise(CLEAN, 8 / 255, "correlated", width=0.7, seed=0)
     draw("best.jpg", grainy, named(td.MixedPriorBayes(), td.AutoDenoiser()))
+    pair = {"noisy": noisy, "td.denoise": td.denoise(noisy)}
+    crops = {title: image[:, 60:316, 130:386] for title, image in pair.items()}
+    draw_side_by_side(crops, Path(__file__).with_name("before-after.jpg"))

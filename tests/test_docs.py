@@ -1,0 +1,86 @@
+"""The code in the README and the docs runs, denoises, and describes the code as it is."""
+
+import inspect
+import re
+import shlex
+
+import pytest
+import torch
+from PIL import Image
+
+import torchdenoise as td
+from tests.support import ROOT, photograph
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    found = [
+        pytest.param(code, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, code in enumerate(
+            re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+        )
+        if language == "python" or "\ntorchdenoise " in f"\n{code}"
+    ]
+    return pytest.mark.parametrize("code", found)
+
+
+@blocks("python")
+def test_each_example_runs_and_raises_the_psnr(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clean = photograph(96, 96).expand(3, -1, -1)
+    names = {"torch": torch, "td": td, "clean": clean, "noisy": td.add_noise(clean, 0.1, seed=0)}
+    exec(code, names)
+    if "result" in names:
+        before, after = (td.psnr(names[name], names["clean"]) for name in ("noisy", "result"))
+        assert after > before + 2
+
+
+@blocks("sh")
+def test_each_command_runs(code, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clean = (photograph(32, 32) * 255).byte()
+    names = (
+        "photos/a.png",
+        "more/b.png",
+        "noisy/a.png",
+        "truth/a.png",
+        "scan.tif",
+        "photo.jpg",
+        "shaken.png",
+    )
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        Image.fromarray(td.add_noise(clean, 0 if "truth" in name else 10, seed=0).numpy()).save(
+            name
+        )
+    for line in code.splitlines():
+        program, *words = shlex.split(line, comments=True)
+        if program == "torchdenoise":
+            assert cli(*words)[0] == 0, line
+
+
+def test_the_reference_has_every_name_with_its_true_defaults():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    listed = dict(re.findall(r"`([\w.]+)\((.*?)\)`", text))
+    modules = {"losses": td.losses, "psf": td.psf, "transforms": td.transforms}
+    public = {name: getattr(td, name) for name in td.__all__}
+    public |= {
+        f"{m}.{name}": getattr(module, name)
+        for m, module in modules.items()
+        for name in module.__all__
+    }
+    for name, item in public.items():
+        parameters = inspect.signature(item).parameters
+        for key, value in re.findall(r"(\w+)=([^,]+)", listed[name]):
+            assert parameters[key].default == eval(value), (name, key)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
