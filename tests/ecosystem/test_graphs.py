@@ -38,7 +38,7 @@ def test_compiles_as_one_graph(make):
     close(torch.compile(module, fullgraph=True, backend="eager")(x), module(x), 1e-4)
 
 
-@modules("local-wiener", gaps=["bivariate-dtcwt"])
+@modules(gaps=["bivariate-dtcwt"])
 def test_compiles_with_inductor_forward_and_backward(make):
     module, x, _ = small(make)
     torch.compiler.reset()
