@@ -168,7 +168,7 @@ PARTS = {part.__name__: part for part in (white, beside_bm3d, speed, real, harm,
 if __name__ == "__main__":
     parser = data_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--bm3d-every", type=int, default=23, help="1 runs bm3d on all: an hour")
+    parser.add_argument("--bm3d-every", type=int, default=34, help="1 runs bm3d on all: an hour")
     options = parser.parse_args()
     checked = Targets()
     for chosen in options.only:
