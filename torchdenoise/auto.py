@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import Numbers, choice
 from .base import ImageModule, Learnable, full_precision
-from .color import to_opponent
 from .compose.tiled import Tiled
 from .denoisers.learned_shrinkage import LearnedShrinkage
-from .images import as_batch, require_finite, to_batch
+from .inputs.arguments import Numbers, choice
+from .inputs.images import as_batch, require_finite, to_batch
+from .inputs.pil import through_pil
 from .noise.profile import WAVELET, NoiseProfile
 from .noise.quiet import measure_profile
+from .ops.color import to_opponent
 from .ops.survey import WHOLE, Survey
-from .pil import through_pil
 from .tunable import Tunable
 from .wavelets import DWT
 

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .arguments import Numbers, choice
-from .color import BASIS, opponent_sigma, to_opponent
-from .images import as_batch, from_batch, per_image, to_batch, working_dtype
+from .inputs.arguments import Numbers, choice
+from .inputs.images import as_batch, from_batch, per_image, to_batch, working_dtype
 from .noise.estimate import white_sigma
 from .noise.profile import NoiseProfile
 from .ops.channels import take_away
+from .ops.color import BASIS, opponent_sigma, to_opponent
 from .ops.groups import in_groups
 from .ops.survey import WHOLE, Survey
 from .tunable import Tunable

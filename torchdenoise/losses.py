@@ -12,8 +12,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .arguments import Numbers, integer, number
-from .images import per_image, to_batch
+from .inputs.arguments import Numbers, integer, number
+from .inputs.images import per_image, to_batch
 from .noise.estimate import white_sigma
 from .noise.synthesise import as_generator
 from .ops.borders import extend_image

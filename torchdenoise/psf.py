@@ -10,9 +10,9 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from .arguments import Numbers, choice, integer, number
 from .deblur.fourier import checked_psf, filtered, psf_for, transfer_function
-from .images import from_batch, to_batch
+from .inputs.arguments import Numbers, choice, integer, number
+from .inputs.images import from_batch, to_batch
 from .ops.borders import extend_image
 
 __all__ = ["blur", "disk", "gaussian", "motion"]

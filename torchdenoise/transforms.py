@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .arguments import Numbers
-from .pil import through_pil
+from .inputs.arguments import Numbers
+from .inputs.pil import through_pil
 
 __all__ = ["Denoise"]
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .arguments import numbers
+from .inputs.arguments import numbers
 
 
 class Tunable(nn.Module):

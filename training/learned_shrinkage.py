@@ -19,10 +19,10 @@ from soap import Soap
 from torch import Tensor
 
 import torchdenoise as td
-from torchdenoise.color import to_opponent
 from torchdenoise.denoisers import learned
 from torchdenoise.denoisers.learned.cascade import chroma_cascade, luminance_cascade
-from torchdenoise.files import write_atomically
+from torchdenoise.io.atomic import write_atomically
+from torchdenoise.ops.color import to_opponent
 
 STEPS = {"luminance": 20_000, "chroma": 7_000}
 BATCH, CROP, RATE = 6, 48, 0.008

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from torch import distributed as dist
 from tqdm import tqdm
 
-from .formats import Page, format_inside, format_named, read_pages, write_pages
+from ..io.formats import Page, format_inside, format_named, read_pages, write_pages
 from .plan import Job
 
 _LARGE = 2**27  # Bytes of a page beyond which no other is held in memory beside it.

@@ -75,7 +75,7 @@ def deblur(
     megapixels: Limit = _MEGAPIXELS,
 ) -> None:
     """Undo a known blur."""
-    from .psf_input import read_psf
+    from ..io.psf import read_psf
 
     module = make_method(method, options or (), DEBLURRERS, psf=read_psf(psf))
     _restore(module, inputs, output, sigma, extension, device, overwrite, skip, megapixels)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..files import write_atomically
+from ..io.atomic import write_atomically
 
 
 def draw_side_by_side(panels: Mapping[str, Tensor], output: Path, columns: int = 4) -> None:

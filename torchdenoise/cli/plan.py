@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from .formats import SUFFIXES, format_named
+from ..io.formats import SUFFIXES, format_named
 
 
 class Job(NamedTuple):

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..auto import AutoDenoiser
+from ..io.formats import read_pages, upright
 from ..noise.estimate import estimate_sigma
 from .batch import describe, say
-from .formats import read_pages, upright
 from .methods import DEBLURRERS, DENOISERS, make_method, options_of
 from .picture import draw_comparison
 from .plan import find_images

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..compose.tiled import Tiled, obstacle_to_tiling
-from ..images import require_finite
-from .formats import Page, read_pages
+from ..inputs.images import require_finite
+from ..io.formats import Page, read_pages
 
 
 def checked_device(name: str) -> torch.device:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ..arguments import integer
+from ..inputs.arguments import integer
 from ..ops.borders import extend_image
 from .wrapper import Run, Wrapper
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..arguments import Numbers, integer
 from ..base import ImageModule, full_precision
-from ..images import as_batch, from_batch, to_batch
+from ..inputs.arguments import Numbers, integer
+from ..inputs.images import as_batch, from_batch, to_batch
 from ..noise.profile import NoiseProfile
 from ..ops.survey import NotYetKnown, TiledSurvey
 from ..ops.tiles import tiles

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..arguments import Numbers
 from ..base import Learnable, checked_module
-from ..images import per_image
+from ..inputs.arguments import Numbers
+from ..inputs.images import per_image
 from ..noise.shot import variance_line
 from ..ops.guarded import nonzero, root
 from ..ops.windows import window_mean

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from ..arguments import Numbers, choice
 from ..base import Denoiser, Learnable
+from ..inputs.arguments import Numbers, choice
 from ..ops.groups import in_groups
 from ..ops.guarded import root
 from ..tunable import Tunable

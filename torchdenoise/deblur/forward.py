@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers
 from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..ops.guarded import positive, root
 from ..ops.shrinkage import thresholded_away
 from ..ops.statistics import mean_square

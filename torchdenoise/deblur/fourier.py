@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers, numbers
+from ..inputs.arguments import Numbers, numbers
 
 
 def checked_psf(psf: Numbers) -> Tensor:

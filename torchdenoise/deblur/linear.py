@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..arguments import Numbers
 from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..tunable import Tunable
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered, regularised_inverse

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..arguments import Numbers, integer
 from ..base import Learnable, checked_module
-from ..color import from_opponent, to_opponent
 from ..denoisers.learned_shrinkage import LearnedShrinkage
+from ..inputs.arguments import Numbers, integer
+from ..ops.color import from_opponent, to_opponent
 from ..ops.guarded import nonzero, root
 from ..ops.statistics import mean_square
 from ..tunable import Tunable

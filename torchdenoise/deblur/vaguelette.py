@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers
 from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..ops.filterbank import analyse
 from ..ops.guarded import nonzero, positive
 from ..ops.statistics import mean_square

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers
 from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..ops.guarded import positive, root
 from ..ops.windows import window_mean
 from ..tunable import Tunable

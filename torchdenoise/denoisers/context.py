@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers
 from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..ops.guarded import nonzero
 from ..ops.neighbours import neighbours
 from ..ops.shrinkage import thresholded_away

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..arguments import Numbers, choice, integer, odd
 from ..base import Denoiser, Learnable
+from ..inputs.arguments import Numbers, choice, integer, odd
 from ..noise.synthesise import as_generator
 from ..ops.guarded import nonzero, positive, root
 from ..ops.neighbours import map_patches, patches

@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ..arguments import Numbers
 from ..base import Learnable, MultiscaleDenoiser
+from ..inputs.arguments import Numbers
 from ..noise.profile import SCALES
 from ..ops.dispatch import is_eager
 from ..ops.groups import in_groups

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..arguments import Numbers, odd
 from ..base import Denoiser, Learnable
+from ..inputs.arguments import Numbers, odd
 from ..ops.windows import wiener_residual
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..arguments import Numbers
 from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..ops.shrinkage import thresholded_away
 from ..ops.statistics import median
 from ..tunable import Tunable

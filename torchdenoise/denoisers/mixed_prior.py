@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers, choice
 from ..base import Learnable
+from ..inputs.arguments import Numbers, choice
 from ..ops.significance import mixed_prior_residual
 from ..tunable import Tunable
 from ..wavelets import Level, Transform, make_transform

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers, choice, odd
 from ..base import Denoiser, Learnable
-from ..images import per_image, to_batch
+from ..inputs.arguments import Numbers, choice, odd
+from ..inputs.images import per_image, to_batch
 from ..ops.guarded import positive
 from ..ops.steps import reaches
 from ..ops.windows import window_moments

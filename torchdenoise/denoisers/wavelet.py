@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..arguments import Numbers, odd
 from ..base import Learnable, MultiscaleDenoiser
+from ..inputs.arguments import Numbers, odd
 from ..noise.profile import SCALES
 from ..ops.survey import WHOLE, Survey
 from ..tunable import Tunable

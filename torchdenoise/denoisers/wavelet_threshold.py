@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers, choice
 from ..base import Learnable
-from ..color import BASIS, opponent_sigma
+from ..inputs.arguments import Numbers, choice
+from ..ops.color import BASIS, opponent_sigma
 from ..ops.geometry import Pyramid
 from ..ops.guarded import nonzero
 from ..ops.pyramid import denoise_in_basis, threshold_pyramid

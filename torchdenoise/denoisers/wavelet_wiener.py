@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers, choice
 from ..base import Learnable
+from ..inputs.arguments import Numbers, choice
 from ..ops.guarded import positive
 from ..ops.statistics import plane_mean
 from ..ops.windows import window_mean

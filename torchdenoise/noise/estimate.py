@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 from torch import Tensor
 
-from ..images import to_batch
+from ..inputs.images import to_batch
 from ..ops.detail import diagonal_magnitude
 from ..ops.statistics import median
 from ..ops.survey import WHOLE, Survey

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..arguments import number
-from ..images import to_batch
+from ..inputs.arguments import number
+from ..inputs.images import to_batch
 
 
 def psnr(x: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:

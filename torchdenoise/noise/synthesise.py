@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..arguments import Numbers, choice, integer, number
-from ..images import from_batch, per_image, to_batch
+from ..inputs.arguments import Numbers, choice, integer, number
+from ..inputs.images import from_batch, per_image, to_batch
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank
 

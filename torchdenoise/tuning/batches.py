@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from ..arguments import Numbers, numbers
-from ..images import per_image, require_finite, to_batch
+from ..inputs.arguments import Numbers, numbers
+from ..inputs.images import per_image, require_finite, to_batch
 
 
 class Batch(NamedTuple):

@@ -13,8 +13,8 @@ from torch import distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import losses
-from ..arguments import Numbers, choice, integer, number
 from ..deblur.deblurrer import Deblurrer
+from ..inputs.arguments import Numbers, choice, integer, number
 from ..tunable import Tunable
 from .batches import Batch, batches
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base import ImageModule
-from ..files import write_atomically
+from ..io.atomic import write_atomically
 
 FORMAT_VERSION = 1
 _STATE = "state."

@@ -1,6 +1,6 @@
 """Wavelet transforms behind one interface, which also knows how much noise each band holds."""
 
-from ..arguments import choice
+from ..inputs.arguments import choice
 from .dual_tree import DTCWT
 from .interface import HasBasis, Level, Transform
 from .separable import DWT

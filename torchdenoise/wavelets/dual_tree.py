@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..arguments import choice, integer
+from ..inputs.arguments import choice, integer
 from ..ops.borders import extend, extend_image
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank

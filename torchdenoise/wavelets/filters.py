@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arguments import choice
+from ..inputs.arguments import choice
 from ..ops.geometry import Taps
 
 # Adelson, Simoncelli and Hingorani (1987), from the outermost tap to the centre.

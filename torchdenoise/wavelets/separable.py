@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..arguments import choice, integer
+from ..inputs.arguments import choice, integer
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Pyramid
 from ..ops.guarded import root

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import psf as shapes
-from ..arguments import Numbers
+from ..inputs.arguments import Numbers
 from .formats import format_named, read_pages
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?")

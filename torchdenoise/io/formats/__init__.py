@@ -7,7 +7,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ...files import atomic_file
+from ..atomic import atomic_file
 from . import exif, netpbm, npy, pillow, png, tiff
 from .page import ORIENTATION, Page
 

@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from .ops.channels import mix_channels, transposed
-from .ops.guarded import root
+from .channels import mix_channels, transposed
+from .guarded import root
 
 BASIS = (
     (1 / math.sqrt(3), 1 / math.sqrt(3), 1 / math.sqrt(3)),

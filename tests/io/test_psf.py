@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torchdenoise.cli.psf_input import read_psf
+from torchdenoise.io.psf import read_psf
 
 EXPECTED = [[0, 0.25, -0.001], [0.5, 2, 0]]
 

@@ -1,0 +1,1 @@
+"""Checking what users pass, and bringing it to the one form that methods see."""

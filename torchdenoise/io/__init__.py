@@ -1,0 +1,1 @@
+"""Image files, PSF tables and atomic writes."""
