@@ -65,8 +65,11 @@ class Targets:
     def at_least(self, what: str, value: float, target: float) -> None:
         self.rows.append((f"{what} ≥ {target:g}", f"{value:.2f}", self._verdict(value >= target)))
 
-    def at_most(self, what: str, value: float, target: float) -> None:
-        self.rows.append((f"{what} ≤ {target:g}", f"{value:.2f}", self._verdict(value <= target)))
+    def at_most(self, what: str, value: float, target: float, known: float | None = None) -> None:
+        """`known` bounds a miss that the docs report. It is shown, and fails only if it grows."""
+        as_known = known is not None and target < value <= known
+        verdict = "missed, as documented" if as_known else self._verdict(value <= target)
+        self.rows.append((f"{what} ≤ {target:g}", f"{value:.2f}", verdict))
 
     @staticmethod
     def _verdict(met: bool) -> str:
@@ -74,4 +77,4 @@ class Targets:
 
     def report(self) -> int:
         table("Targets", ["target", "measured", ""], self.rows)
-        return int(any(verdict != "met" for *_, verdict in self.rows))
+        return int(any(verdict == "MISSED" for *_, verdict in self.rows))

@@ -46,6 +46,12 @@ def close(actual, expected, tolerance=1e-5):
     torch.testing.assert_close(actual, expected.to(actual.dtype), atol=tolerance, rtol=0)
 
 
+def assert_alike(actual, expected, sigma):
+    """Equal but for rounding, which may tip a step for a few coefficients, each by less than σ."""
+    error = (actual - expected).abs() / sigma
+    assert error.median() < 1e-3 and error.square().mean().sqrt() < 0.02 and error.max() < 1
+
+
 def plain():
     return mock.patch.dict(os.environ, TORCHDENOISE_KERNELS="0")
 

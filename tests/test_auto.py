@@ -77,3 +77,31 @@ def test_no_harm_to_clean_images_and_little_lost_on_white_noise(name):
     assert td.psnr(td.denoise(clean), clean) > 38
     x = td.add_noise(clean, 0.08, seed=0)
     assert td.psnr(td.denoise(x), clean) > td.psnr(td.denoise(x, 0.08), clean) - 0.2
+
+
+@pytest.mark.filterwarnings("error")
+def test_slips_of_scale_and_rounding_draw_warnings_and_sound_calls_none():
+    clean = photograph(96, 96)
+    with pytest.warns(UserWarning, match="sigma is 25.*give 0.098"):
+        td.denoise(clean, 25)
+    with pytest.warns(UserWarning, match="as floats"):
+        td.denoise(torch.poisson(clean / 2).short())
+    for level in (0, 1, 10):
+        td.denoise(td.add_noise((clean * 255).byte(), level), level or None)
+        td.denoise(td.add_noise(torch.full((64, 64), 128, dtype=torch.uint8), level))
+
+
+def test_denoise_leaves_random_numbers_alone_and_reads_no_file_twice(monkeypatch):
+    x = noisy(3, 16, 16)
+    expected, state = td.denoise(x), torch.get_rng_state()
+    for name in ("torch.set_rng_state", "torch.random.set_rng_state", "pathlib.Path.read_bytes"):
+        monkeypatch.setattr(name, None)
+    assert torch.equal(td.denoise(x), expected) and torch.equal(torch.get_rng_state(), state)
+
+
+def test_modules_do_not_share_their_parameters():
+    first, x = td.LearnedShrinkage(), noisy(16, 16)
+    expected = first(x)
+    for values in first.luminance.buffers():
+        values.zero_()
+    assert torch.equal(td.LearnedShrinkage()(x), expected)

@@ -3,14 +3,17 @@
 import copy
 import inspect
 import pickle
+import re
+import warnings
 
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdenoise as td
 from tests.catalogue import DENOISERS, IGNORE_SIGMA, MODULES
-from tests.support import close, noisy, photograph, plain
+from tests.support import assert_alike, close, noisy, photograph, plain
 from torchdenoise.ops import groups
 
 
@@ -320,7 +323,68 @@ def test_a_gpu_agrees_with_the_cpu(make):
     for device in DEVICES:
         result = make().to(device)(x.to(device))
         assert result.device.type == device
-        assert (result.cpu() - make()(x)).abs().median() < 1e-4
+        assert_alike(result.cpu(), make()(x), 0.1)
+
+
+@every
+def test_the_plain_form_agrees_with_the_kernels_in_float32(make):
+    x = noisy(2, 3, 32, 32)
+    with plain():
+        result = make()(x)
+    assert_alike(result, make()(x), 0.1)
+
+
+@every
+def test_can_be_made_on_the_meta_device_and_filled_later(make):
+    real, x = make(learnable=True), noisy(3, 16, 16)
+    with torch.device("meta"), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        emptied, assigned = make(learnable=True), make(learnable=True)
+    assert all(value.is_meta for value in emptied.state_dict().values())
+    emptied.to_empty(device="cpu").load_state_dict(real.state_dict())
+    assigned.load_state_dict(real.state_dict(), assign=True)
+    assert torch.equal(emptied(x), real(x)) and torch.equal(assigned(x), real(x))
+
+
+@every
+def test_second_derivatives_under_hooks_on_saved_tensors(make):
+    module, x = make(learnable=True), noisy(3, 12, 12, dtype=torch.float64).requires_grad_()
+
+    def curvature():
+        (slope,) = torch.autograd.grad(module(x, 0.1).square().sum(), x, create_graph=True)
+        return torch.autograd.grad(slope.square().sum(), x)
+
+    with torch.autograd.graph.save_on_cpu():
+        hooked = curvature()
+    torch.testing.assert_close(hooked, curvature())
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if any(isinstance(arg, torch.Tensor) and arg.is_floating_point() for arg in args):
+            self.names.add(function.overloadpacket.__name__)
+        return function(*args, **kwargs or {})
+
+
+@every
+def test_uses_nothing_that_deterministic_cuda_or_mps_refuses(make):
+    """The list is from the docs of `torch.use_deterministic_algorithms`, in torch 2.4."""
+    refused = (
+        "median|kthvalue|cumsum|adaptive_|reflection_pad|avg_pool3d|histc|bincount|put$|grid_s"
+    )
+    module = make(learnable=True).to("meta")
+    x = torch.empty(1, 3, 21, 22, device="meta", requires_grad=True)
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Recorder() as seen:
+            (module(x) + module(x, x[0, 0].detach())).sum().backward()
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert not [name for name in seen.names if re.search(refused, name)]
 
 
 @every

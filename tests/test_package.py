@@ -13,8 +13,19 @@ def test_import_loads_no_heavy_dependency_but_torch_and_numpy():
 
 
 LAYERS = [
-    *("ops", "inputs", "tunable", "wavelets", "noise", "base", "denoisers", "deblur", "compose"),
-    *("auto psf losses transforms", "io", "tuning", "_api cli", "__init__ __main__"),
+    *(
+        "ops",
+        "inputs",
+        "io",
+        "tunable",
+        "wavelets",
+        "noise",
+        "base",
+        "denoisers",
+        "deblur",
+        "compose",
+    ),
+    *("auto psf losses transforms", "tuning", "_api cli", "__init__ __main__"),
 ]
 
 

@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
+import scipy.ndimage
 import torch
 
 import torchdenoise as td
+from tests.catalogue import MODULES
 from tests.support import close, noisy
 
 
@@ -61,3 +64,119 @@ def test_a_list_gives_one_value_a_level():
 def test_errors_name_the_argument_and_its_value(make, name, value):
     with pytest.raises((ValueError, TypeError), match=f"{name}.*got '?{value}"):
         make(**{name: value})
+
+
+# For each argument, a value that differs from every default, and one that is wrong.
+OTHERS = {
+    "window": (3, 4),
+    "length": (11, 1),
+    "iterations": (2, 0),
+    "stride": (2, -1),
+    "inference": ("variational", "exact"),
+    "noise_from": ("predictive", "outside"),
+    "generator": (5, "five"),
+    "variant": ("pm1", "pm3"),
+    "posterior": ("exact", "slow"),
+    "estimator": ("ml", "mean"),
+    "mode": ("hard", "firm"),
+    "wavelet": ("db3", "db99"),
+    "pilot_wavelet": ("db3", "db99"),
+    "transform": ("swt", "fft"),
+    "levels": (1, 0),
+    "border": ("periodic", "wrap"),
+    "color": ("independent", "rgb"),
+    "learnable": (True, 3),
+    "steps": (3, 0),
+    "shifts": (2, 0),
+    "tile": (9, 0),
+    "psf": ([[1.0, 2, 1]], [[1, -1]]),
+    "module": (td.SigmaFilter(), "median"),
+    "denoiser": (td.SigmaFilter(), "median"),
+    "stages": ((td.SigmaFilter(),), ("median",)),
+    "alpha": (0.3, 2),
+}
+ASSIGNABLE = {"window", "mode", "variant", "posterior", "psf", "steps", "shifts", "tile", "module"}
+
+
+@pytest.mark.parametrize("make", MODULES.values(), ids=MODULES)
+def test_an_assignment_takes_effect_as_in_the_constructor_or_is_refused(make, tmp_path):
+    x = noisy(3, 16, 16, dtype=torch.float64)
+    for name in {*make()._arguments(), "sigma", "learnable", "color"}:
+        module, (good, bad) = make(), OTHERS.get(name, (0.5, -1))
+        before = repr(module)
+        with pytest.raises((AttributeError, TypeError, ValueError), match=name):
+            setattr(module, name, bad)
+        assert repr(module) == before
+        try:
+            setattr(module, name, good)
+        except (AttributeError, ValueError):
+            assert repr(module) == before and name not in ASSIGNABLE
+            continue
+        arguments = make()._arguments() | {name: good}
+        if name == "steps":
+            del arguments["schedule"], arguments["weight"]
+        fresh = type(module)(*arguments.pop("stages", ()), **arguments)
+        td.save(module, tmp_path / "module")
+        for same in (module, td.load(tmp_path / "module")):
+            close(same(x), fresh(x), 1e-5)
+
+
+def test_a_subclass_may_keep_its_arguments_as_attributes():
+    class Mine(td.LocalWiener):
+        def __init__(self, sigma=None, learnable=("sigma_gain",)):
+            super().__init__(sigma=sigma, learnable=learnable)
+            self.sigma, self.learnable = sigma, learnable
+
+    assert len(list(Mine().parameters())) == 1
+
+
+def test_a_gain_that_does_not_exist_cannot_be_set():
+    for module, name in [(td.LocalWiener(sigma=1), "sigma"), (td.WaveletThreshold(2), "threshold")]:
+        with pytest.raises(AttributeError, match=f"Set {name},"):
+            setattr(module, f"{name}_gain", 2)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: td.LocalWiener(1001),
+        lambda: td.MedianFilter(1001),
+        lambda: td.WaveletWiener(window=(5, 1001)),
+        lambda: td.MixedPriorBayes(window=101, transform="dtcwt"),
+        lambda: td.DirichletAdaptiveFilter(101, length=101),
+        lambda: td.DirichletAdaptiveFilter(length=1001),
+        lambda: td.DirichletAdaptiveFilter(iterations=10**9),
+        lambda: td.WaveletThreshold(levels=10**6),
+        lambda: td.CycleSpin(td.LocalWiener(), 10**6),
+        lambda: td.PlugAndPlayDeconvolution([[1]], steps=10**6),
+        lambda: td.ForWaRD(torch.ones(1).expand(10**5, 10**5)),
+        lambda: td.psf.gaussian(1, 10**5),
+        lambda: td.add_noise(torch.ones(4, 4), 1, "correlated", width=1e5),
+    ],
+)
+def test_sizes_beyond_any_use_are_refused_at_once(make):
+    with pytest.raises(ValueError, match=r"from \d+ to \d+|at most \d+"):
+        make()
+
+
+def test_the_widest_window_works():
+    x = noisy(20, 20, dtype=torch.float64)
+    mean = scipy.ndimage.uniform_filter(np.pad(x, 127, "symmetric"), 255)[127:-127, 127:-127]
+    close(td.LocalWiener(255)(x, 10), mean, 1e-10)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: td.ForWaRD(np.ones((21, 21), complex)),
+        lambda: td.ForWaRD([[float("nan")] * 21] * 21),
+        lambda: td.LocalWiener(list(range(999))),
+        lambda: td.LocalWiener(sigma=["high"] * 999),
+        lambda: td.CycleSpin(np.ones((21, 21))),
+        lambda: td.Pipeline([td.AutoDenoiser()] * 9),
+    ],
+)
+def test_an_error_takes_a_line_or_two(call):
+    with pytest.raises((TypeError, ValueError)) as caught:
+        call()
+    assert len(str(caught.value)) < 200 and "\n" not in str(caught.value)

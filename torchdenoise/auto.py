@@ -1,6 +1,8 @@
 """Denoising with nothing to choose."""
 
 import sys
+import warnings
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,9 +12,10 @@ from torch import Tensor
 from .base import ImageModule, Learnable, full_precision
 from .compose.tiled import Tiled
 from .denoisers.learned_shrinkage import LearnedShrinkage
-from .inputs.arguments import Numbers, choice
+from .inputs.arguments import Numbers
 from .inputs.images import as_batch, require_finite, to_batch
 from .inputs.pil import through_pil
+from .inputs.safeguards import check_sigma, watch_rounding
 from .noise.profile import WAVELET, NoiseProfile
 from .noise.quiet import measure_profile
 from .ops.color import to_opponent
@@ -51,8 +54,8 @@ class AutoDenoiser(ImageModule):
         learnable: Learnable = False,
     ) -> None:
         super().__init__()
-        self.color = choice("color", color, ("auto", "independent"))
-        self.shrinkage = LearnedShrinkage(color=color)
+        self.shrinkage = LearnedShrinkage()
+        self.color = color
         self.basis = DWT(WAVELET, 1)
         settings = [Tunable("strength", strength, (), zero=True)]
         if sigma is None:
@@ -60,6 +63,11 @@ class AutoDenoiser(ImageModule):
         else:
             settings.append(Tunable("sigma", sigma, zero=True))
         self._register(learnable, *settings)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "color":
+            self.shrinkage.color = value
+        return super()._checked(name, value)
 
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
@@ -96,6 +104,10 @@ def _sample(batch: Tensor) -> Tensor:
             starts = [spare * k // (_STRIPS - 1) for k in range(_STRIPS)]
             batch = torch.cat([batch.narrow(dim, start, _STRIP) for start in starts], dim)
     return batch
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=5)
 
 
 def denoise(
@@ -136,7 +148,11 @@ def denoise(
             raise ValueError(
                 f"an image of shape {tuple(x.shape)} needs channel_axis=-1, or else -3"
             )
-        result = Tiled(AutoDenoiser(strength)).to(x.device)(require_finite(x, "image"), level)
+        module = Tiled(AutoDenoiser(strength)).to(x.device)
+        require_finite(x, "image")
+        if not isinstance(level, NoiseProfile):
+            check_sigma(x, level, _warn)
+        result = watch_rounding(partial(module, sigma=level), x, _warn, "pass the image as floats")
         return result if channel_axis is None else result.movedim(-3, channel_axis)
 
     result: Any

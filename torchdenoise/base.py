@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .inputs.arguments import Numbers, choice
+from .inputs.arguments import Numbers, brief, choice
 from .inputs.images import as_batch, from_batch, per_image, to_batch, working_dtype
 from .noise.estimate import white_sigma
 from .noise.profile import NoiseProfile
@@ -88,24 +88,28 @@ class ImageModule(nn.Module):
         )
 
     def _register(self, learnable: Learnable, *settings: Tunable) -> None:
-        known = [*(setting.handle for setting in settings), *self._weights]
+        self.settings.update({setting.name: setting for setting in settings})
+        self.learnable = self._to_learn(learnable)
+        for setting in settings:
+            if self._learns(setting.handle):
+                setting.make_learnable()
+
+    def _to_learn(self, learnable: Learnable) -> bool | tuple[str, ...]:
         if isinstance(learnable, bool):
-            chosen = list(known) if learnable else []
-        elif isinstance(learnable, Iterable):
-            chosen = [learnable] if isinstance(learnable, str) else list(learnable)
-        else:
-            raise TypeError(f"learnable must be True, False or a tuple of names; got {learnable!r}")
-        handles = {setting.name: setting.handle for setting in settings}
-        chosen = [handles.get(name, name) for name in chosen]
+            return learnable
+        if not isinstance(learnable, Iterable):
+            raise TypeError(
+                f"learnable must be True, False or a tuple of names; got {brief(learnable)}"
+            )
+        handles = {setting.name: setting.handle for setting in self.settings.values()}
+        known = [*handles.values(), *self._weights]
+        names = [learnable] if isinstance(learnable, str) else learnable
+        chosen = tuple(handles.get(name, name) for name in names)
         if unknown := [name for name in chosen if name not in known]:
             raise ValueError(
                 f"learnable names {unknown}, but {type(self).__name__} can learn only {known}"
             )
-        self.learnable = learnable if isinstance(learnable, bool) else tuple(chosen)
-        for setting in settings:
-            if self._learns(setting.handle):
-                setting.make_learnable()
-            self.settings[setting.name] = setting
+        return chosen
 
     def _learns(self, name: str) -> bool:
         return self.learnable if isinstance(self.learnable, bool) else name in self.learnable
@@ -119,24 +123,46 @@ class ImageModule(nn.Module):
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """A setting or option is checked and takes effect, or is refused."""
         settings = self.__dict__.get("_modules", {}).get("settings", {})
         if name in settings:
             settings[name].write(value)
-        elif gains := [setting.name for setting in settings.values() if setting.handle == name]:
+        elif "learnable" not in self.__dict__ or not self._is_fixed(name):
+            super().__setattr__(name, self._checked(name, value))
+        elif not self._is_unchanged(name, value):
+            handle = name.removesuffix("_gain")
+            others = [setting.name for setting in settings.values() if setting.handle == handle]
             raise AttributeError(
-                f"{name} is chosen from each image by this module. Set {gains[0]}, "
-                f"or make a new module with {name}={value!r}"
+                f"{name} cannot be set on this {type(self).__name__}. "
+                f"{f'Set {others[0]}, or make' if others else 'Make'} a new one with {handle}="
             )
-        else:
-            super().__setattr__(name, value)
+
+    def _is_fixed(self, name: str) -> bool:
+        """Whether a new value would change the transform, the settings, or which of them learn."""
+        if isinstance(found := getattr(type(self), name, None), property):
+            return found.fset is None
+        handles = [setting.handle for setting in self.settings.values()]
+        return name in ("sigma", "learnable") or name.removesuffix("_gain") in handles
+
+    def _is_unchanged(self, name: str, value: Any) -> bool:
+        if name == "learnable":
+            return self._to_learn(value) == self.learnable
+        return isinstance(value, str | int | None) and getattr(self, name, ...) == value
+
+    def _checked(self, name: str, value: Any) -> Any:
+        """An attribute's value as it is kept. The constructor's and later ones all pass here."""
+        return value
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments at their present values."""
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {name: getattr(self, name) for name in self._argument_names()}
+
+    def _argument_names(self) -> list[str]:
+        return list(inspect.signature(type(self)).parameters)
 
     def __repr__(self) -> str:
         shown = self._arguments() | {name: getattr(self, name) for name in self.settings}
-        parts = [f"{name}={_brief(value)}" for name, value in shown.items()]
+        parts = [f"{name}={_shown(value)}" for name, value in shown.items()]
         line = f"{type(self).__name__}({', '.join(parts)})"
         if len(line) <= 100 and "\n" not in line:
             return line
@@ -158,13 +184,16 @@ class Denoiser(ImageModule):
         self, sigma: Numbers | None, color: str, learnable: Learnable, *settings: Tunable
     ) -> None:
         super().__init__()
-        self.color = choice("color", color, ("auto", "independent"))
+        self.color = color
         if sigma is None:
             self.sigma = None
             noise = [Tunable("sigma_gain", 1.0, ())] if self._uses_sigma else []
         else:
             noise = [Tunable("sigma", sigma, zero=True)]
         self._register(learnable, *noise, *settings)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        return choice(name, value, ("auto", "independent")) if name == "color" else value
 
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         """What to subtract from `(N, C, H, W)` channels, each with its own independent noise.
@@ -227,7 +256,7 @@ class MultiscaleDenoiser(Denoiser):
 def checked_module(name: str, module: object) -> ImageModule:
     if not isinstance(module, ImageModule):
         raise TypeError(
-            f"{name} must be a torchdenoise module, such as td.MixedPriorBayes(); got {module!r}"
+            f"{name} must be a torchdenoise module, such as td.LocalWiener(); got {brief(module)}"
         )
     return module
 
@@ -238,7 +267,7 @@ def full_precision(device_type: str) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def _brief(value: Any) -> str:
+def _shown(value: Any) -> str:
     if isinstance(value, tuple) and any(isinstance(item, nn.Module) for item in value):
         return "".join(["[", *(f"\n{item!r}," for item in value)]).replace("\n", "\n  ") + "\n]"
     if not isinstance(value, Tensor):
@@ -247,5 +276,5 @@ def _brief(value: Any) -> str:
         return f"<tensor of shape {tuple(value.shape)}>"
     if value.ndim == 0 or bool((value == value.flatten()[0]).all()):
         return f"{float(value.detach().flatten()[0]):.4g}"
-    rows = (",\n " if value.ndim == 2 else ", ").join(map(_brief, value))
+    rows = (",\n " if value.ndim == 2 else ", ").join(map(_shown, value))
     return f"[{rows}]"

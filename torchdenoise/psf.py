@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .deblur.fourier import checked_psf, filtered, psf_for, transfer_function
-from .inputs.arguments import Numbers, choice, integer, number
+from .inputs.arguments import WIDEST_BLUR, WIDEST_PSF, Numbers, brief, choice, integer, number
 from .inputs.images import from_batch, to_batch
 from .ops.borders import extend_image
 
@@ -26,8 +26,12 @@ def gaussian(width: float | Tensor, size: int | None = None) -> Tensor:
     >>> gaussian(1.0).shape
     torch.Size([7, 7])
     """
-    nominal = number("width", width.item() if isinstance(width, Tensor) else width, zero=False)
-    size = 2 * math.ceil(3 * nominal) + 1 if size is None else integer("size", size)
+    nominal = width.item() if isinstance(width, Tensor) else width
+    if size is None:
+        size = 2 * math.ceil(3 * number("width", nominal, zero=False, most=WIDEST_BLUR // 6)) + 1
+    else:
+        number("width", nominal, zero=False)
+        size = integer("size", size, most=WIDEST_PSF)
     offsets = torch.arange(size, device=width.device if isinstance(width, Tensor) else None)
     profile = torch.softmax(-((offsets - size // 2) / width).square() / 2, 0)
     return profile[:, None] * profile
@@ -35,19 +39,20 @@ def gaussian(width: float | Tensor, size: int | None = None) -> Tensor:
 
 def disk(radius: float) -> Tensor:
     """Defocus: a disk of `radius` pixels, with each pixel weighted by how much of it is covered."""
-    radius = max(number("radius", radius, zero=False), 0.5)
+    radius = max(number("radius", radius, zero=False, most=WIDEST_BLUR // 2), 0.5)
     size = 2 * math.ceil(radius - 0.5) + 1
     points = (torch.arange(size * _SUBSAMPLES) + 0.5) / _SUBSAMPLES - size / 2
-    inside = points[:, None] ** 2 + points**2 <= radius**2
-    covered = inside.reshape(size, _SUBSAMPLES, size, _SUBSAMPLES).sum((1, 3))
+    covered = torch.zeros(size, size)
+    for rows in points.reshape(size, _SUBSAMPLES).T:  # All at once would take 256 times the memory.
+        covered += (rows[:, None] ** 2 + points**2 <= radius**2).reshape(size, size, -1).sum(-1)
     return covered / covered.sum()
 
 
 def motion(length: float, angle: float = 0.0) -> Tensor:
     """Steady motion over `length` pixels, at `angle` degrees anticlockwise from the horizontal."""
-    reach = max(number("length", length, zero=False) - 1, 0) / 2
+    reach = max(number("length", length, zero=False, most=WIDEST_BLUR) - 1, 0) / 2
     if not isinstance(angle, Real) or not math.isfinite(angle):
-        raise ValueError(f"angle must be a finite number of degrees; got {angle!r}")
+        raise ValueError(f"angle must be a finite number of degrees; got {brief(angle)}")
     half = math.ceil(reach)
     offsets = torch.arange(-half, half + 1.0)
     right, up = offsets, -offsets[:, None]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .inputs.arguments import Numbers
+from .inputs.arguments import Numbers, brief
 from .inputs.pil import through_pil
 
 __all__ = ["Denoise"]
@@ -35,7 +35,9 @@ class Denoise(v2.Transform):
     def __init__(self, module: nn.Module, sigma: Numbers | None = None) -> None:
         super().__init__()
         if not isinstance(module, nn.Module):
-            raise TypeError(f"module must be a module, such as td.LocalWiener(); got {module!r}")
+            raise TypeError(
+                f"module must be a module, such as td.LocalWiener(); got {brief(module)}"
+            )
         self.module, self.sigma = module, sigma
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
@@ -44,6 +46,9 @@ class Denoise(v2.Transform):
         if isinstance(inpt, tv_tensors.TVTensor):
             return tv_tensors.wrap(self._denoise(inpt.as_subclass(Tensor)), like=inpt)
         return self._denoise(inpt)
+
+    def _transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        return self.transform(inpt, params)  # Its name before torchvision 0.21.
 
     def _denoise(self, image: Tensor) -> Tensor:
         with torch.set_grad_enabled(torch.is_grad_enabled() and image.requires_grad):

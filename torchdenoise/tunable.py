@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .inputs.arguments import numbers
+from .inputs.arguments import as_stored, numbers
 
 
 class Tunable(nn.Module):
@@ -29,14 +29,9 @@ class Tunable(nn.Module):
     ) -> None:
         super().__init__()
         self.name, self.zero = name, zero
-        if isinstance(value, nn.Parameter):
-            raise TypeError(
-                f"{name} must be a plain value, not a Parameter; use learnable= to tune it"
-            )
         # What `learnable=` calls it: a gain goes by the name of what it scales.
         self.handle = scales or name.removesuffix("_gain")
-        start = self._checked(value, shape)
-        self.register_buffer("start", start.to(torch.get_default_dtype()))
+        self.register_buffer("start", as_stored(self._checked(value, shape)))
         self.register_buffer("shift", torch.zeros_like(self.start))
 
     def make_learnable(self) -> None:
@@ -57,6 +52,12 @@ class Tunable(nn.Module):
         self.start.copy_(self._checked(value, tuple(self.start.shape)))
         self.shift.zero_()
 
+    @torch.no_grad()
+    def resize(self, count: int) -> None:
+        """Keep the first `count` entries; the last serves any more."""
+        kept = torch.arange(count, device=self.start.device).clamp(max=len(self.start) - 1)
+        self.start, self.shift.data, self.shift.grad = self.start[kept], self.shift[kept], None
+
     def _encode(self, value: Tensor) -> Tensor:
         """A stated value in the form that is computed with."""
         return value
@@ -65,6 +66,10 @@ class Tunable(nn.Module):
         return value
 
     def _checked(self, value: Any, shape: tuple[int, ...] | None) -> Tensor:
+        if isinstance(value, nn.Parameter):
+            raise TypeError(
+                f"{self.name} must be a plain value, not a Parameter; use learnable= to tune it"
+            )
         given = numbers(self.name, value, zero=self.zero)
         if shape is None:
             return self._encode(given)

@@ -16,6 +16,7 @@ import safetensors.torch
 import torch
 from examples import Noise, load_photographs, random_crop, random_noise
 from soap import Soap
+from start import start_afresh
 from torch import Tensor
 
 import torchdenoise as td
@@ -60,6 +61,7 @@ def main() -> None:
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
     cascade = luminance_cascade() if part == "luminance" else chroma_cascade()
+    start_afresh(cascade)
     names, parameters = zip(*cascade.named_parameters(), strict=True)
     optimiser = Soap(parameters, [0.3 if name.endswith("sis") else 1.0 for name in names])
     options.checkpoints.mkdir(exist_ok=True)

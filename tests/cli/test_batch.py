@@ -9,6 +9,7 @@ import tifffile
 from PIL import Image
 
 from tests.support import noisy, torchrun
+from torchdenoise.io.atomic import atomic_file
 
 WIENER = "--method", "local-wiener"
 COMMAND = sys.executable, "-m", "torchdenoise"
@@ -76,6 +77,16 @@ def test_a_killed_run_leaves_no_partial_output_and_resumes(cli, tmp_path):
     assert process.returncode == -9 and not (tmp_path / "out/stack.tif").exists()
     assert cli(*words, *WIENER)[0] == 0
     assert tifffile.imread(tmp_path / "out/stack.tif").shape == (300, 64, 64)
+    assert os.listdir(tmp_path / "out") == ["stack.tif"]
+
+
+def test_only_its_own_abandoned_partial_files_are_cleared(cli, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/.download.partial").touch()
+    with atomic_file(tmp_path / "out/a.png"), atomic_file(tmp_path / "out/other.png"):
+        before = set(os.listdir(tmp_path / "out"))
+        cli("run", save(tmp_path / "a.png"), "-o", tmp_path / "out", *WIENER)
+        assert set(os.listdir(tmp_path / "out")) == before | {"a.png"}
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif", "bmp", "pgm", "webp"])

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -100,3 +101,48 @@ def test_demo_reports_every_method_and_draws(cli, folder):
     scores = {words[0]: float(words[words.index("dB") - 1]) for words in lines}
     assert all(scores[name] > scores["noisy"] + 2 for name in DENOISERS)
     assert Image.open("demo.png").width > 1000
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_suits_any_encoding(encoding, tmp_path):
+    def run(*words):
+        environment = os.environ | {"PYTHONIOENCODING": encoding}
+        words = sys.executable, "-m", "torchdenoise", *words
+        return subprocess.check_output(words, env=environment, cwd=tmp_path).decode(encoding)
+
+    assert "with no sigma" in run("methods") and "--sigma" in run("demo", "--help")
+
+
+def test_estimate_keeps_odd_names_in_their_column_and_out_of_formulas(cli, folder):
+    os.mkdir("odd")
+    os.chdir("odd")
+    for name in ("=1+1.png", "a\tb\nc.png"):
+        Image.fromarray(CLEAN.numpy()).save(name)
+    rows = [line.split("\t") for line in cli("estimate", ".")[1].splitlines()[1:]]
+    assert [row[0] for row in rows] == ["./=1+1.png", "a\\tb\\nc.png"]
+    assert {len(row) for row in rows} == {4}
+
+
+@pytest.mark.parametrize("psf", ["gaussian:100000", "disk:20000", "motion:1e9,30"])
+def test_a_huge_psf_is_refused_at_once(psf, cli, folder):
+    status, _, errors = cli("deblur", "noisy.png", "-o", "out", "--psf", psf)
+    assert status == 1 and f"--psf {psf}" in errors and "at most" in errors
+
+
+@pytest.mark.parametrize(
+    "words", [("run",), ("deblur", "--psf", "disk:1", "--method", "wiener"), ("fit", "--steps", 1)]
+)
+def test_a_sigma_beyond_the_images_range_draws_a_warning(words, cli, folder):
+    np.save("unit.npy", CLEAN.numpy() / 255)
+    assert "give 0.098" in cli(*words, "unit.npy", "-o", "a.npy", "--sigma", 25)[2]
+    assert "warning" not in cli(*words, "unit.npy", "-o", "b.npy", "--sigma", 0.1)[2]
+
+
+def test_low_counts_draw_a_warning_and_are_kept_as_floats(cli, folder):
+    counts = torch.poisson(CLEAN / 500).byte().numpy()
+    Image.fromarray(counts).save("counts.png")
+    assert "--dtype float32" in cli("run", "counts.png", "-o", "a.png")[2]
+    assert "warning" not in cli("run", "counts.png", "-o", "a.tif", "--dtype", "float32")[2]
+    assert load("a.tif").sum() == pytest.approx(counts.sum(), rel=0.03)
+    assert "TIFF can" in cli("run", "counts.png", "-o", "b.png", "--dtype", "float32")[2]
+    assert "warning" not in cli("run", "noisy.png", "-o", "c.png")[2]

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import pywt
+import scipy.ndimage
 import skimage.restoration
 import torch
 
@@ -141,3 +143,55 @@ def test_fit_keeps_each_image_with_its_psf_and_needs_the_truth():
     assert max(history) < 1.2 * history[0]
     with pytest.raises(ValueError, match="needs clean images"):
         td.fit(module, y)
+
+
+def test_vaguelette_equals_a_loop_from_the_papers_equations():
+    """Equations 9 to 14 on two levels. The blur is none, so that only the shrinkage acts."""
+    x, sigma = noisy(16, 24, sigma=0.05, dtype=torch.float64), 0.05
+    y, noise = (x - x.mean()).numpy(), sigma**2
+
+    def around(band, window, spacing, function):
+        found = [function(values) for _, values in windows_of(band, window, spacing)]
+        return np.reshape(found, band.shape)
+
+    def entropy(values):
+        return -np.sum(values / values.sum() * np.log(values / values.sum()))
+
+    levels = []
+    for level, (low, bands) in enumerate(pywt.swt2(y, "db2", 2)[::-1]):
+        spacing = 2**level
+        v = np.maximum(around(low, 3, spacing, np.var) - noise, 0)
+        squares = [d * d + 1e-6 * (np.mean(d * d) + noise) for d in bands]
+        lh, hl, hh = (around(values, 5, spacing, entropy) for values in squares)
+        kept, gains = [], []
+        for d, values, lead in zip(
+            bands, squares, [lh - hl, hl - lh, hh - np.maximum(lh, hl)], strict=True
+        ):
+            s = 2 * max(np.mean(d * d) / noise - 1, 0) / (v.mean() + 1e-3 * noise)
+            alpha = 1 / (1 + s * v)
+            noise_share = np.minimum(noise / around(values, 5, spacing, np.mean), 1)
+            attenuation = np.where(lead > 0, np.exp(-3 * noise_share * lead), 1)
+            gains.append(alpha * (1 - alpha) + (1 - alpha) * attenuation)
+            kept.append(gains[-1] * d)
+        if level == 0:
+            caution = 0.25 * (1 + 3 * np.mean(np.square(gains)))
+            for index, axes in enumerate([[1], [0], [0, 1]]):  # Along each band's edges.
+                blur = min(1, noise / np.mean(bands[index] ** 2))
+                tap = blur / (1 + blur) / 3
+                for axis in axes:
+                    taps = [tap, 1 - 2 * tap, tap]
+                    kept[index] = scipy.ndimage.convolve1d(kept[index], taps, axis, mode="wrap")
+        levels.insert(0, tuple(kept))
+    shrunk = pywt.iswt2([low, *levels], "db2")
+
+    seen = {}
+
+    class Probe(td.WienerDeconvolution):
+        def _deconvolve(self, problem):
+            seen["inverse"] = problem.wiener_filter(torch.tensor(caution))[0, 0].numpy()
+            return problem.y
+
+    Probe([[1]], border="periodic")(x, sigma)
+    expected = np.fft.irfft2(np.fft.rfft2(shrunk) * seen["inverse"]) + x.mean().item()
+    options = {"entropy": 3, "caution": 0.25, "wavelet": "db2", "levels": 2, "border": "periodic"}
+    close(td.VagueletteDeconvolution([[1]], **options)(x, sigma), expected, 1e-7)

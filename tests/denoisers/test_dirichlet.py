@@ -106,3 +106,36 @@ def test_beats_the_papers_baselines():
     rivals = x, td.MedianFilter(5)(x), td.LocalWiener(5)(x, x.std())
     ours = td.psnr(td.DirichletAdaptiveFilter()(x), clean)
     assert all(ours > td.psnr(rival, clean) + 1 for rival in rivals)
+
+
+@pytest.mark.parametrize("noise_from", ["within", "predictive"])
+def test_the_strip_is_chosen_and_applied_as_in_the_paper(noise_from):
+    """Section 3.2, a pixel at a time. The mixture fits are tested above."""
+    x = photograph()[36:54, 44:62].double()
+    x[:, :7] = 0.5  # Here noise dominates both strips.
+    x, sigma = td.add_noise(x, 0.03, seed=0).numpy(), 0.03
+    padded = np.pad(x, 4, "symmetric")
+
+    def fitted(values):
+        values = values.ravel()
+        standard, prior = (values - values.mean()) / values.std(), sigma**2 / values.var()
+        fit = fit_variational(torch.tensor(standard)[None], torch.tensor([[max(prior, 1e-3)]]), 10)
+        lpml = fit.score.item() - np.log(values.std())
+        return lpml, fit.within.item() * values.var(), fit.predicted[0].numpy() * values.std()
+
+    expected, branches = x.copy(), Counter()
+    for i, j in np.ndindex(x.shape):
+        around = padded[i : i + 9, j : j + 9]
+        strips, window = (around[:, 3:6], around[3:6]), around[3:6, 3:6]
+        noise_is_high = max(strip.var() for strip in strips) < 2 * sigma**2
+        branches[noise_is_high] += 1
+        pick = min if noise_is_high else max
+        _, within, predicted = pick(map(fitted, strips), key=lambda fit: fit[0])
+        noise, values = within, window.ravel()
+        if noise_from == "predictive":
+            noise, values = predicted.var(), fitted(window)[2]
+        offset = values[4] - values.mean()
+        expected[i, j] = window.mean() + offset * (1 - min(1, 1.5 * noise / values.var()))
+    assert min(branches[True], branches[False]) > 30
+    module = td.DirichletAdaptiveFilter(3, length=9, stride=1, gain=1.5, noise_from=noise_from)
+    close(module(torch.tensor(x), sigma), expected, 1e-8)

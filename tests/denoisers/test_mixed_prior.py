@@ -27,7 +27,7 @@ def shrink(band, sigma, window, alpha, posterior, spacing=1):
 
 @pytest.mark.parametrize("posterior", ["fast", "exact"])
 @pytest.mark.parametrize(("alpha", "window"), [(0.05, (5, 3)), (0.37, (7, 1))])
-def test_equals_a_loop_from_the_equations(posterior, alpha, window):
+def test_equals_a_loop_from_the_equations(posterior, alpha, window, both_forms):
     x = noisy(44, 41, dtype=torch.float64)
 
     def rule(bands, index):

@@ -38,6 +38,20 @@ def test_compiles_as_one_graph(make):
     close(torch.compile(module, fullgraph=True, backend="eager")(x), module(x), 1e-4)
 
 
+@pytest.mark.parametrize("sigma", [[0.1, 0.2], (0.1, 0.2), [[[0.1]], [[0.2]], [[0.3]]]])
+def test_a_list_of_sigmas_compiles_as_one_graph(sigma):
+    module, x, _ = small(MODULES["pm2"])
+    torch.compiler.reset()
+    close(torch.compile(module, fullgraph=True, backend="eager")(x, sigma), module(x, sigma))
+
+
+@modules(*MODULES)
+def test_vmap_over_sigma(make):
+    module, x, sigmas = make(), noisy(1, 12, 30).double(), torch.tensor([0.05, 0.2]).double()
+    expected = torch.stack([module(x, sigma) for sigma in sigmas])
+    close(torch.func.vmap(lambda sigma: module(x, sigma))(sigmas), expected, 1e-8)
+
+
 @modules(gaps=["bivariate-dtcwt"])
 def test_compiles_with_inductor_forward_and_backward(make):
     module, x, _ = small(make)

@@ -16,9 +16,10 @@ ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 POSITIONS = {
     "StripOffsets",
     "StripByteCounts",
+    "TileOffsets",
+    "TileByteCounts",
     "RowsPerStrip",
     "Compression",
-    "Predictor",
     "ColorMap",
 }
 
@@ -65,11 +66,13 @@ def assert_same(source, result):
 def assert_same_tiff(source, result):
     with tifffile.TiffFile(source) as before, tifffile.TiffFile(result) as after:
         assert before.byteorder == after.byteorder
-        assert (before.imagej_metadata, before.ome_metadata) == (
-            after.imagej_metadata,
-            after.ome_metadata,
-        )
+        np.testing.assert_equal(after.imagej_metadata, before.imagej_metadata)
+        assert after.ome_metadata == before.ome_metadata
+        assert [(s.kind, s.shape) for s in after.series] == [
+            (s.kind, s.shape) for s in before.series
+        ]
         for a, b in zip(before.pages, after.pages, strict=True):
+            a, b = a.aspage(), b.aspage()
             assert a.bitspersample == b.bitspersample
             shown = [
                 p.asarray() if p.colormap is None else p.colormap.T[p.asarray() * 1] >> 8
@@ -83,13 +86,12 @@ def assert_same_tiff(source, result):
                     "PlanarConfiguration",
                     "SampleFormat",
                     "NewSubfileType",
-                )
-                if (
-                    tag.name not in POSITIONS
-                    and "Tile" not in tag.name
-                    and not (default and tag.code not in b.tags)
-                ):
-                    np.testing.assert_equal(b.tags[tag.code].value, tag.value, tag.name)
+                ) or (tag.name == "Predictor" and tag.value == 1)
+                if tag.name not in POSITIONS and not (default and tag.code not in b.tags):
+                    values = (
+                        [t.value for t in p.tags.values() if t.code == tag.code] for p in (b, a)
+                    )
+                    np.testing.assert_equal(*values, tag.name)
 
 
 def test_every_sample_file(cli, tmp_path):
@@ -115,15 +117,17 @@ def titled():
 
 
 def twelve_bits(path):
-    strip = imagecodecs.packints_encode(values(1, np.uint16).ravel() >> 4, 12, runlen=26)
+    strip = bytes.fromhex("".join(f"{value >> 4:03x}" for value in values(1, np.uint16).ravel()))
     tifffile.imwrite(
-        path, iter([bytes(strip)]), shape=(20, 26), dtype="u2", bitspersample=12, byteorder=">"
+        path, iter([strip]), shape=(20, 26), dtype="u2", bitspersample=12, byteorder=">"
     )
 
 
 def four_colours(path):
     colours = np.random.default_rng(0).integers(256, size=(3, 256), dtype=np.uint16) * 257
-    tifffile.imwrite(path, values(1) >> 6, colormap=colours, bitspersample=2)
+    rows = np.packbits(np.unpackbits(values(1)[..., None], -1)[..., :2].reshape(20, -1), -1)
+    options = {"shape": (20, 26), "dtype": "u1", "colormap": colours, "bitspersample": 2}
+    tifffile.imwrite(path, iter([rows.tobytes()]), **options)
     with tifffile.TiffFile(path, mode="r+") as file:
         file.pages[0].tags["ColorMap"].overwrite(colours[:, :4].ravel().tolist())
 
@@ -155,6 +159,9 @@ FORMS = {
     "four colours.tif": four_colours,
     "huge.tif": tiff(lambda: values(1).astype(np.uint64)),
     "float.tif": tiff(lambda: 1e4 * values(1, np.float32) - 50, compression="zlib"),
+    "predicted.tif": tiff(lambda: values(3, np.uint16), compression="lzw", predictor=True),
+    "predicted floats.tif": tiff(lambda: values(1, np.float32), compression="zlib", predictor=3),
+    "tiled.tif": tiff(lambda: values(3), tile=(16, 16)),
     "signed.tif": tiff(lambda: values(1, np.int16) - 9000, bigtiff=True),
     "imagej.tif": tiff(
         lambda: values(6, np.uint16).transpose(2, 0, 1).reshape(3, 2, 20, 26),
@@ -258,7 +265,9 @@ def test_pixels_that_a_format_cannot_hold_are_refused(name, target, lacking, cli
 
 
 def test_what_would_be_misread_is_refused(cli, tmp_path):
-    tifffile.imwrite(tmp_path / "abridged.tif", values(5).transpose(2, 0, 1), truncate=True)
+    with tifffile.TiffWriter(tmp_path / "abridged.tif") as file:
+        for _ in range(2):
+            file.write(values(5).transpose(2, 0, 1), truncate=True)
     tifffile.imwrite(tmp_path / "premultiplied.tif", values(4), photometric="rgb", extrasamples=[1])
     errors = cli("run", tmp_path, "-o", tmp_path / "out", "--format", "png", *WIENER)[2]
     assert "no directory for each page" in errors and "cannot hold its extra samples" in errors

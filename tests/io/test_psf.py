@@ -8,7 +8,7 @@ EXPECTED = [[0, 0.25, -0.001], [0.5, 2, 0]]
 
 def read(tmp_path, content):
     (tmp_path / "psf.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_psf(str(tmp_path / "psf.csv"))
+    return read_psf(tmp_path / "psf.csv")
 
 
 @pytest.mark.parametrize(

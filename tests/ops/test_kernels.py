@@ -14,7 +14,7 @@ from torchdenoise.ops.filterbank import analyse, synthesise
 from torchdenoise.ops.geometry import FilterBank
 from torchdenoise.ops.pyramid import denoise_in_basis, threshold_pyramid
 from torchdenoise.ops.shrinkage import thresholded_away
-from torchdenoise.ops.statistics import mean_square, median
+from torchdenoise.ops.statistics import mean_square, median, running_sum
 from torchdenoise.ops.windows import wiener_residual, window_moments, window_sum
 from torchdenoise.wavelets import DWT
 
@@ -132,3 +132,11 @@ def test_median_of_more_than_2_to_the_24_values(both_forms):
 def test_moments_survive_a_large_offset(both_forms):
     x = torch.randn(32, 32).round()
     close(window_moments(x + 60000, 3)[1], window_moments(x.double(), 3)[1], 1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 64])
+def test_the_deterministic_running_sum_is_cumsum(count, monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    x = random(3, count)
+    close(running_sum(x), np.cumsum(x.numpy(), -1), 1e-12)

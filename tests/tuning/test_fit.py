@@ -134,3 +134,20 @@ def test_two_ranks_end_with_the_same_parameters(tmp_path, monkeypatch):
     first, second = (td.load(tmp_path / f"{rank}.safetensors") for rank in (0, 1))
     close(first.threshold, second.threshold, 0)
     assert first.sigma == second.sigma > 0.06
+
+
+def test_the_bar_shows_in_a_terminal_and_stays_out_of_a_log(pair, capsys, monkeypatch):
+    fitted(*pair, progress=True)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    fitted(*pair, progress=True)
+    assert "30/30" in capsys.readouterr().err
+
+
+def test_a_periodic_deblurrer_is_fitted_on_whole_images():
+    psf, clean = td.psf.motion(9, 30), [photograph(96, 96), photograph(80, 64, "ascent")]
+    blurred = [td.add_noise(td.psf.blur(x, psf, "periodic"), 0.002, seed=0) for x in clean]
+    module = td.WienerDeconvolution(psf, border="periodic", learnable=True)
+    before = td.psnr(module(blurred[0]), clean[0])
+    td.fit(module, blurred, clean, crop=32, **QUICK)
+    assert td.psnr(module(blurred[0]), clean[0]) >= before

@@ -10,6 +10,7 @@ import torchdenoise as td
 from tests.support import close, photograph
 from torchdenoise.wavelets import DTCWT, SWT, make_transform
 from torchdenoise.wavelets.adapter import pytorch_wavelets
+from torchdenoise.wavelets.dual_tree import _averaged
 
 RULES = [
     td.WaveletThreshold,
@@ -124,3 +125,9 @@ def test_dtcwt_loads_without_pkg_resources_and_leaves_no_stand_in():
         "print('pkg_resources' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize(("size", "count"), [(21, 11), (22, 11), (11, 6), (13, 8), (1, 4), (30, 7)])
+def test_dtcwt_pools_a_noise_map_as_adaptive_pooling_does(size, count):
+    x = torch.rand(2, 3, size)
+    close(_averaged(x, -1, count), torch.nn.functional.adaptive_avg_pool1d(x, count))

@@ -13,8 +13,14 @@ def main() -> None:
             'In the torchdenoise folder, run: pip install ".[cli]"'
         )
     from .commands import app
+    from .console import describe, is_out_of_memory, spell_out_what_cannot_be_encoded
 
+    spell_out_what_cannot_be_encoded()
     try:
         app(prog_name="torchdenoise")
     except (ValueError, TypeError, OSError) as error:
         sys.exit(f"error: {error}")
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        sys.exit(f"error: {describe(error)}")

@@ -2,18 +2,20 @@
 
 import datetime
 import os
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 from typing import NamedTuple
 
 from torch import distributed as dist
 from tqdm import tqdm
 
+from ..io.atomic import clear_leftovers
 from ..io.formats import Page, format_inside, format_named, read_pages, write_pages
+from .console import describe, say
 from .plan import Job
 
 _LARGE = 2**27  # Bytes of a page beyond which no other is held in memory beside it.
@@ -30,6 +32,8 @@ def run_jobs(
     """Do this process's share; give the exit status. `existing`: overwrite, skip or fail."""
     rank, ranks = _join_ranks()
     start, tally, todo = time.perf_counter(), Counter[str](), []
+    targets = dict(jobs)
+    clear_leftovers(job.target for job in jobs[rank::ranks])
     for job in jobs[rank::ranks]:
         if existing == "overwrite" or not job.target.exists():
             todo.append(job)
@@ -44,7 +48,7 @@ def run_jobs(
         tqdm(total=len(todo), unit=" files", disable=True if rank else None) as bar,
     ):
         for job in todo:
-            tally["written" if _write(job, items, bar) else "failed"] += 1
+            tally["written" if _write(job, items, bar, targets) else "failed"] += 1
             bar.update()
     if ranks > 1:  # torchrun ends all ranks when one fails, so none may leave early.
         tallies: list[Counter[str]] = [Counter() for _ in range(ranks)]
@@ -56,16 +60,6 @@ def run_jobs(
         others = f", {passed_over} passed over as not images" if passed_over else ""
         print(f"{', '.join(counts)}{others}, in {time.perf_counter() - start:.1f} s")
     return int(rank == 0 and tally["failed"] > 0)
-
-
-def say(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
-
-
-def describe(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "there is not enough memory for it"
-    return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 def _join_ranks() -> tuple[int, int]:
@@ -113,7 +107,7 @@ def _ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
                 yield item
 
 
-def _write(job: Job, items: Iterator[Item], bar: tqdm) -> bool:
+def _write(job: Job, items: Iterator[Item], bar: tqdm, targets: dict[Path, Path]) -> bool:
     """Write a job's pages as they come, and tell whether that worked."""
     notes: list[str] = []
 
@@ -137,7 +131,7 @@ def _write(job: Job, items: Iterator[Item], bar: tqdm) -> bool:
         unchanged = job.source.suffix.lower() == job.target.suffix.lower()
         kind = (None if unchanged else format_named(job.target)) or format_inside(job.source)
         job.target.parent.mkdir(parents=True, exist_ok=True)
-        write_pages(job.target, kind, pages())
+        write_pages(job.source, kind, pages(), targets)
     except Exception as error:
         say(f"error: {job.source}: {describe(error)}")
         return False

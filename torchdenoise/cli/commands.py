@@ -30,6 +30,9 @@ Sigma = Annotated[
     Option(min=0, help="White noise's level in the file's units; else it is measured."),
 ]
 Extension = Annotated[str | None, Option("--format", help="Convert to png, tif, jpg and so on.")]
+Dtype = Annotated[
+    str | None, Option(help="float32 or float64: write unrounded values, in a TIFF or .npy file.")
+]
 Device = Annotated[str, Option(help="cpu, cuda, mps and so on.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
 Skip = Annotated[bool, Option("--skip-existing", help="Leave outputs that exist; resumes a run.")]
@@ -46,6 +49,7 @@ def run(
     model: Annotated[Path | None, Option(help="A saved module, in place of a method.")] = None,
     sigma: Sigma = None,
     extension: Extension = None,
+    dtype: Dtype = None,
     device: Device = "cpu",
     overwrite: Overwrite = False,
     skip: Skip = False,
@@ -55,7 +59,7 @@ def run(
     if model is not None and (method or options):
         raise ValueError("--model holds its own method, so leave out --method and --option")
     module = make_method(method or "auto", options or ()) if model is None else td.load(model)
-    _restore(module, inputs, output, sigma, extension, device, overwrite, skip, megapixels)
+    _restore(module, inputs, output, sigma, extension, dtype, device, overwrite, skip, megapixels)
 
 
 @app.command()
@@ -69,16 +73,17 @@ def deblur(
     options: Options = None,
     sigma: Sigma = None,
     extension: Extension = None,
+    dtype: Dtype = None,
     device: Device = "cpu",
     overwrite: Overwrite = False,
     skip: Skip = False,
     megapixels: Limit = _MEGAPIXELS,
 ) -> None:
     """Undo a known blur."""
-    from ..io.psf import read_psf
+    from .psf_option import psf_named
 
-    module = make_method(method, options or (), DEBLURRERS, psf=read_psf(psf))
-    _restore(module, inputs, output, sigma, extension, device, overwrite, skip, megapixels)
+    module = make_method(method, options or (), DEBLURRERS, psf=psf_named(psf))
+    _restore(module, inputs, output, sigma, extension, dtype, device, overwrite, skip, megapixels)
 
 
 def _restore(
@@ -87,6 +92,7 @@ def _restore(
     output: Path,
     sigma: float | None,
     extension: str | None,
+    dtype: str | None,
     device: str,
     overwrite: bool,
     skip: bool,
@@ -98,9 +104,11 @@ def _restore(
 
     if overwrite and skip:
         raise ValueError("give --overwrite or --skip-existing, not both")
+    if dtype not in (None, "float32", "float64"):
+        raise ValueError(f"--dtype must be float32 or float64; got {dtype!r}")
     place = checked_device(device)
     jobs, others = plan_jobs(inputs, output, extension)
-    restore = partial(restore_page, tiled_if_possible(module).to(place), sigma, place)
+    restore = partial(restore_page, tiled_if_possible(module).to(place), sigma, place, dtype)
     existing = "overwrite" if overwrite else "skip" if skip else "fail"
     raise typer.Exit(run_jobs(jobs, restore, existing, round(megapixels * 1e6), others))
 
@@ -121,6 +129,8 @@ def fit(
     megapixels: Limit = _MEGAPIXELS,
 ) -> None:
     """Tune a method on your images, and save it for 'run --model'."""
+    from ..inputs.safeguards import check_sigma
+    from .console import say
     from .plan import check_free, paired_images
     from .restore import checked_device, tensors_in
 
@@ -135,6 +145,7 @@ def fit(
         raise ValueError(f"the images must have the same channels; got {', '.join(sorted(kinds))}")
     if not list(module.parameters()):
         raise ValueError(f"{method} has nothing to tune")
+    check_sigma(images[0], sigma, lambda message: say(f"warning: {sources[0]}: {message}"))
     td.fit(module, images, references or None, loss=loss, sigma=sigma, steps=steps, seed=seed)
     td.save(module, output)
     print(f"{module}\nWrote {output}")

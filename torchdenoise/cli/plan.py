@@ -2,11 +2,15 @@
 
 import os
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ..io.atomic import clear_leftovers
 from ..io.formats import SUFFIXES, format_named
+from ..io.formats.scientific import RECIPES, scientific_format
+from .console import say
 
 
 class Job(NamedTuple):
@@ -17,7 +21,7 @@ class Job(NamedTuple):
 def find_images(inputs: Sequence[Path], avoid: Path | None = None) -> tuple[list[Job], int]:
     """The images, each with its path below the output, and how many other files there were."""
     found: list[Job] = []
-    others = 0
+    others: list[Path] = []
     for given in inputs:
         if not given.exists():
             raise FileNotFoundError(f"{given} does not exist")
@@ -28,10 +32,13 @@ def find_images(inputs: Sequence[Path], avoid: Path | None = None) -> tuple[list
             base = Path(given.resolve().name if len(inputs) > 1 else "")
             files = [Job(path, base / path.relative_to(given)) for path in _walk(given, avoid, ())]
         images = [job for job in files if format_named(job.source) or inputs == [job.source]]
-        found, others = found + images, others + len(files) - len(images)
+        found += images
+        others += {job.source for job in files} - {job.source for job in images}
+    for kind, count in sorted(Counter(filter(None, map(scientific_format, others))).items()):
+        say(f"warning: {count} {kind} file(s) passed over, as they are not read here; {RECIPES}")
     if not found:
         raise ValueError(f"no images ({', '.join(SUFFIXES)}) in {', '.join(map(str, inputs))}")
-    return found, others
+    return found, len(others)
 
 
 def _walk(folder: Path, avoid: Path | None, above: tuple[Path, ...]) -> Iterator[Path]:
@@ -54,6 +61,8 @@ def plan_jobs(inputs: Sequence[Path], output: Path, extension: str | None) -> tu
         )
     found, others = find_images(inputs, avoid=output)
     if len(inputs) == 1 and not inputs[0].is_dir() and output.suffix and not output.is_dir():
+        if not format_named(inputs[0]) and (kind := scientific_format(inputs[0])):
+            raise ValueError(f"{inputs[0]} is a {kind} file, which is not read here; {RECIPES}")
         if format_named(output) is None or (
             suffix and format_named(Path(f"x{suffix}")) != format_named(output)
         ):
@@ -100,6 +109,7 @@ def check_free(output: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> No
         raise FileExistsError(f"{output} exists; pass --overwrite to replace it")
     if not output.parent.is_dir():
         raise FileNotFoundError(f"the folder {output.parent} does not exist")
+    clear_leftovers([output])
 
 
 def paired_images(noisy: Path, clean: Path | None) -> tuple[list[Path], list[Path]]:

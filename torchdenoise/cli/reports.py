@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..auto import AutoDenoiser
+from ..inputs.safeguards import check_sigma
 from ..io.formats import read_pages, upright
 from ..noise.estimate import estimate_sigma
-from .batch import describe, say
+from .console import as_cell, describe, say
 from .methods import DEBLURRERS, DENOISERS, make_method, options_of
 from .picture import draw_comparison
 from .plan import find_images
@@ -43,7 +44,7 @@ def print_estimates(inputs: Sequence[Path], limit: int) -> int:
                 columns = (
                     " ".join(f"{value:.4g}" for value in level.flatten()) for level in levels
                 )
-                print(source, number, *columns, sep="\t")
+                print(as_cell(source), number, *columns, sep="\t")
         except BrokenPipeError:
             raise
         except Exception as error:
@@ -70,6 +71,7 @@ def compare(
         x = as_tensor(page).float()
     except Exception as error:
         raise ValueError(f"{source}: {describe(error)}") from None
+    check_sigma(x, sigma, lambda message: say(f"warning: {source}: {message}"))
     results = {"input": x}
     for name, module in modules.items():
         module(x[:, :64, :64].to(device), sigma)  # Loading is not part of the time.

@@ -1,7 +1,9 @@
 """Between a file's pages and the tensors that modules take."""
 
 import os
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +11,10 @@ from torch import Tensor, nn
 
 from ..compose.tiled import Tiled, obstacle_to_tiling
 from ..inputs.images import require_finite
+from ..inputs.safeguards import check_sigma, sample, watch_rounding
 from ..io.formats import Page, read_pages
+from ..ops.detail import diagonal_magnitude
+from ..ops.statistics import median
 
 
 def checked_device(name: str) -> torch.device:
@@ -42,7 +47,27 @@ def tiled_if_possible(module: nn.Module) -> nn.Module:
 
 
 @torch.no_grad()
-def restore_page(module: nn.Module, sigma: float | None, device: torch.device, page: Page) -> None:
+def restore_page(
+    module: Any, sigma: float | None, device: torch.device, dtype: str | None, page: Page
+) -> None:
     """Replace the page's colours by the module's result."""
-    result = module(as_tensor(page).to(device), sigma).movedim(0, -1).numpy(force=True)
-    page.colours[:] = result if page.top is None else np.minimum(result, page.top)
+    if dtype is not None:
+        page.convert(dtype)
+    x, warn = as_tensor(page).to(device), page.notes.append
+    check_sigma(x, module._default_sigma(torch.empty(())) if sigma is None else sigma, warn)
+    restore = partial(module, sigma=sigma)
+    remedy = "use --dtype float32, and a TIFF to hold it"
+    result = restore(x) if page.top == 1 else watch_rounding(restore, x, warn, remedy)
+    if page.extra and _has_noisy_extra(page) and not torch.equal(sample(result), sample(x)):
+        warn("its last channel is marked as alpha or extra, and keeps its noise")
+    colours = result.movedim(0, -1).numpy(force=True)
+    page.colours[:] = colours if page.top is None else np.minimum(colours, page.top)
+
+
+def _has_noisy_extra(page: Page) -> bool:
+    """Whether a channel that is left alone looks like a measurement, and not like a mask."""
+    top, left = (max(0, side // 2 - 256) for side in page.pixels.shape[:2])
+    x = torch.from_numpy(page.pixels[top : top + 512, left : left + 512].astype("f8"))
+    detail = median(diagonal_magnitude(x.movedim(-1, 0))).flatten()
+    least = 0.1 * detail[: -page.extra].min() + 0.5 * (page.pixels.dtype.kind != "f")
+    return bool(detail[-page.extra :].max() > least)

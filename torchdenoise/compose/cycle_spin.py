@@ -1,11 +1,15 @@
 """Cycle spinning (Coifman and Donoho 1995)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from ..inputs.arguments import integer
 from ..ops.borders import extend_image
 from .wrapper import Run, Wrapper
+
+_MOST_SHIFTS = 1024
 
 
 def spread_shifts(count: int) -> list[tuple[int, int]]:
@@ -31,7 +35,12 @@ class CycleSpin(Wrapper):
 
     def __init__(self, module: nn.Module, shifts: int = 8) -> None:
         super().__init__(module)
-        self.shifts = integer("shifts", shifts)
+        self.shifts = shifts
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "shifts":
+            return integer(name, value, most=_MOST_SHIFTS)
+        return super()._checked(name, value)
 
     def _through(self, run: Run, x: Tensor, sigma: Tensor | None) -> Tensor:
         height, width = x.shape[-2:]

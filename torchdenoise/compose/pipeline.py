@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..base import ImageModule
+from ..inputs.arguments import brief
 from .wrapper import Composite, Run
 
 
@@ -22,15 +23,22 @@ class Pipeline(Composite):
     torch.Size([3, 32, 32])
     """
 
+    stages: Any
     _takes_profile = True
 
     def __init__(self, *stages: nn.Module) -> None:
         super().__init__()
-        if not stages or not all(isinstance(stage, nn.Module) for stage in stages):
+        self.stages = stages
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name != "stages" or isinstance(value, nn.ModuleList):
+            return value
+        listed = value if isinstance(value, list | tuple | nn.Sequential) else ()
+        if not listed or not all(isinstance(stage, nn.Module) for stage in listed):
             raise TypeError(
-                f"stages must be one or more modules, as in Pipeline(a, b); got {stages!r}"
+                f"stages must be one or more modules, as in Pipeline(a, b); got {brief(value)}"
             )
-        self.stages = nn.ModuleList(stages)
+        return nn.ModuleList(listed)
 
     def __getitem__(self, index: int | slice) -> nn.Module:
         chosen = list(self.stages)[index]

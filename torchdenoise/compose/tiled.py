@@ -1,11 +1,11 @@
 """Running a module on a large image a tile at a time."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
-import torch
 from torch import Tensor, nn
 
 from ..base import ImageModule, full_precision
@@ -34,9 +34,13 @@ class Tiled(Wrapper):
 
     def __init__(self, module: nn.Module, tile: int = 1536) -> None:
         super().__init__(module)
-        self.tile = integer("tile", tile)
-        if (obstacle := obstacle_to_tiling(self.module)) is not None:
+        self.tile = tile
+
+    def _checked(self, name: str, value: Any) -> Any:
+        value = integer(name, value) if name == "tile" else super()._checked(name, value)
+        if name == "module" and (obstacle := obstacle_to_tiling(value)) is not None:
             raise ValueError(f"module must be one that can be tiled, but {obstacle}")
+        return value
 
     def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
         return in_tiles_of(self.tile, self.module, x, sigma)
@@ -67,11 +71,14 @@ def in_tiles_of(
     with full_precision(x.device.type):
         if isinstance(module, Composite):
             return from_batch(module._through(partial(in_tiles_of, tile), to_batch(x), noise), x)
-        result = torch.empty_like(images)
+        result = None
         for index in range(len(images)):
-            own = _of_image(noise, index)
-            _fill(result[index : index + 1], tile, module, images[index : index + 1], own)
-    return result.reshape(x.shape)
+            image, own = images[index : index + 1], _of_image(noise, index)
+            for place, piece in _pieces(tile, module, image, own):
+                # Made from a piece, so that under vmap it has the axis of any input.
+                result = piece.new_empty(images.shape) if result is None else result
+                result[index : index + 1][place] = piece
+    return cast(Tensor, result).reshape(x.shape)
 
 
 def _of_image(noise: Tensor | NoiseProfile | None, index: int) -> Tensor | NoiseProfile | None:
@@ -81,9 +88,9 @@ def _of_image(noise: Tensor | NoiseProfile | None, index: int) -> Tensor | Noise
     return NoiseProfile._make(map(pick, noise)) if isinstance(noise, NoiseProfile) else pick(noise)
 
 
-def _fill(
-    result: Tensor, tile: int, module: Any, image: Tensor, noise: Tensor | NoiseProfile | None
-) -> None:
+def _pieces(
+    tile: int, module: Any, image: Tensor, noise: Tensor | NoiseProfile | None
+) -> Iterator[tuple[Any, Tensor]]:
     height, width = image.shape[-2:]
     noise = module._measured(image) if noise is None else noise
     reach, grid = module._footprint()
@@ -98,7 +105,7 @@ def _fill(
                     part.keep
                 ]
                 if not survey.gathered:
-                    result[part.place] = from_batch(piece, result[part.place])
+                    yield part.place, from_batch(piece, image[part.place])
                 del piece  # It holds on to the whole tile.
         if survey.finish_pass():
             return

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..base import Learnable, checked_module
+from ..base import Learnable
 from ..inputs.arguments import Numbers
 from ..inputs.images import per_image
 from ..noise.shot import variance_line
@@ -59,6 +59,7 @@ class VarianceStabilized(Composite):
     True
     """
 
+    module: Any
     gain: Any
     read_noise: Any
 
@@ -71,11 +72,7 @@ class VarianceStabilized(Composite):
         learnable: Learnable = False,
     ) -> None:
         super().__init__()
-        self.module = checked_module("module", module)
-        if self.module._default_sigma(torch.empty(())) is not None:
-            raise ValueError(
-                "module must be made without sigma=; give gain= and read_noise= instead"
-            )
+        self.module = module
         settings = []
         for name, value, factor in (("gain", gain, "shot"), ("read_noise", read_noise, "read")):
             if value is None:
@@ -84,6 +81,17 @@ class VarianceStabilized(Composite):
             else:
                 settings.append(Tunable(name, value, zero=True))
         self._register(learnable, *settings)
+
+    def _is_fixed(self, name: str) -> bool:
+        return name in ("shot_gain", "read_gain") or super()._is_fixed(name)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        value = super()._checked(name, value)
+        if name == "module" and value._default_sigma(torch.empty(())) is not None:
+            raise ValueError(
+                "module must be made without sigma=; give gain= and read_noise= instead"
+            )
+        return value
 
     def _parts(self) -> list[nn.Module]:
         return [self.module]

@@ -22,11 +22,15 @@ class Composite(ImageModule):
         raise NotImplementedError
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "sigma":
+        shared = name in ("sigma", "sigma_gain", "color", "learnable")
+        if shared and name not in self._argument_names():
             raise AttributeError(
-                f"{type(self).__name__} has no sigma; set that of the module in it"
+                f"{type(self).__name__} has no {name}; set that of the module in it"
             )
         super().__setattr__(name, value)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        return checked_module(name, value) if name == "module" else value
 
     def _process(self, x: Tensor, sigma: Tensor | NoiseProfile | None) -> Tensor:
         return self._through(_call, x, sigma)
@@ -39,9 +43,11 @@ def _call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
 class Wrapper(Composite):
     """A `Composite` of one `module`, whose settings for σ it adopts."""
 
+    module: Any
+
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self.module = checked_module("module", module)
+        self.module = module
 
     def _parts(self) -> list[nn.Module]:
         return [self.module]

@@ -1,7 +1,7 @@
 """What the deblurrers share: the PSF, the borders, and a model of the image's spectrum."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -51,12 +51,21 @@ class Deblurrer(Denoiser):
         *settings: Tunable,
     ) -> None:
         super().__init__(sigma, color, learnable, *settings)
-        self.border = choice("border", border, ("unknown", "periodic"))
+        self.border = border
         psf = checked_psf(psf)
         if isinstance(psf, nn.Parameter):
-            self.psf = psf
+            self.register_parameter("psf", psf)
         else:
             self.register_buffer("psf", psf)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "border":
+            return choice(name, value, ("unknown", "periodic"))
+        if name == "psf":
+            return (
+                checked_psf(value) if isinstance(value, Tensor) else checked_psf(value).to(self.psf)
+            )
+        return super()._checked(name, value)
 
     def _deconvolve(self, problem: Problem) -> Tensor:
         raise NotImplementedError

@@ -3,23 +3,26 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..inputs.arguments import Numbers, numbers
+from ..inputs.arguments import WIDEST_PSF, Numbers, as_stored, brief, numbers
 
 
 def checked_psf(psf: Numbers) -> Tensor:
     """The PSF as a float tensor of our own; or as given, if gradients are to reach it."""
+    if max(getattr(psf, "shape", ())[-2:], default=0) > WIDEST_PSF:
+        raise ValueError(f"psf must be at most {WIDEST_PSF} pixels a side; got {brief(psf)}")
     values = numbers("psf", psf, signed=True)
     if values.ndim not in (2, 3, 4):
         raise ValueError(
             f"psf must have shape (h, w), (C, h, w) or (N, C, h, w); got {tuple(values.shape)}"
         )
-    if (values.sum((-2, -1)).abs() <= 1e-6 * values.abs().sum((-2, -1))).any():
+    cancels = values.sum((-2, -1)).abs() <= 1e-6 * values.abs().sum((-2, -1))
+    if not values.is_meta and cancels.any():
         raise ValueError("psf sums to 0, so it is no blur and cannot be normalised to sum to 1")
     if isinstance(psf, Tensor) and psf.is_floating_point():
-        return psf if psf.requires_grad else psf.clone()
-    return values.to(torch.get_default_dtype())
+        return psf if psf.requires_grad or isinstance(psf, nn.Parameter) else psf.clone()
+    return as_stored(values)
 
 
 def psf_for(psf: Tensor, x: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Plug-and-play deconvolution by half-quadratic splitting, after Zhang et al. (2021)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -16,6 +18,7 @@ from .fourier import filtered, regularised_inverse
 
 # Where the first and last σₖ lie between σ (0) and the image's deviation (1), on a log scale.
 _FIRST, _LAST = 0.8, 0.25
+_MOST_STEPS = 1000
 
 
 class PlugAndPlayDeconvolution(Deblurrer):
@@ -39,6 +42,8 @@ class PlugAndPlayDeconvolution(Deblurrer):
     True
     """
 
+    denoiser: Any
+
     def __init__(
         self,
         psf: Numbers,
@@ -52,14 +57,22 @@ class PlugAndPlayDeconvolution(Deblurrer):
         color: str = "auto",
         learnable: Learnable = False,
     ) -> None:
-        self.steps = integer("steps", steps)
-        settings = (
-            Tunable("schedule", schedule, (self.steps,)),
-            Tunable("weight", weight, (self.steps,)),
-        )
+        shape = (integer("steps", steps, most=_MOST_STEPS),)
+        settings = Tunable("schedule", schedule, shape), Tunable("weight", weight, shape)
         super().__init__(psf, border, sigma, color, learnable, *settings)
-        denoiser = LearnedShrinkage(color=color) if denoiser is None else denoiser
-        self.denoiser = checked_module("denoiser", denoiser)
+        self.steps, self.denoiser = steps, denoiser
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "steps":
+            steps = integer(name, value, most=_MOST_STEPS)
+            for setting in ("schedule", "weight"):
+                self.settings[setting].resize(steps)
+            return steps
+        if name == "denoiser":
+            return checked_module(
+                name, LearnedShrinkage(color=self.color) if value is None else value
+            )
+        return super()._checked(name, value)
 
     def _deconvolve(self, problem: Problem) -> Tensor:
         y, blur, sigma, _, (height, width), opponent = problem

@@ -123,7 +123,7 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
         removed = []
         for index, bank in enumerate(self.basis.banks(size)):
             low, high = analyse(low, bank)
-            noise = (problem.sigma[:, :, None] * self.basis.gains[index].to(y)).square()
+            noise = (problem.sigma[:, :, None] * self.basis.gains_for(y)[index]).square()
             flat = flatness(low, high, noise, bank.dilation, edges)
             entropies, noise_share = block_entropy(high, noise, bank.dilation)
             attenuation = torch.exp(-entropy * noise_share * entropy_excess(entropies))

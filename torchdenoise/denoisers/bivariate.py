@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,6 +40,8 @@ class BivariateShrink(WaveletDenoiser):
     True
     """
 
+    window: Any
+
     def __init__(
         self,
         *,
@@ -54,7 +57,12 @@ class BivariateShrink(WaveletDenoiser):
         basis = make_transform(transform, wavelet, levels, border)
         gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
-        self.window = windows_per_level(window, basis.levels)
+        self.window = window
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "window":
+            return windows_per_level(value, self.levels)
+        return super()._checked(name, value)
 
     def _rule(self, level: Level) -> Tensor:
         gain = self._per_band("threshold_gain", level)

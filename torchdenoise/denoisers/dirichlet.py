@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from ..base import Denoiser, Learnable
-from ..inputs.arguments import Numbers, choice, integer, odd
+from ..inputs.arguments import WIDEST_WINDOW, Numbers, choice, integer, odd
+from ..io.progress import progress_bar
 from ..noise.synthesise import as_generator
 from ..ops.guarded import nonzero, positive, root
 from ..ops.neighbours import map_patches, patches
@@ -23,6 +25,9 @@ from .mixture.variational import fit_variational
 Inference = Callable[[Tensor, Tensor], Fit]
 _CHUNK = 2**18  # Values fitted at a time.
 _TILE = 1024
+_WIDEST = 51
+_USUAL = {"variational": {"iterations": 10, "stride": 4}, "gibbs": {"iterations": 200, "stride": 1}}
+_MOST = {"iterations": 100_000, "stride": WIDEST_WINDOW}
 
 
 def summarise(infer: Inference, values: Tensor, sigma: Tensor) -> Tensor:
@@ -76,6 +81,9 @@ class DirichletAdaptiveFilter(Denoiser):
     True
     """
 
+    iterations: Any
+    stride: Any
+
     def __init__(
         self,
         window: int = 5,
@@ -92,17 +100,26 @@ class DirichletAdaptiveFilter(Denoiser):
         learnable: Learnable = False,
     ) -> None:
         super().__init__(sigma, color, learnable, Tunable("gain", gain, ()))
-        self.window = odd("window", window, 3)
-        self.length = odd("length", length, self.window)
-        self.noise_from = choice("noise_from", noise_from, ("within", "predictive"))
-        self.inference = choice("inference", inference, ("variational", "gibbs"))
-        usual_iterations, usual_stride = (200, 1) if inference == "gibbs" else (10, 4)
-        self.iterations = integer(
-            "iterations", usual_iterations if iterations is None else iterations
-        )
-        self.stride = integer("stride", usual_stride if stride is None else stride)
-        as_generator(generator, torch.device("cpu"))
+        self.window, self.length, self.noise_from = window, length, noise_from
+        self.inference, self.iterations, self.stride = inference, iterations, stride
         self.generator = generator
+
+    def _checked(self, name: str, value: Any) -> Any:
+        match name:
+            case "window":
+                return odd(name, value, 3, min(_WIDEST, getattr(self, "length", _WIDEST)))
+            case "length":
+                return odd(name, value, self.window)
+            case "noise_from":
+                return choice(name, value, ("within", "predictive"))
+            case "inference":
+                return choice(name, value, _USUAL)
+            case "iterations" | "stride":
+                usual = _USUAL[self.inference][name]
+                return integer(name, usual if value is None else value, most=_MOST[name])
+            case "generator":
+                as_generator(value, torch.device("cpu"), name)
+        return super()._checked(name, value)
 
     def _footprint(self) -> tuple[int, int]:
         return self.length // 2 + self.stride, self.stride
@@ -112,12 +129,10 @@ class DirichletAdaptiveFilter(Denoiser):
             infer = partial(fit_variational, iterations=self.iterations)
             layout = tiles(x.shape[-2], x.shape[-1], _TILE, *self._footprint())
             return in_tiles(self._filter, layout, x, sigma, infer)
-        from tqdm import tqdm
-
         values = 2 * patches(x, (self.window, self.length), self.stride).numel()
         values += x.numel() * self.window**2 * (self.noise_from == "predictive")
         cost = f"Gibbs: {self.iterations} sweeps over {values:,} values"
-        with tqdm(desc=cost, total=values * self.iterations, unit=" draws", unit_scale=True) as bar:
+        with progress_bar(cost, values * self.iterations, " draws", announce=True) as bar:
             generator = as_generator(self.generator, x.device)
             sample = partial(fit_gibbs, sweeps=self.iterations, generator=generator)
             return self._filter(x, sigma, partial(sample, on_sweep=bar.update))

@@ -1,9 +1,7 @@
 """Wiener-like shrinkage in learned filter banks."""
 
-from pathlib import Path
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..base import Learnable, MultiscaleDenoiser
 from ..inputs.arguments import Numbers
@@ -13,6 +11,7 @@ from ..ops.groups import in_groups
 from ..ops.survey import WHOLE, Survey
 from ..ops.tiles import in_tiles, tiles
 from .learned.cascade import Cascade, chroma_cascade, luminance_cascade
+from .learned.parameters import load_shipped
 
 _TILE = 2048
 _GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
@@ -37,16 +36,10 @@ class LearnedShrinkage(MultiscaleDenoiser):
     def __init__(
         self, *, sigma: Numbers | None = None, color: str = "auto", learnable: Learnable = False
     ) -> None:
-        from safetensors.torch import load
-
         super().__init__(sigma, color, learnable)
-        with torch.random.fork_rng(devices=[]):  # Their random start is overwritten below.
-            self.luminance, self.chroma = luminance_cascade(), chroma_cascade()
+        self.luminance, self.chroma = luminance_cascade(), chroma_cascade()
         for name in ("luminance", "chroma"):
-            file = Path(__file__).with_name("learned") / f"{name}.safetensors"
-            getattr(self, name).load_state_dict(load(file.read_bytes()))
-            if not self._learns("filters"):
-                _freeze(getattr(self, name))
+            load_shipped(getattr(self, name), name, self._learns("filters"))
 
     def _footprint(self) -> tuple[int, int]:
         return self.luminance.reach + self.chroma.reach, self.chroma.grid
@@ -88,11 +81,3 @@ def _noise_in(
     planes, variances = (value.flatten(0, 1)[:, None] for value in (x, variance))
     noise = in_groups(run, planes, variances, spectrum.flatten(0, 1), guide, most=_GROUP)
     return noise.reshape(x.shape) * variance.detach().sign()
-
-
-def _freeze(module: nn.Module) -> None:
-    """Turn parameters into buffers, which have the same place in a `state_dict`."""
-    for part in module.modules():
-        for name, parameter in list(part.named_parameters(recurse=False)):
-            delattr(part, name)
-            part.register_buffer(name, parameter.detach())

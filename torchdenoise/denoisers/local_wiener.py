@@ -2,12 +2,13 @@
 
 from torch import Tensor
 
-from ..base import Denoiser, Learnable
-from ..inputs.arguments import Numbers, odd
+from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..ops.windows import wiener_residual
+from .window import WindowFilter
 
 
-class LocalWiener(Denoiser):
+class LocalWiener(WindowFilter):
     """Pulls each pixel y towards its window's mean m: y − min(1, σ²/s²)·(y − m).
 
     s² is the window's variance. Away from the border, which is mirrored here, this is
@@ -30,10 +31,7 @@ class LocalWiener(Denoiser):
         learnable: Learnable = False,
     ) -> None:
         super().__init__(sigma, color, learnable)
-        self.window = odd("window", window)
-
-    def _footprint(self) -> tuple[int, int]:
-        return self.window // 2, 1
+        self.window = window
 
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return wiener_residual(x, sigma * sigma, self.window)

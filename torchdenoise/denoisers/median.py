@@ -2,13 +2,14 @@
 
 from torch import Tensor
 
-from ..base import Denoiser, Learnable
-from ..inputs.arguments import Numbers, odd
+from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..ops.neighbours import window_median
 from ..ops.survey import WHOLE, Survey
+from .window import WindowFilter
 
 
-class MedianFilter(Denoiser):
+class MedianFilter(WindowFilter):
     """Replaces each pixel by the median of its window, as `scipy.ndimage.median_filter` does.
 
     It is the method for impulses and dead pixels. Those strike single channels, so `color` is
@@ -30,16 +31,13 @@ class MedianFilter(Denoiser):
         learnable: Learnable = False,
     ) -> None:
         super().__init__(sigma, color, learnable)
-        self.window = odd("window", window)
+        self.window = window
 
     def _on_tile(self, x: Tensor, sigma: Tensor | None, survey: Survey = WHOLE) -> Tensor:
         if self.color == "auto" and x.shape[1] == 3:
             return super()._on_tile(x, sigma, survey)
         # Not by way of a residual: subtracting a huge impulse from itself would round the median.
         return window_median(x, self.window)
-
-    def _footprint(self) -> tuple[int, int]:
-        return self.window // 2, 1
 
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return x - window_median(x, self.window)

@@ -1,6 +1,7 @@
 """Bayesian shrinkage under a spike-and-Gaussian prior, of Eom and Kim (2006)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,9 +18,19 @@ class _Significance(Tunable):
     """A χ² test's level α, held as its critical value so that `forward` needs no quantile."""
 
     def __init__(self, alpha: Numbers, basis: Transform, windows: Sequence[int]) -> None:
+        self._count(basis, windows)
+        super().__init__("alpha", alpha, (basis.levels, basis.bands))
+
+    def move_to(self, basis: Transform, windows: Sequence[int]) -> None:
+        """Keep α for other windows."""
+        if self._counts != [[window**2] for window in windows]:
+            alpha = self.read().detach()
+            self._count(basis, windows)
+            self.write(alpha)
+
+    def _count(self, basis: Transform, windows: Sequence[int]) -> None:
         self._freedom = [basis.freedom(index, window) for index, window in enumerate(windows)]
         self._counts = [[window**2] for window in windows]
-        super().__init__("alpha", alpha, (basis.levels, basis.bands))
 
     def _tail(self, critical: Tensor) -> Tensor:
         half = critical.new_tensor(self._freedom) / 2
@@ -29,6 +40,8 @@ class _Significance(Tunable):
         return value if value.is_meta else self._tail(value.cpu().double()).to(value)
 
     def _encode(self, value: Tensor) -> Tensor:
+        if value.is_meta:
+            return value
         if value.max() >= 1:
             raise ValueError(f"alpha must lie between 0 and 1, such as 0.05; got {value.max():g}")
         low, high = torch.full_like(value, -80.0), torch.full_like(value, 20.0)
@@ -61,6 +74,8 @@ class MixedPriorBayes(WaveletDenoiser):
     True
     """
 
+    window: Any
+
     def __init__(
         self,
         *,
@@ -76,9 +91,18 @@ class MixedPriorBayes(WaveletDenoiser):
         learnable: Learnable = False,
     ) -> None:
         basis = make_transform(transform, wavelet, levels, border)
-        self.window = windows_per_level(window, basis.levels)
-        self.posterior = choice("posterior", posterior, ("fast", "exact"))
-        super().__init__(basis, sigma, color, learnable, _Significance(alpha, basis, self.window))
+        test = _Significance(alpha, basis, windows_per_level(window, basis.levels))
+        super().__init__(basis, sigma, color, learnable, test)
+        self.window, self.posterior = window, posterior
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "window":
+            windows = windows_per_level(value, self.levels)
+            self.settings["alpha"].move_to(self.basis, windows)
+            return windows
+        if name == "posterior":
+            return choice(name, value, ("fast", "exact"))
+        return super()._checked(name, value)
 
     def _rule(self, level: Level) -> Tensor:
         critical = self._per_band("alpha", level)

@@ -1,15 +1,18 @@
 """The modified Wiener filter of Song (2003), which also smooths along edges."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..base import Denoiser, Learnable
-from ..inputs.arguments import Numbers, choice, odd
+from ..base import Learnable
+from ..inputs.arguments import Numbers, choice
 from ..inputs.images import per_image, to_batch
 from ..ops.guarded import positive
 from ..ops.steps import reaches
 from ..ops.windows import window_moments
 from ..tunable import Tunable
+from .window import WindowFilter
 
 
 def song_residual(x: Tensor, sigma: Tensor, window: int, k: Tensor, switch: bool) -> Tensor:
@@ -24,7 +27,7 @@ def song_residual(x: Tensor, sigma: Tensor, window: int, k: Tensor, switch: bool
     return deviation * pull * sigma.detach().sign()
 
 
-class ModifiedWiener(Denoiser):
+class ModifiedWiener(WindowFilter):
     """Pulls each pixel y towards its window's mean m: y − c·(y − m), with c = exp(−s²/(k·σ²)).
 
     s² is the window's variance. `variant="pm2"` uses that c everywhere; `"pm1"` uses it on edges,
@@ -48,8 +51,13 @@ class ModifiedWiener(Denoiser):
         learnable: Learnable = False,
     ) -> None:
         super().__init__(sigma, color, learnable, Tunable("k", k, ()))
-        self.window = odd("window", window)
-        self.variant = choice("variant", variant, ("pm1", "pm2"))
+        self.window = window
+        self.variant = variant
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "variant":
+            return choice(name, value, ("pm1", "pm2"))
+        return super()._checked(name, value)
 
     def edge_map(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
         """True on edges (s² > σ²) and False on flat ground, for each of the channels of `x`."""
@@ -59,9 +67,6 @@ class ModifiedWiener(Denoiser):
         sigma = self._default_sigma(batch) if sigma is None else sigma
         level = self._estimate(batch) if sigma is None else per_image(sigma, x)
         return (window_moments(batch, self.window)[1] > level * level).reshape(x.shape)
-
-    def _footprint(self) -> tuple[int, int]:
-        return self.window // 2, 1
 
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return song_residual(x, sigma, self.window, self.settings["k"](x), self.variant == "pm1")

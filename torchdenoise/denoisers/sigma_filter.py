@@ -2,13 +2,14 @@
 
 from torch import Tensor
 
-from ..base import Denoiser, Learnable
-from ..inputs.arguments import Numbers, odd
+from ..base import Learnable
+from ..inputs.arguments import Numbers
 from ..ops.neighbours import mean_difference_within
 from ..tunable import Tunable
+from .window import WindowFilter
 
 
-class SigmaFilter(Denoiser):
+class SigmaFilter(WindowFilter):
     """Averages the pixels of each window that lie within `threshold`·σ of its centre.
 
     Lee's setting is `threshold=2`. Learnable: `sigma`, `threshold`.
@@ -29,10 +30,7 @@ class SigmaFilter(Denoiser):
         learnable: Learnable = False,
     ) -> None:
         super().__init__(sigma, color, learnable, Tunable("threshold", threshold, ()))
-        self.window = odd("window", window)
-
-    def _footprint(self) -> tuple[int, int]:
-        return self.window // 2, 1
+        self.window = window
 
     def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return mean_difference_within(x, sigma * self.settings["threshold"](x), self.window)

@@ -15,7 +15,7 @@ from ..ops.geometry import Pyramid
 from ..ops.guarded import nonzero
 from ..ops.pyramid import denoise_in_basis, threshold_pyramid
 from ..ops.shrinkage import bayes_divisor, thresholded_away
-from ..ops.statistics import mean_square, plane_mean
+from ..ops.statistics import mean_square, plane_mean, running_sum
 from ..ops.survey import WHOLE, Survey
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
@@ -51,10 +51,10 @@ def _least_risk(sizes: Tensor, parts: int) -> Tensor:
     count = sizes.shape[-1]
     beyond = torch.arange(count - 1, -1, -1, device=sizes.device, dtype=sizes.dtype)
     squares = sizes.detach().square()
-    risk = squares.cumsum(-1) + beyond * (squares + 2)
+    risk = running_sum(squares) + beyond * (squares + 2)
     if parts > 1:  # Shrinking a vector also turns it, which counts towards the divergence.
         inverses = 1 / nonzero(sizes.detach())
-        later = inverses.flip(-1).cumsum(-1).flip(-1) - inverses
+        later = running_sum(inverses.flip(-1)).flip(-1) - inverses
         risk = risk - 2 * (1 - 1 / parts) * sizes.detach() * later
     least, position = risk.min(-1, keepdim=True)
     # Against all of those stands the threshold 0, whose risk on this scale is 2 a coefficient.
@@ -102,12 +102,22 @@ class WaveletThreshold(WaveletDenoiser):
         basis = make_transform(transform, wavelet, levels, border)
         shape = basis.levels, basis.bands
         if isinstance(threshold, str):
-            self.threshold = choice("threshold (unless a multiple of σ)", threshold, _RULES)
+            self.threshold = threshold
             setting = Tunable("threshold_gain", 1.0, shape)
         else:
             setting = Tunable("threshold", threshold, shape, zero=True)
         super().__init__(basis, sigma, color, learnable, setting)
-        self.mode = choice("mode", mode, ("soft", "hard", "garrote"))
+        self.mode = mode
+
+    def _is_fixed(self, name: str) -> bool:
+        return name != "threshold" and super()._is_fixed(name)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "threshold":
+            return choice("threshold (unless made with a multiple of σ)", value, _RULES)
+        if name == "mode":
+            return choice(name, value, ("soft", "hard", "garrote"))
+        return super()._checked(name, value)
 
     def _on_tile(self, x: Tensor, sigma: Any, survey: Survey = WHOLE) -> Tensor:
         if self.color == "auto" and x.shape[1] == 3 and isinstance(sigma, Tensor):
@@ -133,7 +143,7 @@ class WaveletThreshold(WaveletDenoiser):
         uniform = survey is WHOLE and sigma.shape[-2:] == (1, 1)
         if pyramid is None or not uniform or rule == "sure" or self.mode == "hard":
             return None
-        sigma = sigma * self.basis.gains.to(x)[..., 0, 0]
+        sigma = sigma * self.basis.gains_for(x)[..., 0, 0]
         threshold = sigma * self.settings["threshold" if rule is None else "threshold_gain"](x)
         if rule == "bayes":
             return pyramid, threshold * sigma, sigma * sigma

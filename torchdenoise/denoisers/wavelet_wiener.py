@@ -1,6 +1,7 @@
 """Wiener shrinkage with a local variance, of Mihçak, Kozintsev, Ramchandran and Moulin (1999)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,6 +42,8 @@ class WaveletWiener(WaveletDenoiser):
     True
     """
 
+    window: Any
+
     def __init__(
         self,
         estimator: str = "map",
@@ -57,8 +60,15 @@ class WaveletWiener(WaveletDenoiser):
         basis = make_transform(transform, wavelet, levels, border)
         gain = Tunable("noise_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
-        self.estimator = choice("estimator", estimator, ("ml", "map"))
-        self.window = windows_per_level(window, basis.levels)
+        self.estimator = estimator
+        self.window = window
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "window":
+            return windows_per_level(value, self.levels)
+        if name == "estimator":
+            return choice(name, value, ("ml", "map"))
+        return super()._checked(name, value)
 
     def _rule(self, level: Level) -> Tensor:
         noise = level.sigma * level.sigma * self._per_band("noise_gain", level)

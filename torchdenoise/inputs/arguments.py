@@ -12,6 +12,20 @@ from torch import Tensor
 
 Numbers = float | list[Any] | tuple[Any, ...] | np.ndarray | Tensor
 
+# Well above real use. Past them lies a slip, which would cost hours or all memory.
+WIDEST_WINDOW = 255
+MOST_LEVELS = 32
+WIDEST_PSF = 4096
+WIDEST_BLUR = 1025  # For the shapes that are made here, which unlike an array are not padding.
+
+
+def brief(value: Any) -> str:
+    """A value as an error shows it: within one line."""
+    if isinstance(value, np.ndarray | Tensor) and math.prod(value.shape) > 4:
+        return f"{value.dtype} values of shape {tuple(value.shape)}"
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if isinstance(value, str) and value in options:
@@ -20,48 +34,66 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if len(listed) > 20:
         listed = difflib.get_close_matches(str(value).lower(), listed, 5, cutoff=0)
     such_as = "a name such as" if len(listed) < len(options) else "one of"
-    raise ValueError(f"{name} must be {such_as} {', '.join(map(repr, listed))}; got {value!r}")
+    raise ValueError(f"{name} must be {such_as} {', '.join(map(repr, listed))}; got {brief(value)}")
 
 
-def integer(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be an integer of {least} or more; got {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be an integer of {least} or more; got {value!r}")
-    return int(value)
+def integer(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if is_integer and least <= value and (most is None or value <= most):
+        return int(value)
+    wanted = f"of {least} or more" if most is None else f"from {least} to {most}"
+    error = ValueError if is_integer else TypeError
+    raise error(f"{name} must be an integer {wanted}; got {brief(value)}")
 
 
-def odd(name: str, value: Any, least: int = 1) -> int:
-    size = integer(name, value, least)
+def odd(name: str, value: Any, least: int = 1, most: int = WIDEST_WINDOW) -> int:
+    size = integer(name, value, least, most)
     if size % 2 == 0:
-        raise ValueError(f"{name} must be odd, such as {size + 1}, to have a centre; got {value!r}")
+        raise ValueError(f"{name} must be odd, such as {size + 1}, to have a centre; got {size}")
     return size
 
 
-def number(name: str, value: Any, *, zero: bool = True) -> float:
+def number(name: str, value: Any, *, zero: bool = True, most: float = math.inf) -> float:
     """A finite number that is positive or, if `zero`, not negative."""
-    wanted = (
-        f"{name} must be a finite number {'of 0 or more' if zero else 'above 0'}; got {value!r}"
-    )
-    if not isinstance(value, Real) or isinstance(value, bool):
-        raise TypeError(wanted)
-    if not (0 <= float(value) < math.inf) or (value == 0 and not zero):
-        raise ValueError(wanted)
-    return float(value)
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if is_real and 0 <= value < math.inf and value <= most and (zero or value != 0):
+        return float(value)
+    wanted = "of 0 or more" if zero else "above 0"
+    wanted += f", and at most {most:g}" if most < math.inf else ""
+    error = ValueError if is_real else TypeError
+    raise error(f"{name} must be a finite number {wanted}; got {brief(value)}")
 
 
 def numbers(name: str, value: Any, *, zero: bool = True, signed: bool = False) -> Tensor:
-    """A float64 CPU copy of a number, list, array or tensor, each entry checked as by `number`."""
-    wanted = f"{name} must be a number, or a list, array or tensor of real numbers; got {value!r}"
+    """A float64 CPU copy of a number, list, array or tensor, each entry checked as by `number`.
+
+    A meta tensor has no values to check, and stays one.
+    """
     try:
-        array = value.detach().cpu() if isinstance(value, Tensor) else torch.tensor(np.array(value))
+        given = value.detach() if isinstance(value, Tensor) else torch.from_numpy(_native(value))
     except (TypeError, ValueError, RuntimeError):
-        raise TypeError(wanted) from None
-    if array.dtype == torch.bool or array.is_complex() or not array.numel():
-        raise TypeError(wanted)
-    array = array.to(torch.float64, copy=True)
-    if not array.isfinite().all():
-        raise ValueError(f"{name} must be finite; got {value!r}")
+        given = None
+    if given is None or given.dtype == torch.bool or given.is_complex() or not given.numel():
+        raise TypeError(
+            f"{name} must be a number, or a list, array or tensor of real numbers; "
+            f"got {brief(value)}"
+        )
+    if given.is_meta:
+        return given.double()
+    given = given.cpu().to(torch.float64, copy=True)
+    if not given.isfinite().all():
+        raise ValueError(f"{name} must be finite; got {brief(value)}")
     if not signed:
-        number(name, float(array.min()), zero=zero)
-    return array
+        number(name, float(given.min()), zero=zero)
+    return given
+
+
+def _native(value: Any) -> np.ndarray:
+    array = np.array(value)
+    return array.astype(array.dtype.newbyteorder("=").str)
+
+
+def as_stored(values: Tensor) -> Tensor:
+    """Checked values in the dtype and on the device that a new module's tensors get."""
+    device = values.device if values.is_meta else torch.get_default_device()
+    return values.to(device, torch.get_default_dtype())

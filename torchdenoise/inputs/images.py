@@ -5,6 +5,7 @@ import warnings
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -74,7 +75,7 @@ def per_image(value: Any, x: Tensor, name: str = "sigma") -> Tensor:
     if isinstance(value, Real) and not isinstance(value, bool):
         return torch.full((1, 1, 1, 1), number(name, value), dtype=dtype, device=x.device)
     if not isinstance(value, Tensor):
-        value = numbers(name, value)
+        value = _traced(name, value) if torch.compiler.is_compiling() else numbers(name, value)
     elif value.dtype == torch.bool or value.is_complex():
         raise TypeError(f"{name} must hold real numbers; got {value.dtype}")
     level = value.to(x.device, dtype).abs()
@@ -97,3 +98,12 @@ def per_image(value: Any, x: Tensor, name: str = "sigma") -> Tensor:
     if math.prod(shape[:-3]) != 1:
         level = level.expand(*image_shape[:-3], *shape[-3:])
     return level.reshape(math.prod(level.shape[:-3]), *shape[-3:])
+
+
+def _traced(name: str, value: Any) -> Tensor:
+    """A list or array as a tensor, by steps that a compiler can follow."""
+    if isinstance(value, list | tuple):
+        return torch.stack([_traced(name, item) for item in value])
+    if isinstance(value, np.ndarray | Tensor):
+        return torch.as_tensor(value).double()
+    return torch.full((), number(name, value), dtype=torch.float64)

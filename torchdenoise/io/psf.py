@@ -1,4 +1,4 @@
-"""A PSF from the command line: a named shape, an image, or a table of numbers in a text file."""
+"""A PSF from a file: an image, an array, or a table of numbers as text."""
 
 import codecs
 import csv
@@ -7,34 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import psf as shapes
-from ..inputs.arguments import Numbers
+from ..inputs.arguments import WIDEST_PSF
 from .formats import format_named, read_pages
+from .formats.scientific import refuse_scientific
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?")
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
-def read_psf(text: str) -> Numbers:
-    name, colon, arguments = text.partition(":")
-    if colon and name in ("gaussian", "disk", "motion"):
-        values = arguments.split(",")
-        if len(values) > 1 + (name == "motion") or not all(map(_NUMBER.fullmatch, values)):
-            raise ValueError(
-                f"--psf must be like gaussian:1.5, disk:3 or motion:15,30; got {text!r}"
-            )
-        return getattr(shapes, name)(*map(float, values))
-    path = Path(text)
-    if not path.is_file():
-        raise ValueError(
-            f"--psf must be a file, or like gaussian:1.5, disk:3 or motion:15,30; got {text!r}"
-        )
+def read_psf(path: Path) -> np.ndarray:
     try:
         if format_named(path) is None:
+            refuse_scientific(path)
             return parse_table(_decoded(path.read_bytes()))
         if path.suffix.lower() == ".npy":
-            return np.load(path, allow_pickle=False)
-        page, *others = read_pages(path, 2**24)
+            return np.load(path, mmap_mode="r", allow_pickle=False)
+        page, *others = read_pages(path, WIDEST_PSF**2)
         if others:
             raise ValueError("it has several pages, and a PSF has one")
         planes = np.moveaxis(page.colours, -1, 0).astype(float)
@@ -92,8 +80,8 @@ def parse_table(text: str) -> np.ndarray:
 def _is_heading(line: str) -> bool:
     """Whether it starts with a word, and is no row of numbers that has lost its first."""
     words = [word for word in re.split(r"[\s,;|\"']+", line) if word]
-    numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
-    return not _NUMBER.fullmatch(words[0]) and (numbers == 0 or 2 * numbers < len(words))
+    numbers = sum(bool(NUMBER.fullmatch(word)) for word in words)
+    return not NUMBER.fullmatch(words[0]) and (numbers == 0 or 2 * numbers < len(words))
 
 
 def _separator(lines: list[str]) -> str | None:
@@ -120,7 +108,7 @@ def _number(cell: str, line: int) -> float:
     if _GROUPED.fullmatch(cell):
         raise ValueError(f"line {line} has {cell!r}, whose comma may mark decimals or thousands")
     plain = cell.replace(",", ".").replace(" %", "%")
-    if not _NUMBER.fullmatch(plain):
+    if not NUMBER.fullmatch(plain):
         raise ValueError(
             f"line {line} has {repr(cell) if cell else 'an empty cell'} where a number should be"
         )

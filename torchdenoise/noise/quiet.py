@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..ops.guarded import nonzero, positive, root
+from ..ops.statistics import running_sum
 from ..wavelets import DWT
 from .profile import SHARES, NoiseProfile, local_brightness
 from .regions import Regions, below, regions_of, weighted_mean, weighted_quantile
@@ -125,7 +126,7 @@ def _levelling_off(steps: Tensor, is_chroma: Tensor) -> Tensor:
     for index, bias in enumerate(_STEP_BIASES[1:], 1):
         most = kept[-1].clamp(min=0) / 2 + is_chroma * math.log(2.5) / index**2
         kept.append(torch.minimum(steps[..., index, None] + bias, most))
-    return torch.cat([torch.zeros_like(kept[0]), *kept], -1).cumsum(-1).exp()
+    return running_sum(torch.cat([torch.zeros_like(kept[0]), *kept], -1)).exp()
 
 
 def _colouredness(steps: Tensor, low: float, high: float) -> Tensor:

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 from ..ops.borders import extend
 from ..ops.detail import diagonal_magnitude
 from ..ops.guarded import nonzero, positive
+from ..ops.statistics import running_sum
 from ..wavelets import DWT
 from .profile import SCALES
 
@@ -64,7 +65,7 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
 def weighted_quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
     """Of `(N, C, regions)` values, under each of `(N, C, K, regions)` weightings."""
     values, order = values.sort(-1)
-    passed = weights.gather(-1, order[:, :, None].expand_as(weights)).cumsum(-1)
+    passed = running_sum(weights.gather(-1, order[:, :, None].expand_as(weights)))
     return values.gather(-1, (passed < share * passed[..., -1:]).sum(-1))
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..inputs.arguments import Numbers, choice, integer, number
+from ..inputs.arguments import WIDEST_BLUR, Numbers, brief, choice, integer, number
 from ..inputs.images import from_batch, per_image, to_batch
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank
@@ -48,7 +48,7 @@ def add_noise(
     width = 1.0 if width is None and kind == "correlated" else width
     for name, value in (("gain", gain), ("amount", amount), ("width", width)):
         if (value is None) == (_NEEDS[kind] == name):
-            problem = f"needs {name}=" if value is None else f"takes no {name}; got {value!r}"
+            problem = f"needs {name}=" if value is None else f"takes no {name}; got {brief(value)}"
             raise ValueError(f"kind={kind!r} {problem}")
     if sigma is None and kind not in ("impulse", "poisson-gaussian"):
         raise ValueError(f"kind={kind!r} needs sigma=, a standard deviation in the units of x")
@@ -65,7 +65,8 @@ def add_noise(
             generator=generator
         )
 
-    noise = _unit_noise(clean, 0 if width is None else number("width", width), generator)
+    width = 0 if width is None else number("width", width, most=WIDEST_BLUR // 6)
+    noise = _unit_noise(clean, width, generator)
     if kind == "gaussian-uniform":
         noise = noise + 6 * uniform() - 3
     noisy = clean + level * noise
@@ -83,12 +84,12 @@ def add_noise(
 
 
 def as_generator(
-    seed: int | torch.Generator | None, device: torch.device
+    seed: int | torch.Generator | None, device: torch.device, name: str = "seed"
 ) -> torch.Generator | None:
     """A generator for a seed. None stands for PyTorch's global one."""
     if seed is None or isinstance(seed, torch.Generator):
         return seed
-    return torch.Generator(device).manual_seed(integer("seed", seed, 0))
+    return torch.Generator(device).manual_seed(integer(name, seed, 0))
 
 
 def _unit_noise(like: Tensor, width: float, generator: torch.Generator | None) -> Tensor:

@@ -1,15 +1,15 @@
 """A separable filter bank and its adjoint. Each is the other's backward pass."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .borders import extend, fold
+from .constants import constant
 from .dispatch import is_eager, needs_grad, use_kernels
-from .geometry import FilterBank, Taps
+from .geometry import FilterBank
 
 
 def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
@@ -43,18 +43,6 @@ def no_bands(low: Tensor) -> Tensor:
     return low.new_zeros((*low.shape[:-2], 0, *low.shape[-2:]))
 
 
-def _new_taps(taps: Taps, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(taps, dtype=dtype, device=device)
-
-
-_kept_taps = lru_cache(maxsize=256)(_new_taps)
-
-
-def _taps(bank: FilterBank, like: Tensor) -> Tensor:
-    """The `(F, length)` taps, copied to each device once. A tracer records them as a constant."""
-    return (_kept_taps if is_eager(like) else _new_taps)(bank.taps, like.dtype, like.device)
-
-
 def _sum_of_products(terms: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
     total = terms[0] * weights[0]
     add = Tensor.addcmul_ if is_eager(total) else Tensor.addcmul
@@ -73,7 +61,7 @@ def _filter_axis(x: Tensor, bank: FilterBank, dim: int) -> Tensor:
         phases = [x[..., phase::stride, :] for phase in range(stride)]
     offsets = [k * bank.dilation for k in range(len(bank.taps[0]))]
     terms = [phases[at % stride].narrow(dim, at // stride, bank.band_size[dim]) for at in offsets]
-    return _sum_of_products(terms, _taps(bank, x)[..., None, None].unbind(1))
+    return _sum_of_products(terms, constant(bank.taps, x)[..., None, None].unbind(1))
 
 
 def _spread_axis(bands: Tensor, bank: FilterBank, dim: int) -> Tensor:
@@ -89,7 +77,7 @@ def _spread_axis(bands: Tensor, bank: FilterBank, dim: int) -> Tensor:
         for band in padded.unbind(-4)
         for shift in shifts
     ]
-    phases = _sum_of_products(terms, _taps(bank, bands).reshape(-1, stride, 1).unbind())
+    phases = _sum_of_products(terms, constant(bank.taps, bands).reshape(-1, stride, 1).unbind())
     if dim == -2:
         spread = phases.flatten(-3, -2)
     else:

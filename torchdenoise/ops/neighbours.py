@@ -58,9 +58,9 @@ def window_median(x: Tensor, window: int) -> Tensor:
 
 
 def _middle(values: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():  # ONNX has no median.
-        return values.topk(values.shape[-1] // 2 + 1).values[..., -1:]
-    return values.median(-1, keepdim=True).values
+    # Not `median`, which neither ONNX nor CUDA's deterministic mode has.
+    largest = values.topk(values.shape[-1] // 2 + 1).values
+    return torch.where(largest[..., :1].isnan(), torch.nan, largest[..., -1:])
 
 
 def mean_difference_within(x: Tensor, limit: Tensor, window: int) -> Tensor:

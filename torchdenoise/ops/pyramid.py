@@ -95,7 +95,9 @@ class _Fused(torch.autograd.Function):
 
             garrote = ctx.mode == "garrote"
             return None, None, *kernels.gradients(grad, x, ctx.pyramid, garrote, *bands)
-        _, pull_back, *_ = torch.func.vjp(
-            lambda x, *bands: _level_by_level(x, ctx.pyramid, ctx.mode, *bands), x, *bands
-        )
-        return None, None, *pull_back(grad)
+        again = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Aliases, so that one input's gradient leaves out what flows to it through another.
+            x, *bands = inputs = [t.view_as(t).requires_grad_() for t in (x, *bands)]
+            result = _level_by_level(x, ctx.pyramid, ctx.mode, *bands)
+        return None, None, *torch.autograd.grad(result, inputs, grad, create_graph=again)

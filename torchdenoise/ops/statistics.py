@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from .dispatch import needs_grad, use_kernels
 
@@ -52,3 +53,12 @@ class _MeanSquare(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Tensor:
         (x,) = ctx.saved_tensors
         return x * (grad * (2 / (x.shape[-2] * x.shape[-1])))
+
+
+def running_sum(x: Tensor) -> Tensor:
+    """`x.cumsum(-1)`, which CUDA's deterministic mode refuses in older releases of PyTorch."""
+    if x.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return x.cumsum(-1)
+    for power in range((x.shape[-1] - 1).bit_length()):
+        x = x + F.pad(x, (2**power, 0))[..., : x.shape[-1]]
+    return x

@@ -56,7 +56,7 @@ class TiledSurvey(Survey):
         while self.gathered:
             level, (reduce, parts) = self.gathered.popitem()
             if reduce is None:
-                value = sum(mean * count for mean, count in parts) / sum(
+                value: Any = sum(mean * count for mean, count in parts) / sum(
                     count for _, count in parts
                 )
             else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 
@@ -47,7 +47,10 @@ def in_tiles(function: Callable[..., Tensor], layout: list[Tile], x: Tensor, *ma
     """`function(x, *maps)`, for one whose every output depends only on inputs within the reach."""
     if len(layout) == 1:
         return function(x, *maps)
-    whole = x.new_empty(x.shape)
+    whole = None
     for tile in layout:
-        whole[tile.place] = function(x[tile.read], *map(tile.of, maps))[tile.keep]
-    return whole
+        piece = function(x[tile.read], *map(tile.of, maps))[tile.keep]
+        # Made from a piece, so that under vmap it has the axis of any input.
+        whole = piece.new_empty(x.shape) if whole is None else whole
+        whole[tile.place] = piece
+    return cast(Tensor, whole)

@@ -1,5 +1,6 @@
 """An endless supply of training batches from tensors, a Dataset or a DataLoader."""
 
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -21,9 +22,17 @@ class Batch(NamedTuple):
 
 
 def batches(
-    noisy: Any, clean: Any, sigma: Numbers | None, size: int, crop: int, generator: torch.Generator
+    noisy: Any,
+    clean: Any,
+    sigma: Numbers | None,
+    size: int,
+    crop: int | None,
+    generator: torch.Generator,
 ) -> Iterator[Batch]:
-    """Random crops of at most `crop` pixels a side, `size` at a time or as a loader groups them."""
+    """Random crops of at most `crop` pixels a side, `size` at a time or as a loader groups them.
+
+    Without `crop`, images stay whole, and those of another size go into a batch of their own.
+    """
     if isinstance(noisy, Tensor):
         groups = _shuffled(_images(_checked(noisy, clean, sigma)), size, generator)
     elif isinstance(noisy, tuple) and len(noisy) == 2 and clean is None:
@@ -40,7 +49,14 @@ def batches(
         raise TypeError(
             f"noisy must be a tensor, a list, a Dataset or a DataLoader; got {type(noisy).__name__}"
         )
-    return (_cropped(group, crop, generator) for group in groups)
+    if crop is None:
+        groups = (alike for group in groups for alike in _by_size(group))
+    return (_cropped(group, crop or sys.maxsize, generator) for group in groups)
+
+
+def _by_size(group: list[Batch]) -> list[list[Batch]]:
+    sizes = dict.fromkeys(item.noisy.shape[-2:] for item in group)
+    return [[item for item in group if item.noisy.shape[-2:] == size] for size in sizes]
 
 
 class _Items:

@@ -14,7 +14,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from .. import losses
 from ..deblur.deblurrer import Deblurrer
-from ..inputs.arguments import Numbers, choice, integer, number
+from ..inputs.arguments import Numbers, brief, choice, integer, number
+from ..io.progress import progress_bar
 from ..tunable import Tunable
 from .batches import Batch, batches
 
@@ -65,7 +66,8 @@ def fit(
         sigma: The true noise level, for SURE only; estimated if left out.
         lr: The first step's size, as a share of each setting. Other parameters, such as filters,
             take steps 1/200 of it.
-        crop: Larger images are cut at random to this many pixels a side.
+        crop: Larger images are cut at random to this many pixels a side, except for a deblurrer
+            with `border="periodic"`, which needs them whole.
 
     Under `torchrun`, once the process group is up, the ranks share their gradients.
 
@@ -76,8 +78,6 @@ def fit(
     >>> history[-1] < history[0] / 4
     True
     """
-    from tqdm import tqdm
-
     module = module.module if isinstance(module, DistributedDataParallel) else module
     optimiser = _optimiser(module, number("lr", lr, zero=False))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, integer("steps", steps))
@@ -85,16 +85,18 @@ def fit(
     rank = dist.get_rank() if shared else 0
     start = int(torch.randint(2**31, ())) if seed is None else integer("seed", seed, 0)
     generator = torch.Generator().manual_seed(start + rank)
-    size, crop = integer("batch_size", batch_size), integer("crop", crop)
+    size, side = integer("batch_size", batch_size), integer("crop", crop)
+    deblurrers = [part for part in module.modules() if isinstance(part, Deblurrer)]
+    periodic = any(part.border == "periodic" for part in deblurrers)  # No crop would wrap round.
     device = next(module.parameters()).device
     data: Iterator[Batch] = (
         Batch._make(None if part is None else part.to(device) for part in batch)
-        for batch in batches(noisy, clean, sigma, size, crop, generator)
+        for batch in batches(noisy, clean, sigma, size, None if periodic else side, generator)
     )
     watched = next(data)
     history = History()
     history.loss = _chosen_loss(loss, watched)
-    if history.loss != "supervised" and any(isinstance(m, Deblurrer) for m in module.modules()):
+    if history.loss != "supervised" and deblurrers:
         raise ValueError(
             f"a deblurrer needs clean images: {history.loss} would teach it to keep the blur"
         )
@@ -118,9 +120,9 @@ def fit(
     # Adam's epsilon would otherwise depend on the scale of the images.
     unit = 1e-4 * agreed(watched.noisy.var(correction=0)) or 1.0
     best, best_state = check(), copy.deepcopy(module.state_dict())
-    bar = tqdm(range(1, steps + 1), _PURPOSES[history.loss], disable=not progress or rank > 0)
+    bar = progress_bar(_PURPOSES[history.loss], steps, " steps", wanted=progress and rank == 0)
     try:
-        for step, batch in zip(bar, chain([watched], data), strict=False):
+        for step, batch in zip(range(1, steps + 1), chain([watched], data), strict=False):
             optimiser.zero_grad()
             with torch.enable_grad():
                 value = trained(batch, int(torch.randint(2**31, (), generator=generator)))
@@ -137,6 +139,7 @@ def fit(
                 break
             optimiser.step()
             schedule.step()
+            bar.update()
             if (step % _CHECK_EVERY == 0 or step == steps) and (current := check()) < best:
                 best, history.best_step = current, step
                 best_state = copy.deepcopy(module.state_dict())
@@ -175,7 +178,7 @@ def _chosen_loss(loss: str | None, batch: Batch) -> str:
 
 def _optimiser(module: nn.Module, lr: float) -> torch.optim.Optimizer:
     if not isinstance(module, nn.Module):
-        raise TypeError(f"module must be an nn.Module; got {module!r}")
+        raise TypeError(f"module must be an nn.Module; got {brief(module)}")
     learnable = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if not learnable:
         raise ValueError(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base import ImageModule
+from ..inputs.arguments import brief
 from ..io.atomic import write_atomically
 
 FORMAT_VERSION = 1
@@ -21,7 +22,7 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     from safetensors.torch import save as serialise
 
     if not isinstance(module, nn.Module):
-        raise TypeError(f"module must be a torchdenoise module; got {module!r}")
+        raise TypeError(f"module must be a torchdenoise module; got {brief(module)}")
     tensors = {_STATE + name: value for name, value in module.state_dict().items()}
     description = json.dumps(_describe(module, tensors, []))
     metadata = {"format": "torchdenoise", "version": str(FORMAT_VERSION), "module": description}

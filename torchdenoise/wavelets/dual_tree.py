@@ -11,10 +11,10 @@ from functools import cache, partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from ..inputs.arguments import choice, integer
+from ..inputs.arguments import MOST_LEVELS, choice, integer
 from ..ops.borders import extend, extend_image
+from ..ops.constants import constant
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank
 from ..ops.guarded import nonzero, root
@@ -30,6 +30,7 @@ _FILTERS = {
     "antonini": "qshift_b",
     "legall": "qshift_a",
 }
+_WIDEST_TEST = 25  # A window's covariance takes time as the sixth power of its side.
 _SETTLED_LEVEL = 3  # From here on, noise has the same statistics at every level.
 
 
@@ -44,14 +45,15 @@ class DTCWT(Transform):
     def __init__(self, wavelet: str, levels: int, border: str = "symmetric") -> None:
         super().__init__()
         self.wavelet = choice("wavelet (with transform='dtcwt')", wavelet, _FILTERS)
-        self.levels = integer("levels", levels)
+        self.levels = integer("levels", levels, most=MOST_LEVELS)
         self.border = choice("border (with transform='dtcwt')", border, ("symmetric",))
         self.taps = _taps(wavelet)
         covariances = [_noise_covariances(wavelet, index, 1) for index in range(self.levels)]
-        self._set_gains([[math.sqrt(c.trace() / 2) for c in level] for level in covariances])
+        self.gains = tuple(tuple(math.sqrt(c.trace() / 2) for c in level) for level in covariances)
 
     def freedom(self, index: int, window: int) -> list[float]:
         """Satterthwaite's: those of the χ² law with the energy's mean and variance."""
+        integer("window (with transform='dtcwt')", window, most=_WIDEST_TEST)
         covariances = _noise_covariances(self.wavelet, index, window)
         return [float(c.trace() ** 2 / c.square().sum()) for c in covariances]
 
@@ -100,18 +102,28 @@ class DTCWT(Transform):
         # The quarter-shift high-pass filters let a trace of a constant through.
         low, highs = self.forward(x - survey.statistic(None, 1, plane_mean, x, additive=True))
         sizes = [root((high[..., 0] ** 2 + high[..., 1] ** 2) / 2) for high in highs]
-        gains = self.gains.to(x)
+        gains = self.gains_for(x)
         removed = []
         for index, (high, values) in enumerate(zip(highs, sizes, strict=True)):
             if sigma.shape[-2:] != (1, 1):
-                sigma = root(
-                    F.adaptive_avg_pool2d(sigma * sigma, (values.shape[-2], values.shape[-1]))
-                )
+                variance = _averaged(sigma * sigma, -2, values.shape[-2])
+                sigma = root(_averaged(variance, -1, values.shape[-1]))
             parents = partial(_parents, sizes, gains, index)
             noise, pixels = sigma[:, :, None] * gains[index], survey.pixels(x)
             level = Level(values, noise, index, 2 << index, survey, pixels, parents, parts=2)
             removed.append(high * (rule(level) / nonzero(values))[..., None])
         return self.inverse(torch.zeros_like(low), removed, (height, width))
+
+
+def _averaged(x: Tensor, dim: int, count: int) -> Tensor:
+    """Adaptive average pooling along an axis. PyTorch's own needs sizes that divide on MPS."""
+    size = x.shape[dim]
+    edges = torch.arange(count + 1, device=x.device) * size
+    first, stop = edges[:-1] // count, (edges[1:] + count - 1) // count
+    places = first[:, None] + torch.arange(size // count + 2, device=x.device)
+    weights = (places < stop[:, None]).to(x.dtype) / (stop - first)[:, None]
+    taken = x.movedim(dim, -1).index_select(-1, places.clamp(max=size - 1).flatten())
+    return (taken.unflatten(-1, places.shape) * weights).sum(-1).movedim(-1, dim)
 
 
 def _parents(sizes: list[Tensor], gains: Tensor, index: int) -> Tensor:
@@ -135,7 +147,7 @@ def _filter(x: Tensor, taps: dict[str, list[float]], name: str, index: int, axis
     lowlevel = pytorch_wavelets().dtcwt.lowlevel
 
     def tensor(tree: str) -> Tensor:
-        return torch.tensor(taps[name + tree], dtype=x.dtype, device=x.device).view(1, 1, -1, 1)
+        return constant(tuple(taps[name + tree]), x).view(1, 1, -1, 1)
 
     if index == 0:
         return getattr(lowlevel, f"{axis}filter")(x, tensor(""))
@@ -172,16 +184,19 @@ def _noise_covariances(wavelet: str, index: int, window: int) -> list[Tensor]:
     """Per band, the covariance that unit white noise gives the real numbers in a window."""
     if index > _SETTLED_LEVEL:
         return _noise_covariances(wavelet, _SETTLED_LEVEL, window)
+    with torch.device("cpu"):
+        return _covariances(wavelet, index, window)
+
+
+def _covariances(wavelet: str, index: int, window: int) -> list[Tensor]:
     side = 2 * window
     # Along one axis: the response to each of enough samples to keep clear of the borders.
-    low = torch.eye(2**index * (4 * (window // 2) + 44), dtype=torch.float64, device="cpu")[
-        None, None
-    ]
+    low = torch.eye(2**index * (4 * (window // 2) + 44), dtype=torch.float64)[None, None]
     for level in range(index + 1):
         low, high = _split(low, _taps(wavelet), level, "col")
     low, high = (band[0, 0, 20 : 20 + side] for band in (low, high))
     low, high = low @ low.T, high @ high.T
-    samples = torch.eye(side**2, dtype=torch.float64, device="cpu").reshape(-1, 1, side, side)
+    samples = torch.eye(side**2, dtype=torch.float64).reshape(-1, 1, side, side)
     mixing = _to_complex(samples.expand(-1, 3, -1, -1)).flatten(2).unbind(1)
     quads = [torch.kron(high, low), torch.kron(high, high), torch.kron(low, high)]
     return [m.T @ quad @ m for m, quad in zip(mixing, quads + quads[::-1], strict=True)]

@@ -42,7 +42,7 @@ def filters_of(wavelet: str) -> Filters:
 
 
 @cache
-def noise_gains(taps: Taps, levels: int) -> list[list[float]]:
+def noise_gains(taps: Taps, levels: int) -> tuple[tuple[float, ...], ...]:
     """The standard deviation of unit white noise in the LH, HL and HH bands of each level."""
     autocorrelations = [np.correlate(f, f, "full") for f in taps]
     noise = np.ones(1)  # The autocorrelation of the noise that enters a level.
@@ -51,6 +51,6 @@ def noise_gains(taps: Taps, levels: int) -> list[list[float]]:
         filtered = [np.convolve(noise, f) for f in autocorrelations]
         centre = len(filtered[0]) // 2
         low, high = (float(np.sqrt(f[centre])) for f in filtered)
-        gains.append([low * high, low * high, high * high])
+        gains.append((low * high, low * high, high * high))
         noise = filtered[0][centre % 2 :: 2]
-    return gains
+    return tuple(gains)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from ..ops.constants import constant
 from ..ops.geometry import Pyramid
 from ..ops.survey import WHOLE, Survey
 
@@ -54,10 +54,17 @@ class Transform(nn.Module):
     levels: int
     wavelet: str
     border: str
-    gains: Tensor
+    gains: tuple[tuple[float, ...], ...]  # By level and band: what becomes of unit white noise.
 
-    def _set_gains(self, gains: list[list[float]]) -> None:
-        self.register_buffer("gains", torch.tensor(gains)[..., None, None], persistent=False)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (gains := state["_buffers"].pop("gains", None)) is not None:  # As 0.1.0 pickled them.
+            state["gains"] = tuple(map(tuple, gains.flatten(1).tolist()))
+            state["_non_persistent_buffers_set"].discard("gains")
+        super().__setstate__(state)
+
+    def gains_for(self, like: Tensor) -> Tensor:
+        """The gains as `(levels, bands, 1, 1)`."""
+        return constant(self.gains, like)[..., None, None]
 
     def freedom(self, index: int, window: int) -> list[float]:
         """Per band, the degrees of freedom of the noise's energy in a window of a level."""

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..inputs.arguments import choice, integer
+from ..inputs.arguments import MOST_LEVELS, choice, integer
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Pyramid
 from ..ops.guarded import root
@@ -39,11 +39,11 @@ class DWT(Transform):
     def __init__(self, wavelet: str, levels: int, border: str = "symmetric") -> None:
         super().__init__()
         self.wavelet = wavelet
-        self.levels = integer("levels", levels)
+        self.levels = integer("levels", levels, most=MOST_LEVELS)
         self.border = choice("border", border, ("symmetric", "reflect", "zero", "periodization"))
         self.filters = filters_of(wavelet)
         self.length = len(self.filters.analysis[0])
-        self._set_gains(noise_gains(self.filters.analysis, self.levels))
+        self.gains = noise_gains(self.filters.analysis, self.levels)
         self._sees_offset = border == "zero" or abs(sum(self.filters.analysis[1])) > 1e-9
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -113,7 +113,7 @@ class DWT(Transform):
             return torch.zeros_like(highs[index])
         own, coarser = banks[index], banks[index + 1]
         centres = self.filters.centres
-        gains = self.gains.to(highs[index])
+        gains = self.gains_for(highs[index])
 
         def aligned(band: Tensor, dim: int, kind: int) -> Tensor:
             # Where the band's coefficients lie among the low band's, and then among the parents.
@@ -128,7 +128,7 @@ class DWT(Transform):
         return torch.stack(bands, -3) * (gains[index] / gains[index + 1])
 
     def _band_sigmas(self, sigma: Tensor, size: Size) -> Sequence[Tensor]:
-        gains = self.gains.to(sigma)
+        gains = self.gains_for(sigma)
         if sigma.shape[-2:] == (1, 1):
             return (sigma[:, :, None] * gains[:, None, None]).unbind()
         # A noise map: each coefficient averages the variance under its squared filter.

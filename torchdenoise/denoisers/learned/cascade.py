@@ -21,8 +21,8 @@ class Cascade(nn.Module):
         spans = [sum(size + 2 * (1 + i % 2) for i in range(count)) + 2 for count in counts]
         self.reach = sum(span << scale for scale, span in enumerate(spans))
         self.scales = nn.ModuleList(
-            nn.ModuleList(Stage(size, width, scale, 1 + i % 2, guided) for i in range(count))
-            for scale, count in enumerate(counts)
+            nn.ModuleList(Stage(size, width, 1 + i % 2, guided) for i in range(count))
+            for count in counts
         )
 
     def forward(

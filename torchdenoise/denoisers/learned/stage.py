@@ -1,6 +1,5 @@
 """One round of undecimated analysis, Wiener-like shrinkage and synthesis."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -27,14 +26,6 @@ class Scene(NamedTuple):
     guide: Tensor | None
 
 
-def cosine_filters(size: int) -> tuple[Tensor, Tensor]:
-    """The 2-D DCT basis without its constant, and each filter's frequency as a share of Nyquist."""
-    k = torch.arange(float(size))
-    basis = F.normalize(torch.cos(math.pi * (k + 0.5) * k[:, None] / size), dim=1)
-    frequencies = torch.hypot(k[:, None], k).flatten() / size
-    return torch.kron(basis, basis)[1:].reshape(-1, size, size), frequencies[1:]
-
-
 class Stage(nn.Module):
     """Refines an estimate n of the noise in y.
 
@@ -44,25 +35,20 @@ class Stage(nn.Module):
     passes from stage to stage.
     """
 
-    def __init__(self, size: int, width: int, scale: int, dilation: int, guided: bool) -> None:
+    def __init__(self, size: int, width: int, dilation: int, guided: bool) -> None:
         super().__init__()
-        filters, frequencies = cosine_filters(size)
-        bands = len(filters)
-        self.dilation = dilation
-        self.analysis, self.synthesis = nn.Parameter(filters), nn.Parameter(filters.clone())
+        self.dilation, bands = dilation, size**2 - 1
+        self.analysis, self.synthesis = _blank(bands, size, size), _blank(bands, size, size)
         # Logits of how much of each band's noise comes from each scale of the spectrum.
-        own_scale = (scale - 0.5 - frequencies.log2()).clamp(0, SCALES - 1)
-        self.scales = nn.Parameter(-2 * (torch.arange(SCALES) - own_scale[:, None]) ** 2)
+        self.scales = _blank(bands, SCALES)
         # a, k, log w, the log of the energy's floor, and the weight of the guide's prediction.
-        self.constants = nn.Parameter(
-            torch.tensor([0.0, 0, -2, -2, 0][: 4 + guided]).repeat(bands, 1)
-        )
-        self.read = _affine(width, bands * (1 + 2 * guided) + SCALES)
-        self.spread = _affine(width, 9)
-        self.gate = _affine(width, width)
-        self.mix = _affine(width, width, 0.3)
-        self.write = _affine(bands, width, 0.0)
-        self.window = nn.Parameter(torch.tensor([1 / 9] * 9 + [-0.5]).repeat(bands, 1))
+        self.constants = _blank(bands, 4 + guided)
+        # Weights, each with the bias as its last column.
+        self.read = _blank(width, bands * (1 + 2 * guided) + SCALES + 1)
+        self.spread = _blank(width, 9 + 1)
+        self.gate, self.mix = _blank(width, width + 1), _blank(width, width + 1)
+        self.write = _blank(bands, width + 1)
+        self.window = _blank(bands, 9 + 1)
 
     def forward(self, scene: Scene, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         analysis, synthesis = (
@@ -101,11 +87,8 @@ class Stage(nn.Module):
         ), state
 
 
-def _affine(outputs: int, inputs: int, scale: float = 1.0) -> nn.Parameter:
-    """Weights, with the bias as their last column."""
-    return nn.Parameter(
-        torch.empty(outputs, inputs + 1).uniform_(-1, 1) * scale / math.sqrt(inputs)
-    )
+def _blank(*shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.zeros(shape))
 
 
 def _dense(x: Tensor, weights: Tensor, bias: Tensor) -> Tensor:

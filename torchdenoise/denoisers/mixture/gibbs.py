@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...ops.statistics import running_sum
 from .model import SPREAD_STRENGTH, STRENGTH, Fit, feature_count
 
 _AUXILIARIES = 3
@@ -67,7 +68,7 @@ class Chains:
             misfit = precisions * (self.values[:, i : i + 1] - means).square() / 2
             log_odds = (weights * precisions.sqrt()).log() - misfit
             self.log_densities[:, i] = log_odds.logsumexp(1)
-            odds = log_odds.softmax(1).cumsum(1)
+            odds = running_sum(log_odds.softmax(1))
             chosen = (odds <= draws[:, i : i + 1] * odds[:, -1:]).sum(1, keepdim=True)
             chosen = chosen.clamp(max=odds.shape[1] - 1)
             slot = torch.where(chosen < self.slots, chosen, free)

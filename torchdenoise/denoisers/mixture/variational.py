@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...ops.statistics import running_sum
 from .model import STRENGTH, Fit, feature_count
 
 _COMPONENTS = 5
@@ -38,11 +39,11 @@ def fit_variational(values: Tensor, noise: Tensor, iterations: int) -> Fit:
         pull = (occupied * precisions).sum(-1, keepdim=True)
         scale = (1 + occupied.sum(-1, keepdim=True)) / (1 / noise + pull)
 
-        later = counts.sum(-1, keepdim=True) - counts.cumsum(-1)
+        later = counts.sum(-1, keepdim=True) - running_sum(counts)
         whole = _digamma(1 + concentration + counts + later)
         taken, left = _digamma(1 + counts) - whole, _digamma(concentration + later) - whole
         concentration = _COMPONENTS / (1 / features - left[:, :-1].sum(-1, keepdim=True))
-        log_weights = taken * (order < _COMPONENTS - 1) + left.cumsum(-1) - left
+        log_weights = taken * (order < _COMPONENTS - 1) + running_sum(left) - left
         log_weights = log_weights + (_digamma(shapes) - rates.log() - precisions * doubts) / 2
 
     count = values.shape[-1]

@@ -1,15 +1,16 @@
 """Reading and writing image files so that nothing but the pixels changes, or the user is told."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from ..atomic import atomic_file
-from . import exif, netpbm, npy, pillow, png, tiff
+from . import exif, jpeg, netpbm, npy, pillow, png, tiff
 from .page import ORIENTATION, Page
+from .scientific import refuse_scientific
 
 __all__ = ["Page", "format_named", "read_pages", "upright", "write_pages"]
 
@@ -48,8 +49,8 @@ FORMATS = [
         "jpeg",
         (".jpg", ".jpeg"),
         rb"\xff\xd8\xff",
-        pillow.read,
-        pillow.write_jpeg,
+        jpeg.read,
+        jpeg.write,
         {"CMYK", *_ALL_METADATA},
     ),
     Format(
@@ -61,9 +62,14 @@ FORMATS = [
         {"CMYK", *_ANY_ARRAY, *_ALL_METADATA},
     ),
     Format(
-        "webp", (".webp",), rb"RIFF....WEBP", pillow.read, pillow.write_webp, {"alpha", *_TAGGED}
+        "webp",
+        (".webp",),
+        rb"RIFF....WEBP",
+        pillow.read_webp,
+        pillow.write_webp,
+        {"alpha", *_TAGGED},
     ),
-    Format("bmp", (".bmp",), rb"BM", pillow.read, pillow.write_bmp, {"alpha", "resolution"}),
+    Format("bmp", (".bmp",), rb"BM", pillow.read_bmp, pillow.write_bmp, {"alpha", "resolution"}),
     Format(
         "pnm",
         (".pgm", ".ppm"),
@@ -87,6 +93,7 @@ def format_inside(path: Path) -> Format:
     for kind in FORMATS:
         if re.match(kind.signature, start, re.DOTALL):
             return kind
+    refuse_scientific(path)
     raise ValueError(f"it is {'no image of a known format' if start else 'empty'}")
 
 
@@ -95,16 +102,20 @@ def read_pages(path: Path, limit: int) -> Iterator[Page]:
     return format_inside(path).read(path, limit)
 
 
-def write_pages(path: Path, kind: Format, pages: Iterable[Page]) -> None:
+def write_pages(
+    source: Path, kind: Format, pages: Iterable[Page], targets: Mapping[Path, Path]
+) -> None:
+    """Write the pages that came from `source`. `targets` tells where it and its fellows go."""
+    path = targets[source]
     with atomic_file(path) as file:
-        kind.write(file, (_fitted(page, kind) for page in pages))
+        kind.write(file, (_fitted(tiff.relinked(page, source, targets), kind) for page in pages))
 
 
 def _fitted(page: Page, kind: Format) -> Page:
     """Refuse pixels that a format cannot hold, and note the metadata that it cannot."""
-    if page.source == kind.name:
-        return page
     dtype = page.pixels.dtype
+    if page.source == kind.name and page.converted_from is None:
+        return page
     needs = {
         "alpha": page.extra > 0,
         "CMYK": page.cmyk,
@@ -116,6 +127,8 @@ def _fitted(page: Page, kind: Format) -> Page:
     }
     if lacking := [name for name, needed in needs.items() if needed and name not in kind.holds]:
         raise ValueError(f"{kind.name.upper()} cannot hold its {' or '.join(lacking)}; TIFF can")
+    if page.source == kind.name:
+        return page
     if kind.name not in ("pnm", "npy"):
         page.widen()
     if (

@@ -1,11 +1,8 @@
 """Moving EXIF in and out of TIFF, where it is not one block but tags and nested directories."""
 
-import struct
-from typing import Any, BinaryIO
+from typing import Any
 
-import tifffile
 from PIL import ExifTags, Image
-from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 from .page import ORIENTATION
 
@@ -53,30 +50,3 @@ def for_tiff(block: bytes | None) -> tuple[list[Any], dict[int, Any], list[str]]
     kept = {*texts, ORIENTATION, *DIRECTORIES, *_STORAGE}
     lost = [ExifTags.TAGS.get(code, f"tag {code}") for code in tags if code not in kept]
     return main, {code: _directory(tags, code) for code in DIRECTORIES if code in tags}, lost
-
-
-def placeholders(nested: dict[int, Any]) -> list[Any]:
-    """tifffile writes no nested directory, so unused tags that sort next to theirs hold a place."""
-    return [(code + 1, "I", 1, 0, True) for code in nested]
-
-
-def append_directories(file: BinaryIO, pages: list[dict[int, Any]], byteorder: str) -> None:
-    """Append each page's directories to a classic TIFF, and point its placeholders at them."""
-    if not any(pages):
-        return
-    file.seek(0)
-    written: Any
-    with tifffile.TiffFile(file) as written:
-        places = [
-            (written.pages.get(index, aspage=True).tags[code + 1].offset, code, tags)
-            for index, nested in enumerate(pages)
-            for code, tags in nested.items()
-        ]
-    for place, code, tags in places:
-        directory = ImageFileDirectory_v2(prefix=b"II" if byteorder == "<" else b"MM", group=code)
-        directory.update(tags)
-        file.write(b"\0" * (file.seek(0, 2) % 2))
-        start = file.tell()
-        file.write(directory.tobytes(start))
-        file.seek(place)
-        file.write(struct.pack(f"{byteorder}HHII", code, 4, 1, start))

@@ -25,7 +25,8 @@ def read(path: Path, limit: int) -> Iterator[Page]:
 def write(file: BinaryIO, pages: Iterable[Page]) -> None:
     first = None
     for page in pages:
-        dtype = page.own["dtype"] if page.source == "npy" else page.pixels.dtype
+        as_stored = page.source == "npy" and page.converted_from is None
+        dtype = page.own["dtype"] if as_stored else page.pixels.dtype
         if first is None:
             first = page.pixels.shape, dtype
             shape = (page.count,) * (page.count > 1) + page.squeezed.shape

@@ -18,6 +18,7 @@ class Page:
         extra: How many of the last channels, such as alpha, are not to be denoised.
         straight_alpha: False if those are premultiplied alpha, or no alpha at all.
         top: The value of white, where that is less than the dtype's largest.
+        converted_from: The dtype that the file had, if the user asked for another.
         count: How many pages the file has.
         metadata: What formats have in common: "ICC profile", "EXIF", "XMP", "resolution" in dots
             per inch, and "description".
@@ -32,6 +33,7 @@ class Page:
     top: int | None = None
     cmyk: bool = False
     palette: bool = False
+    converted_from: np.dtype | None = None
     count: int = 1
     metadata: dict[str, Any] = field(default_factory=dict)
     source: str = ""
@@ -56,6 +58,18 @@ class Page:
     def squeezed(self) -> np.ndarray:
         """The pixels, with no channel axis if there is one channel."""
         return self.pixels[..., 0] if self.pixels.shape[2] == 1 else self.pixels
+
+    def keep_trailer(self, trailer: bytes) -> None:
+        """Keep what follows the picture's end, such as a motion photo's video, unless padding."""
+        if trailer.strip(b"\0\xff"):
+            self.own["trailer"] = trailer
+            self.private.append("data after the picture's end")
+
+    def convert(self, dtype: str) -> None:
+        """Hold the same values as floats, so that the result is not rounded."""
+        if self.pixels.dtype != dtype:
+            self.converted_from, self.pixels = self.pixels.dtype, self.pixels.astype(dtype)
+            self.top, self.palette = None, False
 
     def widen(self) -> None:
         """Stretch the values so that white is the dtype's largest."""

@@ -1,8 +1,8 @@
-"""JPEG, WebP and BMP, which hold 8 bits a channel and so lose nothing in Pillow."""
+"""WebP, BMP and JPEG's pixels, which hold 8 bits a channel and so lose nothing in Pillow."""
 
 import io
-import struct
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,52 +13,59 @@ from PIL import Image
 from .page import Page, check_size
 
 Image.MAX_IMAGE_PIXELS = None  # Ours is the limit that the user can adjust.
-_QUALITY = 98
+QUALITY = 98
 _EXIF_PREFIX = b"Exif\0\0"
 _KEYS = {"ICC profile": "icc_profile", "EXIF": "exif", "XMP": "xmp", "resolution": "dpi"}
-# The JPEG segments that Pillow writes itself, or that point into data that is gone.
-_HANDLED = b"JFIF", b"JFXX", b"Exif", b"ICC_PROFILE", b"Adobe", b"http://ns.adobe.com/xap/", b"MPF"
+_WEBP_CHUNKS = b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ICCP", b"EXIF", b"XMP "
 
 
-def read(path: Path, limit: int) -> Iterator[Page]:
+@contextmanager
+def opened(path: Path, limit: int) -> Iterator[Image.Image]:
     with Image.open(path, formats=["JPEG", "WEBP", "BMP"]) as image:
         check_size(image.height, image.width, limit)
-        source = {"MPO": "jpeg"}.get(str(image.format), str(image.format).lower())
-        frames = getattr(image, "n_frames", 1)
-        if frames > 1 and source != "jpeg":
-            raise ValueError("it is animated, and its frames would be lost")
-        palette = image.mode == "P"
-        page = Page(np.array(image.convert("RGB") if palette else image), source=source)
-        page.extra, page.cmyk, page.palette = (
-            int(image.mode == "RGBA"),
-            image.mode == "CMYK",
-            palette,
-        )
-        page.metadata = {
-            name: image.info[key] for name, key in _KEYS.items() if image.info.get(key)
-        }
-        segments = [s for s in getattr(image, "applist", []) if not s[1].startswith(_HANDLED)]
-    if comments := [data for name, data in segments if name == "COM"]:
-        page.metadata["description"] = b"\n".join(comments).decode(errors="surrogateescape")
+        yield image
+
+
+def page_of(image: Image.Image, source: str) -> Page:
+    palette = image.mode == "P"
+    page = Page(np.array(image.convert("RGB") if palette else image), source=source)
+    page.extra, page.cmyk, page.palette = int(image.mode == "RGBA"), image.mode == "CMYK", palette
+    page.metadata = {name: image.info[key] for name, key in _KEYS.items() if image.info.get(key)}
     if "EXIF" in page.metadata:
         page.metadata["EXIF"] = page.metadata["EXIF"].removeprefix(_EXIF_PREFIX)
     if not all(page.metadata.get("resolution", [1])):
         del page.metadata["resolution"]
-    page.own = {"segments": segments, "lossy": source == "webp" and _is_lossy(path.read_bytes())}
-    page.private = [f"{name} segment" for name, _ in segments if name != "COM"]
-    if frames > 1:
-        page.notes.append("only its main picture is kept, not those embedded in it")
+    return page
+
+
+def read_webp(path: Path, limit: int) -> Iterator[Page]:
+    with opened(path, limit) as image:
+        if getattr(image, "n_frames", 1) > 1:
+            raise ValueError("it is animated, and its frames would be lost")
+        page = page_of(image, "webp")
+    content, place, names = path.read_bytes(), 12, []
+    end = 8 + int.from_bytes(content[4:8], "little")
+    while place < end:
+        names.append(content[place : place + 4])
+        place += 8 + (int.from_bytes(content[place + 4 : place + 8], "little") + 1) // 2 * 2
+    page.own["lossy"] = b"VP8 " in names
+    unknown = [name.decode("latin-1") for name in names if name not in _WEBP_CHUNKS]
+    page.notes += [f"its {name} chunk is left out" for name in unknown]
+    page.keep_trailer(content[end:])
     yield page
 
 
-def _is_lossy(webp: bytes) -> bool:
-    place = 12
-    while place < len(webp) and webp[place : place + 4] not in (b"VP8 ", b"VP8L"):
-        place += 8 + (int.from_bytes(webp[place + 4 : place + 8], "little") + 1) // 2 * 2
-    return webp[place : place + 4] == b"VP8 "
+def read_bmp(path: Path, limit: int) -> Iterator[Page]:
+    with opened(path, limit) as image:
+        page = page_of(image, "bmp")
+    with open(path, "rb") as file:
+        header = file.read(74)
+    if header[14] == 124 and header[70:] in (b"DEBM", b"KNIL"):  # Embedded or linked, in version 5.
+        page.notes.append("its ICC profile is left out")
+    yield page
 
 
-def _image(page: Page) -> tuple[Image.Image, dict[str, Any]]:
+def image_of(page: Page) -> tuple[Image.Image, dict[str, Any]]:
     options = {key: page.metadata[name] for name, key in _KEYS.items() if name in page.metadata}
     if "exif" in options:
         options["exif"] = _EXIF_PREFIX + options["exif"]
@@ -66,38 +73,25 @@ def _image(page: Page) -> tuple[Image.Image, dict[str, Any]]:
     return Image.frombytes(mode, page.pixels.shape[1::-1], page.pixels.tobytes()), options
 
 
-def write_jpeg(file: BinaryIO, pages: Iterable[Page]) -> None:
-    (page,) = pages
-    image, options = _image(page)
-    segments = page.own.get("segments", [])
-    if page.source != "jpeg" and "description" in page.metadata:
-        segments = [("COM", page.metadata["description"].encode(errors="surrogateescape"))]
-    options["extra"] = b"".join(
-        struct.pack(">HH", 0xFFFE if name == "COM" else 0xFFE0 + int(name[3:]), len(data) + 2)
-        + data
-        for name, data in segments
-    )
-    _save(image, file, "JPEG", quality=_QUALITY, subsampling=0, **options)
-
-
 def write_webp(file: BinaryIO, pages: Iterable[Page]) -> None:
     (page,) = pages
-    image, options = _image(page)
+    image, options = image_of(page)
     lossy = page.own.get("lossy", False)
     _save(
         image,
         file,
         "WEBP",
         lossless=not lossy,
-        quality=_QUALITY if lossy else 75,
+        quality=QUALITY if lossy else 75,
         exact=True,
         **options,
     )
+    file.write(page.own.get("trailer", b"") if page.source == "webp" else b"")
 
 
 def write_bmp(file: BinaryIO, pages: Iterable[Page]) -> None:
     (page,) = pages
-    image, options = _image(page)
+    image, options = image_of(page)
     if page.extra:  # Pillow's header would not mark the fourth channel as alpha.
         resolution = page.metadata.get("resolution", (96, 96))[0]
         file.write(

@@ -19,6 +19,8 @@ SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _XMP = b"XML:com.adobe.xmp\0\0\0\0\0"
 _INCHES_A_METRE = 1 / 0.0254
 _PALETTE, _PIXEL_CHUNKS = 3, (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND", b"hIST")
+_APPLE_OFFSETS = b"iDOT"  # Only a hint of where the compressed data may be split.
+_STILL_TRUE = b"gAMA cHRM sRGB iCCP cICP mDCV cLLI sBIT bKGD sPLT tIME pCAL sCAL sTER".split()
 Chunk = tuple[bytes, bytes]
 
 
@@ -26,7 +28,13 @@ def read(path: Path, limit: int) -> Iterator[Page]:
     with open(path, "rb") as file:
         width, height, bits, kind = struct.unpack(">16xIIBB", file.read(26))
     check_size(height, width, limit)
-    page = _decode(list(_chunks(path.read_bytes())), bits, kind)
+    content = path.read_bytes()
+    chunks = list(_chunks(content))
+    trailer = content[len(SIGNATURE) + sum(12 + len(data) for _, data in chunks) :]
+    del content
+    page = _decode(chunks, bits, kind)
+    page.keep_trailer(trailer)
+    del chunks
     yield page
 
 
@@ -40,7 +48,14 @@ def _decode(chunks: list[Chunk], bits: int, kind: int) -> Page:
     if bits < 8 and not page.palette:
         page.top = 2**bits - 1
         page.pixels //= 255 // page.top
-    page.own = {"bits": bits, "chunks": [c for c in chunks if c[0] not in _PIXEL_CHUNKS]}
+    others = [chunk for chunk in chunks if chunk[0] not in (*_PIXEL_CHUNKS, _APPLE_OFFSETS)]
+    # A capital fourth letter marks a chunk that depends on the pixels as they were stored.
+    stale = [name for name, _ in others if name[3:].isupper() and name not in _STILL_TRUE]
+    page.notes += [
+        f"its {name.decode('latin-1')} chunk would no longer be true, and is left out"
+        for name in stale
+    ]
+    page.own = {"bits": bits, "chunks": [chunk for chunk in others if chunk[0] not in stale]}
     if page.palette and b"bKGD" in named:
         page.own["background"] = named[b"PLTE"][3 * named[b"bKGD"][0] :][:3]
     if b"tRNS" in named and not page.palette:  # One colour stands for transparent.
@@ -96,6 +111,7 @@ def write(file: BinaryIO, pages: Iterable[Page]) -> None:
     file.write(SIGNATURE)
     for chunk in [header, *(c for c in chunks if c not in late), *tables, *late, *data]:
         file.write(_packed(chunk))
+    file.write(own.get("trailer", b""))
 
 
 def _with_colour(
@@ -143,15 +159,19 @@ def _from_metadata(metadata: dict) -> Iterator[Chunk]:
 def _chunks(content: Any) -> Iterator[Chunk]:
     place, name = len(SIGNATURE), b""
     while name != b"IEND":
-        length, name = int.from_bytes(content[place : place + 4]), content[place + 4 : place + 8]
+        length, name = (
+            int.from_bytes(content[place : place + 4], "big"),
+            content[place + 4 : place + 8],
+        )
         data, place = content[place + 8 : place + 8 + length], place + 12 + length
         if place > len(content):
             raise ValueError("it is cut short")
-        if zlib.crc32(data, zlib.crc32(name)) != int.from_bytes(content[place - 4 : place]):
+        if zlib.crc32(data, zlib.crc32(name)) != int.from_bytes(content[place - 4 : place], "big"):
             raise ValueError(f"its {name.decode('latin-1')} chunk is damaged")
         yield name, data
 
 
 def _packed(chunk: Chunk) -> bytes:
     name, data = chunk
-    return len(data).to_bytes(4) + name + data + zlib.crc32(data, zlib.crc32(name)).to_bytes(4)
+    check = zlib.crc32(data, zlib.crc32(name))
+    return len(data).to_bytes(4, "big") + name + data + check.to_bytes(4, "big")

@@ -6,7 +6,8 @@ from torch.nn import functional as F
 
 from ..borders import extend_image
 from .rows import GROUP, address, grouped, matrix_rows, weighted_sums
-from .runtime import empty, helper, kernel, launch, planes
+from .runtime import empty, helper, kernel, planes
+from .threads import launch
 
 
 def _mirrored(x: Tensor, filters: Tensor) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from .rows import address, weighted_sums
-from .runtime import empty, kernel, launch, planes
+from .runtime import empty, kernel, planes
+from .threads import launch
 
 _STRETCH = 1024  # Pixels at a time, so that each channel is read from memory once.
 

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from ..borders import source_index
-from .runtime import empty, helper, kernel, launch, planes
+from .runtime import empty, helper, kernel, planes
+from .threads import launch
 
 
 def diagonal_magnitude(x: Tensor, taps: tuple[float, float]) -> Tensor:

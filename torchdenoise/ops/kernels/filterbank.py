@@ -14,7 +14,8 @@ from torch import Tensor
 from ..borders import source_index
 from ..geometry import FilterBank
 from .rows import address, weighted_sums
-from .runtime import empty, helper, kernel, launch, planes
+from .runtime import empty, helper, kernel, planes
+from .threads import launch
 
 
 def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from .networks import LANES, median_block
-from .runtime import empty, helper, kernel, launch, per_plane, planes
+from .runtime import empty, helper, kernel, per_plane, planes
+from .threads import launch
 from .windows import mirrored
 
 

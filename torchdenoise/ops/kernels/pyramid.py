@@ -9,9 +9,10 @@ from torch import Tensor
 from ..geometry import FilterBank, Pyramid
 from .filterbank import analyse_rows, readers, sources, synthesise_rows, taps_by_position
 from .rows import address, weighted_sums
-from .runtime import kernel, launch, planes
+from .runtime import kernel, planes
 from .shrinkage import gradient_rows, remove_rows
 from .statistics import plane_mean_squares
+from .threads import launch
 
 Plan = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 

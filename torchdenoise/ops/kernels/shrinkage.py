@@ -6,7 +6,8 @@ The loops work in place, which is how the pyramid kernel needs them.
 import numpy as np
 from torch import Tensor
 
-from .runtime import empty, kernel, launch, per_plane, planes, summing_kernel
+from .runtime import empty, kernel, per_plane, planes, summing_kernel
+from .threads import launch
 
 
 def thresholded_away(x: Tensor, threshold: Tensor, garrote: bool) -> Tensor:

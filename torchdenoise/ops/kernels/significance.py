@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..geometry import FilterBank
 from .filterbank import analyse_rows, geometry
-from .runtime import empty, kernel, launch, per_plane, planes
+from .runtime import empty, kernel, per_plane, planes
+from .threads import launch
 
 
 def mixed_prior_residual(

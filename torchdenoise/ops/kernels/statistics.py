@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .runtime import launch, planes, summing_kernel
+from .runtime import planes, summing_kernel
+from .threads import launch
 
 
 def mean_square(x: Tensor) -> Tensor:

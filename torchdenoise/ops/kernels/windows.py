@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from ..borders import source_index
-from .runtime import empty, kernel, launch, per_plane, planes
+from .runtime import empty, kernel, per_plane, planes
+from .threads import launch
+
+_WIDEST_UNROLLED = 15
 
 
 def window_moments(x: Tensor, window: int) -> tuple[Tensor, Tensor]:
@@ -31,7 +34,7 @@ def _run(x: Tensor, window: int, *arrays: np.ndarray | None) -> None:
     images = planes(x)
     rows, columns = (mirrored(size, window // 2) for size in x.shape[-2:])
     # As a tuple, the window's length is a constant to the compiler, which unrolls the sums.
-    shifts = tuple(range(window))
+    shifts = tuple(range(window)) if window <= _WIDEST_UNROLLED else np.arange(window)
     launch(_moments, len(images) * x.shape[-2], x.numel(), images, *arrays, rows, columns, shifts)
 
 
@@ -45,7 +48,7 @@ def _moments(
     noises: np.ndarray | None,
     rows: np.ndarray,
     columns: np.ndarray,
-    shifts: tuple[int, ...],
+    shifts: tuple[int, ...] | np.ndarray,
 ) -> None:
     """Writes both moments or, given noise variances, only the deviation times its Wiener weight."""
     _, height, width = x.shape

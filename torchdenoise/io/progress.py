@@ -1,0 +1,17 @@
+"""Progress bars, for a person who is watching and not for a log."""
+
+import sys
+from typing import Any
+
+
+def progress_bar(
+    description: str, total: int, unit: str, *, wanted: bool = True, announce: bool = False
+) -> Any:
+    """A tqdm bar in a terminal or notebook. Elsewhere nothing or, to `announce` it, one line."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if announce and not watched:
+        print(description, file=sys.stderr)
+    hidden = not (wanted and watched)
+    return tqdm(desc=description, total=total, unit=unit, unit_scale=total > 1e5, disable=hidden)
