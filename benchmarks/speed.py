@@ -1,6 +1,7 @@
 """Speed and memory of the public modules against their peers, as ratios measured in one run."""
 
 import argparse
+import copy
 import os
 import subprocess
 import sys
@@ -52,8 +53,8 @@ def headline(targets: Targets) -> None:
     table("Headline", header, rows)
     fixed = td.WaveletThreshold(1.5, **DB4, sigma=SIGMA, color="independent")
     times = milliseconds({"fixed": fixed, "copy": torch.clone, **scikit, **layers}, noisy(*BATCH))
-    ours, copy, *others = times.values()
-    row = f"{ours:.1f}", f"{min(others) / ours:.1f}×", f"{ours / copy:.1f}×"
+    ours, clone, *others = times.values()
+    row = f"{ours:.1f}", f"{min(others) / ours:.1f}×", f"{ours / clone:.1f}×"
     table(
         "A fixed threshold, channel by channel",
         ["ms", "over the fastest peer", "a copy's time"],
@@ -61,7 +62,8 @@ def headline(targets: Targets) -> None:
     )
 
 
-def modules(targets: Targets) -> None:
+def _cases() -> tuple[list[tuple], list[tuple]]:
+    """Those for a batch, and the heavy ones for a single image."""
     told = {"sigma": SIGMA}
     wavelet = {**DB4, **told}
     periodic = {"psf": peers.PSF, "border": "periodic", **told}
@@ -108,6 +110,33 @@ def modules(targets: Targets) -> None:
         ("", td.AutoDenoiser(), "scikit-image non-local means", peers.non_local_means, False),
         ("", td.PlugAndPlayDeconvolution(peers.PSF, **told), *lucy),
     ]
+    return cases, heavy
+
+
+def _label(ours: Method, detail: str) -> str:
+    return f"`{getattr(ours, '__name__', type(ours).__name__)}` {detail}".strip()
+
+
+def on_device(device: torch.device) -> None:
+    """The PyTorch form of every module on a device, beside our CPU path and ptwt on that device."""
+    (cases, heavy), rows = _cases(), {}
+    x = noisy(*BATCH).to(device)
+    rows["ptwt, BayesShrink"] = [peers.ptwt, None, x]
+    rows["`WaveletThreshold` BayesShrink"] = [BAYES, x.cpu(), x]
+    for group, x in ((cases, noisy(*BATCH)), (heavy, noisy(1, 1, 256, 256))):
+        rows |= {_label(ours, detail): [ours, x, x.to(device)] for detail, ours, *_ in group}
+    lines = []
+    for label, (ours, on_cpu, x) in rows.items():
+        moved = copy.deepcopy(ours).to(device) if isinstance(ours, torch.nn.Module) else ours
+        methods = {"forward": kernels_off(moved), "both": kernels_off(with_backward(moved))}
+        forward, both = milliseconds(methods, x, 2).values()
+        ratio = on_cpu is not None and f"{milliseconds({'': ours}, on_cpu, 2)[''] / forward:.2f}×"
+        lines.append([label, f"{forward:.2f}", f"{both:.2f}", ratio or ""])
+    table(f"On {device}", ["module", "ms", "with backward", "over our CPU kernels"], lines)
+
+
+def modules(targets: Targets) -> None:
+    cases, heavy = _cases()
     header = ["module", "ms", "with backward", "peak MB", "peer", "its ms", "its MB", "speed-up"]
     for title, group, x in (
         ("16×3×256²", cases, noisy(*BATCH)),
@@ -115,7 +144,7 @@ def modules(targets: Targets) -> None:
     ):
         rows = []
         for detail, ours, name, peer, same_job in group:
-            label = f"`{getattr(ours, '__name__', type(ours).__name__)}` {detail}".strip()
+            label = _label(ours, detail)
             own, theirs = milliseconds({"own": ours, "peer": peer}, x, 2).values()
             (both,) = milliseconds({"both": with_backward(ours)}, x, 1).values()
             memory = [f"{peak_megabytes(method, x):.0f}" for method in (ours, peer)]
@@ -184,7 +213,10 @@ PARTS = {part.__name__: part for part in (headline, modules, scaling, startup)}
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    checked = Targets()
-    for chosen in parser.parse_args().only:
+    parser.add_argument("--device", type=torch.device, help="time the PyTorch form there instead")
+    options, checked = parser.parse_args(), Targets()
+    if options.device is not None:
+        sys.exit(on_device(options.device))
+    for chosen in options.only:
         PARTS[chosen](checked)
     sys.exit(checked.report())

@@ -31,11 +31,18 @@ def milliseconds(methods: dict[str, Method], x: Tensor, rounds: int = 5) -> dict
             if turn == 0:
                 method(x)
             # A quick method runs several times in a row, as it would in use.
-            began = time.perf_counter()
-            while (start := time.perf_counter()) < began + 0.15:
+            began = _finished(x.device)
+            while (start := _finished(x.device)) < began + 0.15:
                 method(x)
-                times[name].append(1000 * (time.perf_counter() - start))
+                times[name].append(1000 * (_finished(x.device) - start))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def _finished(device: torch.device) -> float:
+    """The time, once the device has done all that it was asked to."""
+    if device.type != "cpu":
+        getattr(torch, device.type).synchronize(*([device] if device.type != "mps" else []))
+    return time.perf_counter()
 
 
 def peak_megabytes(method: Method, x: Tensor) -> float:

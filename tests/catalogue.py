@@ -50,4 +50,5 @@ COMPOSED = {
     "stabilized": lambda **options: td.VarianceStabilized(td.ModifiedWiener(**options), **options),
 }
 MODULES = DENOISERS | DEBLURRERS | COMPOSED
+BUILDING_BLOCKS = {td.Denoiser, td.WaveletDenoiser, td.Deblurrer, td.DWT, td.SWT, td.Tunable}
 IGNORE_SIGMA = {"median-deviation", "median"}

@@ -56,6 +56,11 @@ def plain():
     return mock.patch.dict(os.environ, TORCHDENOISE_KERNELS="0")
 
 
+def definitions():
+    """Neither kernels nor hand-written gradients: the definitions alone, under autograd."""
+    return mock.patch("torchdenoise.backend.seam.is_untransformed", lambda *_: False)
+
+
 def windows_of(array, window, spacing=1):
     """Each position of a 2-D array with the values of its window, borders mirrored."""
     span = (window - 1) * spacing + 1

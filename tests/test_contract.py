@@ -12,9 +12,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdenoise as td
-from tests.catalogue import DENOISERS, IGNORE_SIGMA, MODULES
-from tests.support import assert_alike, close, noisy, photograph, plain
-from torchdenoise.ops import groups
+from tests.catalogue import BUILDING_BLOCKS, DENOISERS, IGNORE_SIGMA, MODULES
+from tests.support import assert_alike, close, definitions, noisy, photograph, plain
+from torchdenoise.core import groups
 
 
 def over(names):
@@ -32,7 +32,7 @@ def test_every_public_module_is_in_the_catalogue():
     modules = {
         item for item in public if inspect.isclass(item) and issubclass(item, torch.nn.Module)
     }
-    assert modules == {type(make()) for make in MODULES.values()}
+    assert modules - BUILDING_BLOCKS == {type(make()) for make in MODULES.values()}
 
 
 @every
@@ -291,7 +291,7 @@ def test_kernels_equal_the_plain_form(make):
             inferred = module(x)
         return result, inferred, *torch.autograd.grad(result, [x, *module.parameters()], weights)
 
-    with plain():
+    with definitions():
         expected = outcome()
     torch.testing.assert_close(outcome(), expected)
 
@@ -332,6 +332,37 @@ def test_the_plain_form_agrees_with_the_kernels_in_float32(make):
     with plain():
         result = make()(x)
     assert_alike(result, make()(x), 0.1)
+
+
+class Tf32(TorchDispatchMode):
+    """Rounds what convolutions read to ten bits of mantissa, as cuDNN does unless told not to."""
+
+    def __init__(self, always):
+        super().__init__()
+        self.always = always
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        if name == "convolution" or (name == "_convolution" and (args[-1] or self.always)):
+            bits = [(arg.contiguous().view(torch.int32) + 2**12) & -(2**13) for arg in args[:2]]
+            args = *(arg.view(torch.float32) for arg in bits), *args[2:]
+        return function(*args, **kwargs or {})
+
+
+@every
+@pytest.mark.parametrize("how", ["told not to round", "in two parts", "rounded all the same"])
+def test_accuracy_and_an_offset_survive_tf32(make, how, monkeypatch):
+    """Eager mode, a graph compiled for CUDA, and an exported one on a runtime that rounds."""
+    module, scale = make(), 1 if how == "rounded all the same" else 300
+    if getattr(module, "transform", None) == "dtcwt":
+        scale = 1  # Its coarser levels are pytorch_wavelets' convolutions.
+    x = (scale * photograph(32, 32) + 0.1 * torch.randn(3, 32, 32)) + 500
+    expected = module(x.double(), 0.1).float()
+    if how == "in two parts":
+        monkeypatch.delattr(torch, "_convolution")
+        monkeypatch.setattr("torchdenoise.ops.convolution._may_round", lambda x: True)
+    with Tf32(always=how == "rounded all the same"):
+        assert_alike(module(x, 0.1), expected, 0.2)
 
 
 @every

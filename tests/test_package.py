@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 
@@ -13,19 +14,9 @@ def test_import_loads_no_heavy_dependency_but_torch_and_numpy():
 
 
 LAYERS = [
-    *(
-        "ops",
-        "inputs",
-        "io",
-        "tunable",
-        "wavelets",
-        "noise",
-        "base",
-        "denoisers",
-        "deblur",
-        "compose",
-    ),
-    *("auto psf losses transforms", "tuning", "_api cli", "__init__ __main__"),
+    *("backend", "ops", "inputs", "io", "tunable", "core", "wavelets", "noise", "base"),
+    *("denoisers", "compose", "deblur", "auto psf losses transforms", "tuning"),
+    *("_api cli", "__init__ __main__"),
 ]
 
 
@@ -39,4 +30,13 @@ def test_imports_point_one_way():
                     (node.module or node.names[0].name).split(".")
                 )
                 assert rank[target[0]] <= rank[own[0]], (path, target)
-                assert "kernels" not in target or own[0] == "ops", path
+                assert not target[-1].endswith("_kernel") or own[-1].endswith("_kernel"), path
+
+
+def test_only_the_seam_decides_whether_a_kernel_runs():
+    for path in (ROOT / "torchdenoise").rglob("*.py"):
+        text = path.read_text("utf-8")
+        assert "TORCHDENOISE_KERNELS" not in text or path.name == "seam.py"
+        assert "import numba" not in text or path.parent.name == "backend"
+        for name in re.findall(r"^@primitive\(.*?^def (\w+)", text, re.S | re.M):
+            assert f"def {name}(" in path.with_stem(f"{path.stem}_kernel").read_text("utf-8")

@@ -46,8 +46,8 @@ def test_results_are_as_they_were(name, opened, tmp_path):
 def test_an_old_pickle_is_a_whole_module_of_today(name, tmp_path):
     old, new = from_pickle(name, tmp_path), from_file(name, tmp_path)
     assert repr(old) == repr(new)
-    assert [set(vars(part)) for part in old.modules()] == [
-        set(vars(part)) for part in new.modules()
-    ]
+    torchs = vars(torch.nn.Module()).keys()
+    for before, now in zip(old.modules(), new.modules(), strict=True):
+        assert vars(before).keys() - torchs == vars(now).keys() - torchs
     td.save(old, tmp_path / "again")
     torch.testing.assert_close(td.load(tmp_path / "again").state_dict(), new.state_dict())

@@ -1,10 +1,14 @@
 """The public names. Everything here is kept working in every later release."""
 
 from .auto import AutoDenoiser, denoise
+from .base import Denoiser
 from .compose.cycle_spin import CycleSpin
 from .compose.pipeline import Pipeline
 from .compose.tiled import Tiled
 from .compose.variance_stabilized import VarianceStabilized
+from .core.level import Level
+from .core.statistics import Statistic
+from .deblur.deblurrer import Deblurrer, Problem
 from .deblur.forward import ForWaRD
 from .deblur.least_squares import ConstrainedLeastSquares
 from .deblur.plug_and_play import PlugAndPlayDeconvolution
@@ -20,34 +24,48 @@ from .denoisers.median_deviation import MedianDeviationThreshold
 from .denoisers.mixed_prior import MixedPriorBayes
 from .denoisers.modified_wiener import ModifiedWiener
 from .denoisers.sigma_filter import SigmaFilter
+from .denoisers.wavelet import WaveletDenoiser
 from .denoisers.wavelet_threshold import WaveletThreshold
 from .denoisers.wavelet_wiener import WaveletWiener
 from .noise.estimate import estimate_sigma
 from .noise.measure import psnr
+from .noise.profile import NoiseProfile
 from .noise.synthesise import add_noise
+from .tunable import Tunable
 from .tuning.fit import fit
 from .tuning.storage import load, save
+from .wavelets import DWT, SWT
 
 __all__ = [
+    "DWT",
+    "SWT",
     "AutoDenoiser",
     "BivariateShrink",
     "ConstrainedLeastSquares",
     "ContextThreshold",
     "CycleSpin",
+    "Deblurrer",
+    "Denoiser",
     "DirichletAdaptiveFilter",
     "ForWaRD",
     "LearnedShrinkage",
+    "Level",
     "LocalWiener",
     "MedianDeviationThreshold",
     "MedianFilter",
     "MixedPriorBayes",
     "ModifiedWiener",
+    "NoiseProfile",
     "Pipeline",
     "PlugAndPlayDeconvolution",
+    "Problem",
     "SigmaFilter",
+    "Statistic",
     "Tiled",
+    "Tunable",
     "VagueletteDeconvolution",
     "VarianceStabilized",
+    "WaveletDenoiser",
     "WaveletThreshold",
     "WaveletWiener",
     "WienerDeconvolution",

@@ -9,17 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .base import ImageModule, Learnable, full_precision
+from .backend.records import changed
+from .backend.seam import full_precision
+from .base import ImageModule, Learnable
 from .compose.tiled import Tiled
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .inputs.arguments import Numbers
-from .inputs.images import as_batch, require_finite, to_batch
+from .inputs.images import as_batch, looks_channels_last, require_finite, to_batch
 from .inputs.pil import through_pil
 from .inputs.safeguards import check_sigma, watch_rounding
+from .noise.flat_regions import measure_profile
 from .noise.profile import WAVELET, NoiseProfile
-from .noise.quiet import measure_profile
 from .ops.color import to_opponent
-from .ops.survey import WHOLE, Survey
 from .tunable import Tunable
 from .wavelets import DWT
 
@@ -80,24 +81,20 @@ class AutoDenoiser(ImageModule):
         with full_precision(batch.device.type):
             return measure_profile(to_opponent(batch) if opponent else batch, self.basis, opponent)
 
-    def _measured(self, x: Tensor) -> NoiseProfile:
-        return self.noise_profile(x.detach())
-
-    def _footprint(self) -> tuple[int, int]:
-        return self.shrinkage._footprint()
+    @property
+    def halo(self) -> int:
+        return self.shrinkage.halo
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        return self._on_tile(x, self._measured(x) if sigma is None else sigma)
-
-    def _on_tile(self, x: Tensor, sigma: Any, survey: Survey = WHOLE) -> Tensor:
-        strength = self.settings["strength"](x)
-        if isinstance(sigma, NoiseProfile):
-            return self.shrinkage(x, sigma._replace(curve=sigma.curve * strength))
-        return self.shrinkage(x, sigma * strength)
+        noise = self.noise_profile(x.detach()) if sigma is None else sigma
+        if isinstance(noise, NoiseProfile):
+            curve = noise.curve * self.setting("strength", noise.curve)
+            return self.shrinkage(x, changed(noise, curve=curve))
+        return self.shrinkage(x, noise * self.setting("strength", noise))
 
 
 def _sample(batch: Tensor) -> Tensor:
-    """A large image cut down to evenly spread strips each way. Their seams are not quiet."""
+    """A large image cut down to evenly spread strips each way. Their seams are not flat."""
     for dim in (-2, -1):
         spare = batch.shape[dim] - _STRIP
         if batch.shape[dim] > _STRIP * _STRIPS:
@@ -144,7 +141,7 @@ def denoise(
             x = x.movedim(channel_axis, -3)
             if isinstance(sigma, Tensor | np.ndarray) and sigma.ndim == x.ndim:
                 level = torch.as_tensor(sigma).movedim(channel_axis, -3)
-        elif x.ndim > 2 and x.shape[-1] <= 4 < x.shape[-3] and x.shape[-2] > 4:
+        elif looks_channels_last(x.shape):
             raise ValueError(
                 f"an image of shape {tuple(x.shape)} needs channel_axis=-1, or else -3"
             )

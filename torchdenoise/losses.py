@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from .inputs.arguments import Numbers, integer, number
-from .inputs.images import per_image, to_batch
+from .inputs.images import per_image, require_one_shape, to_batch
 from .noise.estimate import white_sigma
 from .noise.synthesise import as_generator
-from .ops.borders import extend_image
+from .ops.borders import surround
 
 __all__ = ["blind_spot", "supervised", "sure"]
 
@@ -26,10 +26,7 @@ Denoise = Callable[[Tensor], Tensor]
 def supervised(module: Denoise, noisy: Tensor, clean: Tensor) -> Tensor:
     """The mean squared error of `module(noisy)`."""
     y, x = to_batch(noisy, "noisy"), to_batch(clean, "clean")
-    if noisy.shape != clean.shape:
-        raise ValueError(
-            f"noisy and clean need one shape; got {tuple(noisy.shape)} and {tuple(clean.shape)}"
-        )
+    require_one_shape(noisy=noisy, clean=clean)
     return (module(y) - x).square().mean()
 
 
@@ -76,7 +73,7 @@ def blind_spot(
         return torch.arange(size, device=y.device) % spacing == first
 
     hidden = (lines(y.shape[-2])[..., None] & lines(y.shape[-1])[..., None, :]).expand(y.shape)
-    padded = extend_image(y, 1, 1, "reflect")
+    padded = surround(y, 1, border="reflect")
     across = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
     around = (padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + across) / 4
     errors = (module(torch.where(hidden, around, y)) - y).square()

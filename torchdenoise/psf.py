@@ -13,7 +13,7 @@ from torch import Tensor
 from .deblur.fourier import checked_psf, filtered, psf_for, transfer_function
 from .inputs.arguments import WIDEST_BLUR, WIDEST_PSF, Numbers, brief, choice, integer, number
 from .inputs.images import from_batch, to_batch
-from .ops.borders import extend_image
+from .ops.borders import extend
 
 __all__ = ["blur", "disk", "gaussian", "motion"]
 
@@ -76,6 +76,6 @@ def blur(x: Tensor, psf: Numbers, border: str = "symmetric") -> Tensor:
         return x.clone()
     kernel = psf_for(checked_psf(psf), batch)
     rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
-    padded = extend_image(batch, rows, columns, border)
+    padded = extend(batch, ((rows, rows), (columns, columns)), border)
     blurred = filtered(padded, transfer_function(kernel, padded))
     return from_batch(blurred.narrow(-2, rows, x.shape[-2]).narrow(-1, columns, x.shape[-1]), x)

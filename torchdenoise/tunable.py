@@ -13,6 +13,13 @@ class Tunable(nn.Module):
 
     The value cannot change sign, one learning rate suits settings of any size, weight decay pulls
     towards the start, and the start reads back exactly.
+
+    Args:
+        name: What the module calls it, and so does `learnable=`.
+        value: Its start: a number, or values that broadcast to `shape` from its first axis on.
+        shape: That of the setting, such as `(levels, bands)`; by default that of `value`.
+        zero: Whether 0 is allowed.
+        scales: For a factor on something that is estimated, the name of that.
     """
 
     start: Tensor

@@ -74,7 +74,7 @@ def random_noise(brightness: Tensor, widest: float, random: np.random.Generator)
     total = spectrum @ torch.tensor(SHARES)
     shape = ((brightness + 15) / (brightness.mean() + 15)) ** random.uniform(-0.4, 0.6)
     sigma = log_uniform(1.5, 25) * shape
-    values = sigma * filtered(white, (power / total).sqrt())[crop]
+    values = sigma * filtered(white[None], (power / total).sqrt())[0][crop]
     told = spectrum / total * torch.from_numpy(random.lognormal(0, 0.2, SCALES)).float()
     error = told @ torch.tensor(SHARES)
     return Noise(values, sigma**2 * error, told / error)

@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 
 import torchdenoise as td
+from tests.catalogue import MODULES
 from tests.support import photograph
 from torchdenoise.cli.methods import DEBLURRERS, DENOISERS
 
@@ -86,7 +87,7 @@ def test_estimate_is_in_the_files_units(cli, folder):
 def test_methods_lists_every_module_that_needs_no_other(cli):
     listed = {kind for kind, _ in (DENOISERS | DEBLURRERS).values()}
     wrappers = {"Pipeline", "CycleSpin", "Tiled", "VarianceStabilized"}
-    assert listed | wrappers == {name for name in td.__all__ if name[0].isupper()}
+    assert listed | wrappers == {type(make()).__name__ for make in MODULES.values()}
     assert "window=5" in cli("methods")[1]
 
 

@@ -5,7 +5,7 @@ import torch
 
 import torchdenoise as td
 from tests.catalogue import COMPOSED, DENOISERS
-from tests.support import close, noisy
+from tests.support import close, noisy, photograph
 from torchdenoise.compose.tiled import obstacle_to_tiling
 
 MAKERS = {name: make for name, make in (DENOISERS | COMPOSED).items() if name != "universal"}
@@ -17,7 +17,7 @@ MAKERS["bayes-dtcwt"] = partial(td.WaveletThreshold, transform="dtcwt")
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 def test_tiles_give_the_untiled_result(make):
     module = make(levels=2) if hasattr(make(), "levels") else make()
-    reach = (module._footprint() or [64])[0]
+    reach = getattr(module, "halo", None) or 64
     x = torch.rand(2, 3, 19, 5 * reach + 43, dtype=torch.float64).cumsum(-1) % 9
     x = x + torch.randn_like(x) * torch.linspace(0.2, 1.5, x.shape[-1])  # No tile is typical.
     tiled = td.Tiled(module, reach + 20)
@@ -39,9 +39,9 @@ def test_tiles_both_ways_with_a_noise_map_integers_and_gradients():
 
 
 def test_the_module_only_ever_sees_tiles(monkeypatch):
-    seen, original = [], td.LocalWiener._residual
+    seen, original = [], td.LocalWiener.residual
     monkeypatch.setattr(
-        td.LocalWiener, "_residual", lambda *a: seen.append(a[1].shape) or original(*a)
+        td.LocalWiener, "residual", lambda *a: seen.append(a[1].shape) or original(*a)
     )
     td.Tiled(td.Pipeline(td.CycleSpin(td.LocalWiener(), 2)), 50)(noisy(200, 200))
     assert max(max(shape) for shape in seen) < 70
@@ -52,3 +52,40 @@ def test_what_spans_the_image_is_refused():
         assert type(module).__name__ in obstacle_to_tiling(td.Pipeline(module))
         with pytest.raises(ValueError, match="whole image"):
             td.Tiled(td.Pipeline(module))
+
+
+def test_overrides_and_hooks_take_effect_and_tiles_are_still_used():
+    seen = []
+
+    class Logarithmic(td.WaveletThreshold):
+        def forward(self, x):
+            return super().forward(x.log()).exp()
+
+        def rule(self, level, **statistics):
+            seen.append(max(level.values.shape))
+            return super().rule(level, **statistics)
+
+    module, x = Logarithmic(wavelet="haar", levels=2), noisy(200, 200).double().exp()
+    module.register_forward_pre_hook(lambda _, inputs: inputs[0] + 1)
+    module.register_forward_hook(lambda _, __, result: result - result.mean())
+    tiled = td.Tiled(module, 50)(x)
+    assert max(seen) < 50
+    close(tiled, module(x), 1e-10)
+
+
+def test_a_profile_and_several_images_in_tiles():
+    module, x = td.MixedPriorBayes(wavelet="haar", levels=2), noisy(2, 3, 70, 150).double()
+    profile = td.AutoDenoiser().noise_profile(x * torch.tensor([1, 3]).view(2, 1, 1, 1))
+    close(td.Tiled(module, 40)(x, profile), module(x, profile), 1e-10)
+
+
+def test_a_halo_lets_a_deblurrer_be_tiled():
+    psf, clean = td.psf.gaussian(1.5), photograph(200, 200)
+    y, module = td.add_noise(td.psf.blur(clean, psf), 0.005, seed=0), td.ForWaRD(psf)
+    tiled = td.Tiled(module, 104, halo=24)(y)
+    assert 0 < abs(td.psnr(tiled, clean) - td.psnr(module(y), clean)) < 0.2
+
+
+def test_tiles_inside_a_compiled_model():
+    module, x = td.Tiled(td.LocalWiener(), 16), noisy(40, 40)
+    close(torch.compile(module, backend="eager")(x), module(x))

@@ -116,7 +116,7 @@ def test_plug_and_play_beats_forward(channels):
 def test_block_entropy_follows_its_definition_and_spares_the_band_with_the_edge():
     high = torch.randn(3, 12, 12, dtype=torch.float64)
     high[0, 6] += 20
-    entropy = block_entropy(high, torch.ones(()), 1)[0]
+    entropy = block_entropy(high, torch.ones(()), torch.ones(()), 1)[0]
     for at, values in windows_of(high[1].numpy(), 5):
         shares = values**2 / np.sum(values**2)
         assert entropy[1][at] + np.log(25) == pytest.approx(
@@ -174,7 +174,7 @@ def test_vaguelette_equals_a_loop_from_the_papers_equations():
             gains.append(alpha * (1 - alpha) + (1 - alpha) * attenuation)
             kept.append(gains[-1] * d)
         if level == 0:
-            caution = 0.25 * (1 + 3 * np.mean(np.square(gains)))
+            share = 0.25 * (1 + 3 * np.mean(np.square(gains)))
             for index, axes in enumerate([[1], [0], [0, 1]]):  # Along each band's edges.
                 blur = min(1, noise / np.mean(bands[index] ** 2))
                 tap = blur / (1 + blur) / 3
@@ -186,12 +186,28 @@ def test_vaguelette_equals_a_loop_from_the_papers_equations():
 
     seen = {}
 
-    class Probe(td.WienerDeconvolution):
-        def _deconvolve(self, problem):
-            seen["inverse"] = problem.wiener_filter(torch.tensor(caution))[0, 0].numpy()
+    class Probe(td.Deblurrer):
+        def deconvolve(self, problem):
+            seen["inverse"] = problem.wiener_filter(torch.tensor(share))[0, 0].numpy()
             return problem.y
 
     Probe([[1]], border="periodic")(x, sigma)
     expected = np.fft.irfft2(np.fft.rfft2(shrunk) * seen["inverse"]) + x.mean().item()
-    options = {"entropy": 3, "caution": 0.25, "wavelet": "db2", "levels": 2, "border": "periodic"}
+    options = {
+        "entropy": 3,
+        "regularization": 0.25,
+        "wavelet": "db2",
+        "levels": 2,
+        "border": "periodic",
+    }
     close(td.VagueletteDeconvolution([[1]], **options)(x, sigma), expected, 1e-7)
+
+
+@pytest.mark.parametrize("kind", [td.ForWaRD, td.VagueletteDeconvolution])
+def test_caution_is_another_name_for_regularization(kind):
+    x, old = noisy(16, 16), kind(PSF, caution=0.5, learnable=("caution",))
+    new = kind(PSF, regularization=0.5, learnable=("regularization",))
+    assert torch.equal(old(x), new(x)) and not torch.equal(old(x), kind(PSF)(x))
+    assert [name for name, _ in new.named_parameters()] == ["settings.caution.shift"]
+    old.caution, new.regularization = 2, 2
+    assert old.regularization == new.caution == 2 and "caution=" not in repr(old)

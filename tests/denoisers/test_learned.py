@@ -5,7 +5,7 @@ import torch
 
 import torchdenoise as td
 from tests.support import benchmark_image, close, noisy, photograph
-from torchdenoise.ops.block_filters import Bands, Shrinkage
+from torchdenoise.denoisers.learned.bands import band_energies, shrink_bands
 
 
 def test_a_stage_equals_its_formula_in_scipy(both_forms):
@@ -13,7 +13,7 @@ def test_a_stage_equals_its_formula_in_scipy(both_forms):
     analysis, synthesis = torch.randn(2, 7, 3, 3, dtype=torch.float64)
     a, k = torch.randn(2, 7, dtype=torch.float64)
     maps = torch.rand(3, 1, 7, 6, 10, dtype=torch.float64)
-    bands, energies = Bands.of(y - noise, analysis, guide)
+    energies = band_energies(y - noise, guide, analysis)
 
     def band(image, taps):
         return scipy.signal.correlate2d(np.pad(image[0, 0], 2, "symmetric"), taps, "valid")
@@ -27,7 +27,11 @@ def test_a_stage_equals_its_formula_in_scipy(both_forms):
         top = (1 + a[b].item()) * q + (1 + k[b].item()) * d - following * g
         removed = top / (1 + ratio + weight * q * q) - k[b].item() * d
         expected += scipy.signal.convolve2d(removed, synthesis[b], "valid") / 9
-    close(bands.shrink(y, noise, Shrinkage(synthesis, a, k, *maps))[0, 0], expected, 1e-10)
+    close(
+        shrink_bands(y - noise, noise, guide, analysis, synthesis, a, k, *maps)[0, 0],
+        expected,
+        1e-10,
+    )
 
 
 def test_size_and_what_learns():
@@ -59,7 +63,7 @@ def test_beats_bm3d_on_cameraman():
 def test_its_own_tiles_do_not_show(monkeypatch):
     x, module = noisy(3, 24, 500), td.LearnedShrinkage()
     whole = module(x)
-    monkeypatch.setattr("torchdenoise.denoisers.learned_shrinkage._TILE", 150)
+    monkeypatch.setattr(td.LearnedShrinkage, "_largest_tile", 150)
     close(module(x), whole)
 
 

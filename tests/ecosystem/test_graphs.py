@@ -4,6 +4,7 @@ import onnxruntime
 import pytest
 import torch
 
+import torchdenoise as td
 from tests.catalogue import MODULES
 from tests.support import close, noisy
 
@@ -63,18 +64,28 @@ def test_compiles_with_inductor_forward_and_backward(make):
 
 
 @modules("bayes", "lawmap", "pm2", "median", "cycle-spin")
-def test_exports(make):
-    module, x, other = small(make)
-    close(torch.export.export(module, (x,)).module()(other), module(other), 1e-4)
+def test_exports_for_any_batch_size(make):
+    module, x, _ = small(make)
+    batch = {0: torch.export.Dim("batch", max=10_000)}
+    exported = torch.export.export(module, (x,), dynamic_shapes=[batch], strict=False).module()
+    other = noisy(5, 3, 12, 14, sigma=0.2)
+    close(exported(other), module(other), 1e-4)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="the exporter is another before torch 2.9")
 @modules("multiple", "pm2", "median", gaps=["dirichlet", "dirichlet-literal", "auto"])
-def test_onnx_equals_eager(make):
-    module, x, other = small(make)
-    program = torch.onnx.export(module, (x,), verbose=False)
+def test_onnx_equals_eager_for_any_batch_size(make):
+    module, x, _ = small(make)
+    program = torch.onnx.export(module, (x,), dynamic_shapes=[{0: "batch"}], verbose=False)
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    other = noisy(5, 3, 12, 14, sigma=0.2)
     (result,) = session.run(None, {session.get_inputs()[0].name: other.numpy()})
     close(torch.tensor(result), module(other), 1e-4)
+
+
+def test_another_librarys_module_in_a_wrapper_compiles_as_one_graph():
+    module, x = td.Pipeline(td.LocalWiener(), torch.nn.ReLU()), noisy(2, 3, 12, 14)
+    close(torch.compile(module, fullgraph=True, backend="eager")(x), module(x), 1e-4)
 
 
 @modules(*MODULES)

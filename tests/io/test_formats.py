@@ -1,5 +1,7 @@
 """Files come back with the same pixels, depth and metadata, as other readers see them."""
 
+import struct
+
 import imagecodecs
 import numpy as np
 import pytest
@@ -97,7 +99,7 @@ def assert_same_tiff(source, result):
 def test_every_sample_file(cli, tmp_path):
     folder = data_folder() / "formats"
     status, _, errors = cli("run", folder, "-o", tmp_path, *UNCHANGED)
-    assert status == 0 and "warning" not in errors
+    assert status == 0 and "warning" not in errors, errors
     for source in folder.glob("*/*"):
         assert_same(source, tmp_path / source.relative_to(folder))
 
@@ -132,6 +134,14 @@ def four_colours(path):
         file.pages[0].tags["ColorMap"].overwrite(colours[:, :4].ravel().tolist())
 
 
+def bmp_with_alpha(path):
+    header = struct.pack(
+        "<IiiHHII16x4I", 56, 26, 20, 1, 32, 3, 2080, 255, 255 << 8, 255 << 16, 255 << 24
+    )
+    path.write_bytes(struct.pack("<2sI4xI", b"BM", 2150, 70) + header + values(4).tobytes())
+    assert Image.open(path).mode == "RGBA"
+
+
 FORMS = {
     "one bit.png": pil("1"),
     "grey alpha.png": pil("LA", pnginfo=titled(), **tagged()),
@@ -144,7 +154,7 @@ FORMS = {
     "colour.bmp": pil("RGB", dpi=(200, 200)),
     "palette.bmp": lambda path: Image.fromarray(values(3)).quantize(50).save(path),
     "one bit.bmp": pil("1"),
-    "alpha.bmp": lambda path: imagecodecs.imwrite(path, values(4)),
+    "alpha.bmp": bmp_with_alpha,
     "colour.ppm": pil("RGB"),
     "ten bits.pgm": lambda path: path.write_bytes(b"P2 # note\n2 2 1023 0 5 1000 1023"),
     "exif.tif": pil("RGB", **tagged()),

@@ -7,15 +7,18 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import close, plain
+from tests.support import close, definitions, plain
+from torchdenoise.denoisers.local_wiener import wiener_residual
+from torchdenoise.denoisers.pyramid import denoise_in_basis, threshold_pyramid
+from torchdenoise.ops.borders import extend
 from torchdenoise.ops.channels import mix_channels
-from torchdenoise.ops.detail import diagonal_magnitude
+from torchdenoise.ops.detail import diagonal_detail
 from torchdenoise.ops.filterbank import analyse, synthesise
 from torchdenoise.ops.geometry import FilterBank
-from torchdenoise.ops.pyramid import denoise_in_basis, threshold_pyramid
+from torchdenoise.ops.neighbours import window_median
 from torchdenoise.ops.shrinkage import thresholded_away
 from torchdenoise.ops.statistics import mean_square, median, running_sum
-from torchdenoise.ops.windows import wiener_residual, window_moments, window_sum
+from torchdenoise.ops.windows import window_moments, window_sum
 from torchdenoise.wavelets import DWT
 
 sizes = st.tuples(st.integers(1, 20), st.integers(1, 140))
@@ -35,7 +38,7 @@ def assert_forms_agree(function, *inputs):
             inferred = function(*inputs)
         return result, inferred, *torch.autograd.grad(result, inputs, weights)
 
-    with plain():
+    with definitions():
         expected = outcome()
     torch.testing.assert_close(outcome(), expected)
 
@@ -66,7 +69,7 @@ def test_filter_bank_kernels_are_the_plain_form_and_its_true_adjoint(bank):
     close((spread * x).sum(), (low * expected[0]).sum() + (high * expected[1]).sum(), 1e-8)
 
 
-@given(sizes, st.sampled_from([1, 3, 5]))
+@given(sizes, st.sampled_from([1, 3, 5, 9]))
 def test_window_operations(size, window):
     x = random(2, *size)
     mean = scipy.ndimage.uniform_filter(x, (1, window, window))
@@ -74,7 +77,10 @@ def test_window_operations(size, window):
     close(window_sum(x, window), mean * window**2, 1e-10)
     close(torch.stack(window_moments(x, window)), np.stack([x.numpy() - mean, variance]), 1e-10)
     assert_forms_agree(lambda x: torch.stack(window_moments(x, window)) + 0 * x, x)
-    assert_forms_agree(lambda x, v: wiener_residual(x, v, window) + x, x, random(2, 1, 1).abs())
+    assert_forms_agree(lambda x: window_median(x, window), x)
+    assert_forms_agree(
+        lambda x, v: wiener_residual(x, v, window) + x, x[None], random(1, 2, 1, 1).abs()
+    )
 
 
 @given(sizes, st.sampled_from(["soft", "garrote"]))
@@ -86,28 +92,30 @@ def test_thresholding(size, mode):
 @pytest.mark.parametrize("mode", ["soft", "garrote"])
 @pytest.mark.parametrize("bayes", [False, True])
 def test_pyramid(mode, bayes):
-    pyramid = DWT("db2", 3).pyramid((33, 70))
+    pyramid = DWT("db2", 3)._pyramid((33, 70))
     inputs = [random(2, 2, 33, 70), random(2, 1, 3, 3).abs()]
     if bayes:
         inputs.append(random(1, 2, 3, 3).abs())  # Some bands are then all noise.
-    assert_forms_agree(lambda x, t, v=None: threshold_pyramid(x, pyramid, t, v, mode), *inputs)
+    assert_forms_agree(
+        lambda x, t, v=None: threshold_pyramid(x, pyramid, mode == "garrote", t, v), *inputs
+    )
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 3), (33, 70)])
 def test_pyramid_with_its_channels_mixed(size):
     basis = tuple(map(tuple, torch.linalg.qr(random(3, 3)).Q.tolist()))
-    count, pyramid = 2 * torch.get_num_threads() + 1, DWT("db2", 3).pyramid(size)
+    count, pyramid = 2 * torch.get_num_threads() + 1, DWT("db2", 3)._pyramid(size)
     inputs = random(count, 3, *size), random(count, 1, 3, 3).abs(), random(1, 3, 3, 3).abs()
-    assert_forms_agree(lambda x, t, v: denoise_in_basis(x, basis, pyramid, t, v, "soft"), *inputs)
+    assert_forms_agree(lambda x, t, v: denoise_in_basis(x, basis, pyramid, False, t, v), *inputs)
 
 
 @given(sizes)
 def test_statistics_detail_and_mixing(size):
     x = random(2, 3, *size)
-    close(mean_square(x), np.mean(x.numpy() ** 2, (-2, -1), keepdims=True), 1e-12)
-    close(median(x), np.median(x, (-2, -1), keepdims=True), 1e-12)
+    close(mean_square(x), np.mean(x.numpy() ** 2, -1), 1e-12)
+    close(median(x), np.median(x, -1), 1e-12)
     matrix = tuple(map(tuple, random(3, 3).tolist()))
-    for function in (mean_square, median, diagonal_magnitude, lambda x: mix_channels(x, matrix)):
+    for function in (mean_square, median, diagonal_detail, lambda x: mix_channels(x, matrix)):
         assert_forms_agree(function, x)
     assert_forms_agree(lambda x, onto: mix_channels(x, matrix, onto), x, x.flip(0))
 
@@ -119,9 +127,9 @@ def test_threshold_zero_changes_nothing(mode, both_forms):
 
 
 def test_median_of_an_even_count_and_without_zeros(both_forms):
-    assert median(torch.tensor([[1.0, 2], [3, 4]])) == 2.5
+    assert median(torch.tensor([1.0, 2, 3, 4])) == 2.5
     planes = torch.tensor([[[0.0, 0, 0, 5, 1, 2]], [[0.0] * 6], [[0.0, 0, 4, 1, 2, 3]]])
-    assert median(planes, skip_zeros=True).flatten().tolist() == [2, 0, 2.5]
+    assert median(planes, True).flatten().tolist() == [2, 0, 2.5]
 
 
 def test_median_of_more_than_2_to_the_24_values(both_forms):
@@ -140,3 +148,15 @@ def test_the_deterministic_running_sum_is_cumsum(count, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     x = random(3, count)
     close(running_sum(x), np.cumsum(x.numpy(), -1), 1e-12)
+
+
+@given(
+    sizes,
+    st.lists(st.integers(0, 30), min_size=4, max_size=4),
+    st.sampled_from(["symmetric", "zero", "periodic"]),
+)
+def test_borders_are_numpys(size, counts, border):
+    x, margins = random(2, *size), (tuple(counts[:2]), tuple(counts[2:]))
+    mode = {"zero": "constant", "periodic": "wrap"}.get(border, border)
+    close(extend(x, margins, border), np.pad(x, ((0, 0), *margins), mode), 0)
+    assert_forms_agree(lambda x: extend(x, margins, border), x)

@@ -4,7 +4,7 @@ import pywt
 import torch
 
 from tests.support import close, photograph
-from torchdenoise.wavelets import DWT
+from torchdenoise.wavelets import DWT, Level
 from torchdenoise.wavelets.adapter import pytorch_wavelets
 
 BORDERS = ["symmetric", "reflect", "zero", "periodization"]
@@ -60,8 +60,15 @@ def test_as_many_levels_as_fit():
 
 @pytest.mark.parametrize("wavelet", ["db2", "bior1.3", "bior3.1", "rbio2.2"])
 def test_each_band_knows_its_noise(wavelet):
-    dwt, levels = DWT(wavelet, 3, "periodization"), []
-    noise = 2 * torch.randn(16, 1, 256, 256)
-    dwt.residual(noise, torch.full((1, 1, 1, 1), 2.0), lambda lv: levels.append(lv) or lv.values)
+    noise = Level(2 * torch.randn(16, 1, 256, 256), torch.full((1, 1, 1, 1), 2.0), 256**2)
+    levels, _ = DWT(wavelet, 3, "periodization")._decompose(noise)
     for level in levels:
         close(level.values.std((0, 1, 3, 4)) / level.sigma.flatten(), [1, 1, 1], 0.03)
+
+
+def test_bad_input_is_named():
+    dwt = DWT("db2", 2)
+    with pytest.raises(TypeError, match="2 or more axes"):
+        dwt(torch.rand(8))
+    with pytest.raises(ValueError, match=r"size \(20, 20\)"):
+        dwt.inverse(*dwt(torch.rand(16, 16)), (20, 20))

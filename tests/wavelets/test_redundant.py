@@ -25,11 +25,7 @@ RULES = [
 
 
 def levels_of(transform, x, sigma=1.0):
-    levels = []
-    transform.residual(
-        x, torch.full((1, 1, 1, 1), sigma), lambda lv: levels.append(lv) or lv.values
-    )
-    return levels
+    return transform._decompose(td.Level(x, torch.full((1, 1, 1, 1), sigma), x[0, 0].numel()))[0]
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db2", "sym4", "bior2.2"])

@@ -25,7 +25,11 @@ def list_methods() -> None:
     for command, methods in (("run", DENOISERS), ("deblur", DEBLURRERS)):
         print(f"torchdenoise {command} --method ...")
         for name, (_, purpose) in methods.items():
-            options = " ".join(f"{key}={value}" for key, value in options_of(name, methods).items())
+            options = " ".join(
+                f"{key}={value}"
+                for key, value in options_of(name, methods).items()
+                if key != "caution"
+            )
             print(f"  {name}: {purpose}\n      {options}")
 
 

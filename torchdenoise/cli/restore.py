@@ -13,7 +13,7 @@ from ..compose.tiled import Tiled, obstacle_to_tiling
 from ..inputs.images import require_finite
 from ..inputs.safeguards import check_sigma, sample, watch_rounding
 from ..io.formats import Page, read_pages
-from ..ops.detail import diagonal_magnitude
+from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 
 
@@ -68,6 +68,6 @@ def _has_noisy_extra(page: Page) -> bool:
     """Whether a channel that is left alone looks like a measurement, and not like a mask."""
     top, left = (max(0, side // 2 - 256) for side in page.pixels.shape[:2])
     x = torch.from_numpy(page.pixels[top : top + 512, left : left + 512].astype("f8"))
-    detail = median(diagonal_magnitude(x.movedim(-1, 0))).flatten()
+    detail = median(diagonal_detail(x.movedim(-1, 0)).abs().flatten(1))
     least = 0.1 * detail[: -page.extra].min() + 0.5 * (page.pixels.dtype.kind != "f")
     return bool(detail[-page.extra :].max() > least)

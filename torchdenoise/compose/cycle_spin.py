@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ..inputs.arguments import integer
-from ..ops.borders import extend_image
-from .wrapper import Run, Wrapper
+from ..inputs.images import as_float
+from ..ops.borders import surround
+from .parts import Wrapper, call
 
 _MOST_SHIFTS = 1024
 
@@ -42,23 +43,23 @@ class CycleSpin(Wrapper):
             return integer(name, value, most=_MOST_SHIFTS)
         return super()._checked(name, value)
 
-    def _through(self, run: Run, x: Tensor, sigma: Tensor | None) -> Tensor:
-        height, width = x.shape[-2:]
+    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        x, (height, width) = as_float(x), x.shape[-2:]
         offsets = spread_shifts(self.shifts)
         room = max([max(offset) for offset in offsets])
 
         def shifted(image: Tensor) -> Tensor:
-            padded = extend_image(image, room, room)
+            padded = surround(image, room)
             rows = [(padded.narrow(-2, room - i, height + room), j) for i, j in offsets]
             return torch.cat([part.narrow(-1, room - j, width + room) for part, j in rows])
 
         if sigma is not None and sigma.shape[-2:] != (1, 1):
-            sigma = shifted(sigma.expand(len(x), -1, height, width))
-        elif sigma is not None and len(sigma) > 1:
+            sigma = shifted(sigma.expand(x.shape[0], -1, height, width))
+        elif sigma is not None and sigma.shape[0] > 1:
             sigma = sigma.repeat(self.shifts, 1, 1, 1)
         copies = shifted(x)
         # Averaging what was removed, not what is left, keeps an untouched image exact.
-        removed = (copies - run(self.module, copies, sigma)).split(len(x))
-        pairs = zip(removed, offsets, strict=True)
+        removed = (copies - call(self.module, copies, sigma)).unflatten(0, (self.shifts, -1))
+        pairs = zip(removed.unbind(), offsets, strict=True)
         aligned = [part[..., i : i + height, j : j + width] for part, (i, j) in pairs]
         return x - torch.stack(aligned).mean(0)

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..base import ImageModule
 from ..inputs.arguments import brief
-from .wrapper import Composite, Run
+from ..inputs.images import as_float
+from .parts import Composite, as_estimate, call, default_sigma
 
 
 class Pipeline(Composite):
@@ -54,23 +54,13 @@ class Pipeline(Composite):
         return {"stages": tuple(self.stages)}
 
     def _default_sigma(self, like: Tensor) -> Tensor | None:
-        first = self.stages[0]
-        return first._default_sigma(like) if isinstance(first, ImageModule) else None
+        return default_sigma(self.stages[0], like)
 
     def _as_estimate(self, sigma: Tensor) -> Tensor:
-        first = self.stages[0]
-        return first._as_estimate(sigma) if isinstance(first, ImageModule) else sigma
+        return as_estimate(self.stages[0], sigma)
 
-    def _parts(self) -> list[nn.Module]:
-        return list(self.stages)
-
-    def _through(self, run: Run, x: Tensor, sigma: Any) -> Tensor:
-        shape = x.shape
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        x = as_float(x)
         for index, stage in enumerate(self.stages):
-            x = run(stage, x, sigma if index == 0 and isinstance(stage, ImageModule) else None)
-            if x.shape != shape:
-                raise ValueError(
-                    f"stages must keep the shape {tuple(shape)}, but {type(stage).__name__} gave "
-                    f"{tuple(x.shape)}. Use nn.Sequential for such a stage"
-                )
+            x = call(stage, x, sigma if index == 0 else None)
         return x

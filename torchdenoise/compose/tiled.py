@@ -1,28 +1,30 @@
 """Running a module on a large image a tile at a time."""
 
-import math
-from collections.abc import Iterator
-from contextlib import suppress
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from ..base import ImageModule, full_precision
+from ..base import ImageModule
+from ..core.tiles import Tiling, tiling
 from ..inputs.arguments import Numbers, integer
-from ..inputs.images import as_batch, from_batch, to_batch
+from ..inputs.images import as_float
 from ..noise.profile import NoiseProfile
-from ..ops.survey import NotYetKnown, TiledSurvey
-from ..ops.tiles import tiles
-from .wrapper import Composite, Run, Wrapper
+from .parts import Composite, Wrapper, call
 
 
 class Tiled(Wrapper):
     """Gives the result of `module`, with temporaries the size of a tile and not of the image.
 
-    Tiles of up to `tile` pixels a side overlap by the module's reach, and start on its wavelet
-    grid. What it takes from the whole image, such as σ or a band's variance, is gathered in passes
-    of its own. A deblurrer, whose filter spans the image, cannot be tiled.
+    Our own modules state their halo and grid. They first measure what they need of the whole
+    image, such as σ or a band's variance, and then apply it to each tile. Their `forward` and its
+    hooks run once, on the whole image. Any other module is called on each tile.
+
+    Args:
+        module: Any module that keeps the shape of its input.
+        tile: The most pixels a side that a tile adds to the result.
+        halo: How many pixels each way the parts look that do not state it: deblurrers, and modules
+            from other libraries. Those need it, and show seams if they look further.
 
     >>> import torchdenoise as td
     >>> x, module = torch.rand(100, 100), td.WaveletThreshold(wavelet="haar", levels=2)
@@ -32,80 +34,51 @@ class Tiled(Wrapper):
 
     _takes_profile = True
 
-    def __init__(self, module: nn.Module, tile: int = 1536) -> None:
+    def __init__(self, module: nn.Module, tile: int = 1536, halo: int | None = None) -> None:
         super().__init__(module)
-        self.tile = tile
+        self.tile, self.halo = tile, halo
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"halo": None, **state})  # Release 0.1.0 had none.
 
     def _checked(self, name: str, value: Any) -> Any:
-        value = integer(name, value) if name == "tile" else super()._checked(name, value)
-        if name == "module" and (obstacle := obstacle_to_tiling(value)) is not None:
-            raise ValueError(f"module must be one that can be tiled, but {obstacle}")
+        if name == "tile" or (name == "halo" and value is not None):
+            return integer(name, value, int(name == "tile"))
+        value = super()._checked(name, value)
+        if name == "halo" or (name == "module" and getattr(self, "halo", 0) is None):
+            obstacle = obstacle_to_tiling(self.module if name == "halo" else value)
+            if obstacle is not None:
+                raise ValueError(f"{obstacle}. If it looks only so far, give Tiled a halo=")
         return value
 
     def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
-        return in_tiles_of(self.tile, self.module, x, sigma)
+        if isinstance(x, Tensor) and max(x.shape[-2:], default=0) <= self.tile:
+            return self._call(x, sigma)
+        # Tiles are a loop in Python, which is left out of a compiled graph.
+        compiling = torch.compiler.is_dynamo_compiling()
+        return (torch.compiler.disable(self._in_tiles) if compiling else self._in_tiles)(x, sigma)
 
-    def _through(self, run: Run, x: Tensor, sigma: Tensor | NoiseProfile | None) -> Tensor:
-        return run(self.module, x, sigma)
+    def _in_tiles(self, x: Tensor, sigma: Any) -> Tensor:
+        with tiling(Tiling(self.tile, self.halo)):
+            return self._call(x, sigma)
+
+    def _call(self, x: Tensor, sigma: Any) -> Tensor:
+        # Ours convert only tiles to floats, as a copy of a whole integer image may not fit.
+        ours = isinstance(self.module, ImageModule)
+        return call(self.module, x, sigma) if ours else super().forward(x, sigma)
+
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        return call(self.module, as_float(x), sigma)
 
 
 def obstacle_to_tiling(module: nn.Module) -> str | None:
-    """Why a module cannot be tiled, if it cannot."""
+    """Why a module cannot be tiled without a halo, if it cannot."""
+    if isinstance(module, Tiled):
+        return None
     if isinstance(module, Composite):
-        return next(filter(None, map(obstacle_to_tiling, module._parts())), None)
-    if not isinstance(module, ImageModule) or module._footprint() is None:
-        wraps = " with border='periodization'" * (getattr(module, "border", "") == "periodization")
-        return f"each pixel from {type(module).__name__}{wraps} may depend on the whole image"
-    return None
-
-
-def in_tiles_of(
-    tile: int, module: ImageModule, x: Tensor, sigma: Numbers | NoiseProfile | None
-) -> Tensor:
-    images = as_batch(x)
-    height, width = images.shape[-2:]
-    if max(height, width) <= tile or images.numel() == 0:
-        return module(x, sigma)
-    # Only tiles are converted to floats, as a copy of a whole integer image may not fit.
-    noise = module._noise_for(x, sigma)
-    with full_precision(x.device.type):
-        if isinstance(module, Composite):
-            return from_batch(module._through(partial(in_tiles_of, tile), to_batch(x), noise), x)
-        result = None
-        for index in range(len(images)):
-            image, own = images[index : index + 1], _of_image(noise, index)
-            for place, piece in _pieces(tile, module, image, own):
-                # Made from a piece, so that under vmap it has the axis of any input.
-                result = piece.new_empty(images.shape) if result is None else result
-                result[index : index + 1][place] = piece
-    return cast(Tensor, result).reshape(x.shape)
-
-
-def _of_image(noise: Tensor | NoiseProfile | None, index: int) -> Tensor | NoiseProfile | None:
-    def pick(value: Any) -> Any:
-        return value[index : index + 1] if isinstance(value, Tensor) and len(value) > 1 else value
-
-    return NoiseProfile._make(map(pick, noise)) if isinstance(noise, NoiseProfile) else pick(noise)
-
-
-def _pieces(
-    tile: int, module: Any, image: Tensor, noise: Tensor | NoiseProfile | None
-) -> Iterator[tuple[Any, Tensor]]:
-    height, width = image.shape[-2:]
-    noise = module._measured(image) if noise is None else noise
-    reach, grid = module._footprint()
-    # Measuring σ and reading a profile each look a few pixels around.
-    layout = tiles(height, width, tile, reach + 4, math.lcm(grid, 2))
-    survey = TiledSurvey(height, width)
-    while True:
-        for part in layout:
-            survey.visit(part)
-            with suppress(NotYetKnown):
-                piece = module._on_tile(to_batch(image[part.read]), part.of(noise), survey)[
-                    part.keep
-                ]
-                if not survey.gathered:
-                    yield part.place, from_batch(piece, image[part.place])
-                del piece  # It holds on to the whole tile.
-        if survey.finish_pass():
-            return
+        parts = getattr(module, "stages", None) or [module.module]
+        return next(filter(None, map(obstacle_to_tiling, parts)), None)
+    if isinstance(module, ImageModule) and getattr(module, "halo", None) is not None:
+        return None
+    wraps = " with border='periodization'" * (getattr(module, "border", "") == "periodization")
+    return f"each pixel from {type(module).__name__}{wraps} may depend on the whole image"

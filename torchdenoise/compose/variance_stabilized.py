@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from ..base import Learnable
 from ..inputs.arguments import Numbers
-from ..inputs.images import per_image
+from ..inputs.images import as_float, per_image
 from ..noise.shot import variance_line
 from ..ops.guarded import nonzero, root
+from ..ops.statistics import plane_mean
 from ..ops.windows import window_mean
 from ..tunable import Tunable
-from .wrapper import Composite, Run
+from .parts import Composite, call_on_unit_range, default_sigma
 
 # Below this share of the noise at the mean brightness, the root gives way to its tangent.
 _KNEE = 0.05
@@ -59,7 +60,6 @@ class VarianceStabilized(Composite):
     True
     """
 
-    module: Any
     gain: Any
     read_noise: Any
 
@@ -87,39 +87,37 @@ class VarianceStabilized(Composite):
 
     def _checked(self, name: str, value: Any) -> Any:
         value = super()._checked(name, value)
-        if name == "module" and value._default_sigma(torch.empty(())) is not None:
+        if name == "module" and default_sigma(value, torch.empty(())) is not None:
             raise ValueError(
                 "module must be made without sigma=; give gain= and read_noise= instead"
             )
         return value
 
-    def _parts(self) -> list[nn.Module]:
-        return [self.module]
-
-    def _through(self, run: Run, x: Tensor, sigma: Tensor | None) -> Tensor:
-        mean = x.mean((-2, -1), keepdim=True)
+    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        x = as_float(x)
+        mean = plane_mean(x)
         variance, gain = self._noise(x, mean, sigma)
         # In units of the noise at the mean, a value u has variance 1 + rate·u.
         unit = root(variance + 3 / 8 * gain * gain)
         rate = gain / nonzero(unit)
         z = stabilise((x - mean) / nonzero(unit), rate)
-        denoised = run(self.module, z, self.module._as_estimate(x.new_ones((1, 1, 1, 1))))
+        denoised = call_on_unit_range(self.module, z, x.new_ones((1, 1, 1, 1)))
         removed = destabilise(z, rate) - destabilise(denoised, rate) - inverse_bias(denoised, rate)
         return x - unit * removed
 
     def _noise(self, x: Tensor, mean: Tensor, sigma: Tensor | None) -> tuple[Tensor, Tensor]:
         """The noise variance at the mean brightness, and the gain."""
         names = [name for name in ("gain", "read_noise") if name in self.settings]
-        given = {name: per_image(self.settings[name](x), x, name) for name in names}
+        given = {name: per_image(self.setting(name, x), x, name) for name in names}
         if "gain" not in given or (sigma is None and "read_noise" not in given):
             variance, slope = variance_line(x)
-        gain = given["gain"] if "gain" in given else slope * self.settings["shot_gain"](x)
+        gain = given["gain"] if "gain" in given else slope * self.setting("shot_gain", x)
         if sigma is not None:
-            variance = (sigma * sigma).mean((-2, -1), keepdim=True)
+            variance = plane_mean(sigma * sigma)
             return variance, gain * variance.detach().sign()
         if "read_noise" in given:
             return (gain * mean).clamp(min=0) + given["read_noise"] ** 2, gain
         # The part of the variance that the darkest regions have too counts as read noise.
         above_dark = mean - window_mean(x, 5).amin((-2, -1), keepdim=True)
         read = torch.maximum(variance - slope * above_dark, 0.01 * variance)
-        return read * self.settings["read_gain"](x) ** 2 + gain * above_dark, gain
+        return read * self.setting("read_gain", x) ** 2 + gain * above_dark, gain

@@ -1,53 +1,88 @@
 """What the deblurrers share: the PSF, the borders, and a model of the image's spectrum."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from ..backend.records import changed
 from ..base import Denoiser, Learnable
+from ..core.groups import in_groups
+from ..core.tiles import Tile, in_tiles
 from ..inputs.arguments import Numbers, choice
-from ..ops.groups import in_groups
+from ..inputs.images import as_float
+from ..ops.borders import corner
+from ..ops.channels import take_away
+from ..ops.color import BASIS, to_opponent
+from ..ops.geometry import Size
 from ..ops.guarded import root
+from ..ops.statistics import plane_mean
 from ..tunable import Tunable
 from .fourier import checked_psf, laplacian, psf_for, regularised_inverse, transfer_function
 from .margins import with_margins, without_ramp
 from .spectrum import PowerLaw, fit_power_law
 
-_GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
-
 
 class Problem(NamedTuple):
-    """Images `y` that are, or have been extended to be, circularly blurred.
+    """What a `Deblurrer` is given to solve.
 
-    `blur` is the PSF's spectrum, and `sigma` has one value a plane. `size` is that of the
-    part of `y` that was observed, and `opponent` tells whether it is luminance and chroma.
+    Attributes:
+        y: `(N, C, H, W)` channels of mean 0 that are, or have been extended to be, circularly
+            blurred.
+        blur: The PSF's spectrum, as `torch.fft.rfft2` gives that of `y`.
+        sigma: `(N, C, 1, 1)`, or what broadcasts to it.
+        fit_law: Fits a power law to the sharp image's spectrum, which `law` is short for.
+        size: That of the part of `y` that was observed.
+        opponent: Whether the channels are luminance and chroma.
     """
 
     y: Tensor
     blur: Tensor
     sigma: Tensor
-    law: PowerLaw
-    size: tuple[int, int]
+    fit_law: Callable[[], PowerLaw]
+    size: Size
     opponent: bool
 
-    def wiener_filter(self, caution: Tensor) -> Tensor:
-        """The Wiener filter for `caution` times the noise power."""
-        return regularised_inverse(self.blur, caution * self.law.noise_to_signal(laplacian(self.y)))
+    @property
+    def law(self) -> PowerLaw:
+        return self.fit_law()
+
+    def wiener_filter(self, regularization: Tensor | float = 1.0) -> Tensor:
+        """The spectrum of the Wiener filter for `regularization` times the noise power."""
+        penalty = regularization * self.law.noise_to_signal(laplacian(self.y))
+        return regularised_inverse(self.blur, penalty)
 
 
 class Deblurrer(Denoiser):
-    """A `Denoiser` for blurred images, whose subclass implements only `_deconvolve`."""
+    """The base of the deblurrers. It deals with σ, colour and the borders of the frame.
+
+    A subclass writes `deconvolve`.
+
+    Args:
+        psf: `(h, w)`, `(C, h, w)` or `(N, 1 or C, h, w)`, centred on `[h // 2, w // 2]`.
+        border: `"unknown"`, or `"periodic"` for images that were blurred circularly.
+        sigma, color, learnable, settings: As for `Denoiser`.
+
+    >>> import torch, torchdenoise as td
+    >>> class Bold(td.Deblurrer):
+    ...     def deconvolve(self, problem):
+    ...         spectrum = torch.fft.rfft2(problem.y) * problem.wiener_filter(0.5)
+    ...         return torch.fft.irfft2(spectrum, problem.y.shape[-2:])
+    >>> Bold(td.psf.disk(2))(torch.rand(3, 40, 40)).shape
+    torch.Size([3, 40, 40])
+    """
 
     psf: Tensor
+    _group = 2**18
 
     def __init__(
         self,
         psf: Numbers,
-        border: str,
-        sigma: Numbers | None,
-        color: str,
-        learnable: Learnable,
+        border: str = "unknown",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
         *settings: Tunable,
     ) -> None:
         super().__init__(sigma, color, learnable, *settings)
@@ -67,33 +102,43 @@ class Deblurrer(Denoiser):
             )
         return super()._checked(name, value)
 
-    def _deconvolve(self, problem: Problem) -> Tensor:
-        raise NotImplementedError
+    def deconvolve(self, problem: Problem) -> Tensor:
+        """The sharp channels, of the shape of `problem.y`."""
+        raise NotImplementedError(f"{type(self).__name__} must define deconvolve(problem)")
+
+    def _mixes_channels(self, x: Tensor) -> bool:
+        # Channels that are blurred differently cannot be mixed.
+        return super()._mixes_channels(x) and (self.psf.ndim == 2 or self.psf.shape[-3] == 1)
 
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        return in_groups(self._deblur, x, sigma, psf_for(self.psf, x), most=_GROUP)
+        x, layout = as_float(x), self._layout(x)
 
-    def _deblur(self, x: Tensor, sigma: Tensor | None, psf: Tensor) -> Tensor:
-        # Channels that are blurred differently cannot be mixed.
-        mix = self.color == "auto" and psf.shape[1] == 1 and x.shape[1] == 3
-        return self._subtract(partial(self._blur_and_noise, psf, mix), x, sigma, mix)
+        def run(x: Tensor, sigma: Tensor | None, psf: Tensor) -> Tensor:
+            noise, opponent, *_ = self._measure(x, sigma, layout)
 
-    def _blur_and_noise(self, psf: Tensor, opponent: bool, x: Tensor, sigma: Tensor) -> Tensor:
-        size = x.shape[-2], x.shape[-1]
-        x = x - x[..., :1, :1]  # Makes a constant image exactly zero.
-        x = x - x.mean((-2, -1), keepdim=True)
-        if sigma.shape[-2:] != (1, 1):  # A Fourier filter is the same everywhere.
-            sigma = root((sigma * sigma).mean((-2, -1), keepdim=True))
+            def deblurred(tile: Tile) -> Tensor:
+                channels = to_opponent(tile.of(x)) if opponent else tile.of(x)
+                removed = self._blur_and_noise(channels, tile.of(noise), psf, opponent)
+                return take_away(tile.of(x), removed, BASIS if opponent else None)
+
+            return in_tiles(deblurred, layout)
+
+        return in_groups(run, x, sigma, psf_for(self.psf, x), most=self._group)
+
+    def _blur_and_noise(self, x: Tensor, sigma: Tensor, psf: Tensor, opponent: bool) -> Tensor:
+        size, dims = tuple(x.shape[2:]), x.ndim - 2
+        x = x - corner(x, (1,) * dims)  # Makes a constant image exactly zero.
+        x = x - plane_mean(x, dims)
+        if sigma.shape[2:] != (1,) * dims:  # A Fourier filter is the same everywhere.
+            sigma = root(plane_mean(sigma * sigma, dims))
         if self.border == "periodic":
-            fixed = "regularization" in self.settings  # Then nothing reads the law.
-            law = PowerLaw(sigma, sigma) if fixed else fit_power_law(x, psf, sigma)
-            return x - self._deconvolve(
-                Problem(x, transfer_function(psf, x), sigma, law, size, opponent)
-            )
+            fit = partial(fit_power_law, x, psf, sigma)
+            problem = Problem(x, transfer_function(psf, x), sigma, fit, size, opponent)
+            return x - self.deconvolve(problem)
         x, added = without_ramp(x, psf)
         law = fit_power_law(x, psf, sigma)
         # The margin is a guess, whose error acts as a little noise even where there is none.
-        law = law._replace(noise_ratio=law.noise_ratio + 1e-4)
+        law = changed(law, noise_ratio=law.noise_ratio + 1e-4)
         y = with_margins(x, psf, law)
-        sharp = self._deconvolve(Problem(y, transfer_function(psf, y), sigma, law, size, opponent))
-        return x + added - sharp[..., : x.shape[-2], : x.shape[-1]]
+        problem = Problem(y, transfer_function(psf, y), sigma, lambda: law, size, opponent)
+        return x + added - corner(self.deconvolve(problem), size)

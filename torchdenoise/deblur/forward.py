@@ -1,5 +1,7 @@
 """Fourier-wavelet regularised deconvolution, of Neelamani, Choi and Baraniuk (2004)."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from ..base import Learnable
 from ..inputs.arguments import Numbers
 from ..ops.guarded import positive, root
 from ..ops.shrinkage import thresholded_away
-from ..ops.statistics import mean_square
+from ..ops.statistics import plane_power
 from ..tunable import Tunable
 from ..wavelets import SWT, HasBasis
 from .deblurrer import Deblurrer, Problem
@@ -18,7 +20,7 @@ def band_variances(swt: SWT, impulse_response: Tensor, sigma: Tensor) -> list[Te
     """The variance in each band of white noise that has passed through a filter."""
     pixels = impulse_response.shape[-2] * impulse_response.shape[-1]
     noise = (sigma * sigma * pixels)[:, :, None]
-    return [mean_square(bands) * noise for bands in swt(impulse_response)[1]]
+    return [plane_power(bands) * noise for bands in swt(impulse_response)[1]]
 
 
 class ForWaRD(Deblurrer, HasBasis):
@@ -28,9 +30,10 @@ class ForWaRD(Deblurrer, HasBasis):
     basis. Its coefficients p in a second basis give the Wiener gains p²/(p² + noise variance).
 
     Args:
-        caution: The share of the Wiener filter's regularisation that the inverse filter keeps.
+        regularization: The share of the Wiener filter's regularisation that the inverse keeps.
+        caution: Another name for `regularization`.
 
-    Learnable: `sigma`, `caution`, `threshold`.
+    Learnable: `sigma`, `regularization`, `threshold`.
 
     >>> import torch, torchdenoise as td
     >>> sharp = torch.eye(4).repeat_interleave(12, 0).repeat_interleave(12, 1)
@@ -40,11 +43,13 @@ class ForWaRD(Deblurrer, HasBasis):
     True
     """
 
+    _stored_as: ClassVar = {"regularization": "caution"}
+
     def __init__(
         self,
         psf: Numbers,
         *,
-        caution: Numbers = 0.25,
+        regularization: Numbers = 0.25,
         threshold: Numbers = 1.8,
         wavelet: str = "db2",
         pilot_wavelet: str = "haar",
@@ -53,8 +58,10 @@ class ForWaRD(Deblurrer, HasBasis):
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        caution: Numbers | None = None,
     ) -> None:
-        settings = Tunable("caution", caution, ()), Tunable("threshold", threshold, ())
+        share = regularization if caution is None else caution
+        settings = Tunable("caution", share, ()), Tunable("threshold", threshold, ())
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.basis = SWT(wavelet, levels, "periodization")
         self.pilot_basis = SWT(pilot_wavelet, levels, "periodization")
@@ -63,13 +70,13 @@ class ForWaRD(Deblurrer, HasBasis):
     def pilot_wavelet(self) -> str:
         return self.pilot_basis.wavelet
 
-    def _deconvolve(self, problem: Problem) -> Tensor:
+    def deconvolve(self, problem: Problem) -> Tensor:
         size = problem.y.shape[-2], problem.y.shape[-1]
-        inverse = problem.wiener_filter(self.settings["caution"](problem.y))
+        inverse = problem.wiener_filter(self.setting("regularization", problem.y))
         rough, response = filtered(problem.y, inverse), torch.fft.irfft2(inverse, size)
 
         low, highs = self.pilot_basis(rough)
-        multiple = self.settings["threshold"](rough)
+        multiple = self.setting("threshold", rough)
         noises = band_variances(self.pilot_basis, response, problem.sigma)
         removed = [
             thresholded_away(high, multiple * root(noise), "garrote")

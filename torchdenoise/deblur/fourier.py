@@ -30,7 +30,7 @@ def psf_for(psf: Tensor, x: Tensor) -> Tensor:
     kernel = psf.to(x)[(None,) * (4 - psf.ndim)]
     if any(own not in (1, size) for own, size in zip(kernel.shape[:2], x.shape, strict=False)):
         raise ValueError(
-            f"psf of shape {tuple(psf.shape)} does not fit {len(x)} image(s) of {x.shape[1]} "
+            f"psf of shape {tuple(psf.shape)} does not fit {x.shape[0]} image(s) of {x.shape[1]} "
             "channel(s). Give (h, w), (C, h, w) for one a channel, or (N, 1, h, w) for one an image"
         )
     return kernel / kernel.sum((-2, -1), keepdim=True)
@@ -41,25 +41,35 @@ def _frequencies(like: Tensor, dim: int) -> Tensor:
     return torch.arange(size // 2 + 1 if dim == -1 else size, device=like.device)
 
 
+def along(values: Tensor, dim: int) -> Tensor:
+    """A vector, shaped to run along the axis `dim`, counted from the last."""
+    return values.reshape(-1, *[1] * (-1 - dim))
+
+
+def spatial_axes(x: Tensor) -> list[int]:
+    """Those of `(N, C, ...)` images, counted from the last."""
+    return list(range(2 - x.ndim, 0))
+
+
 def transfer_function(psf: Tensor, like: Tensor) -> Tensor:
     """The PSF's spectrum at the size of `like`, which may even be smaller than the PSF."""
-
-    def waves(dim: int) -> Tensor:
+    spectrum = torch.complex(psf, torch.zeros_like(psf))
+    for dim in spatial_axes(like):
         offsets = torch.arange(psf.shape[dim], device=psf.device) - psf.shape[dim] // 2
-        turns = (_frequencies(like, dim)[:, None] * offsets % like.shape[dim]).to(psf.dtype)
+        turns = (offsets[:, None] * _frequencies(like, dim) % like.shape[dim]).to(psf.dtype)
         angles = turns * (-2 * math.pi / like.shape[dim])
-        return torch.complex(angles.cos(), angles.sin())
-
-    return waves(-2) @ torch.complex(psf, torch.zeros_like(psf)) @ waves(-1).T
+        waves = torch.complex(angles.cos(), angles.sin())
+        spectrum = (spectrum.transpose(dim, -1) @ waves).transpose(dim, -1)
+    return spectrum
 
 
 def laplacian(like: Tensor) -> Tensor:
-    """The spectrum of the five-point Laplacian, negated: about |ω|² at low frequencies."""
-    down, across = (
-        (2 * torch.sin(_frequencies(like, dim).to(like.dtype) * (math.pi / like.shape[dim]))) ** 2
-        for dim in (-2, -1)
-    )
-    return down[:, None] + across
+    """The spectrum of the discrete Laplacian, negated: about |ω|² at low frequencies."""
+    total = like.new_zeros(())
+    for dim in spatial_axes(like):
+        halves = _frequencies(like, dim).to(like.dtype) * (math.pi / like.shape[dim])
+        total = total + along((2 * halves.sin()) ** 2, dim)
+    return total
 
 
 def power(spectrum: Tensor) -> Tensor:
@@ -67,8 +77,9 @@ def power(spectrum: Tensor) -> Tensor:
 
 
 def filtered(x: Tensor, response: Tensor) -> Tensor:
-    """The circular convolution of `x` with the filter that has this spectrum."""
-    return torch.fft.irfft2(torch.fft.rfft2(x) * response, x.shape[-2:])
+    """The circular convolution of `(N, C, ...)` images with the filter that has this spectrum."""
+    axes = spatial_axes(x)
+    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * response, x.shape[2:], axes)
 
 
 def regularised_inverse(blur: Tensor, penalty: Tensor) -> Tensor:

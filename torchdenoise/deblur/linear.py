@@ -37,8 +37,8 @@ class LinearDeblurrer(Deblurrer):
         """The penalty at each frequency: for a weight of 1, or, if `chosen`, for the best one."""
         raise NotImplementedError
 
-    def _deconvolve(self, problem: Problem) -> Tensor:
+    def deconvolve(self, problem: Problem) -> Tensor:
         chosen = "regularization" not in self.settings
-        weight = self.settings["regularization_gain" if chosen else "regularization"](problem.y)
+        weight = self.setting("regularization_gain" if chosen else "regularization", problem.y)
         penalty = weight * self._penalty(problem, chosen)
         return filtered(problem.y, regularised_inverse(problem.blur, penalty))

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..ops.guarded import nonzero
-from .fourier import filtered, laplacian, power, transfer_function
+from ..ops.statistics import plane_mean
+from .fourier import along, filtered, laplacian, power, spatial_axes, transfer_function
 from .spectrum import PowerLaw
 
 _STEPS = 12
@@ -20,52 +21,53 @@ def without_ramp(y: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
 
     A plane can be deblurred exactly, and would otherwise leave a step for the margin to bridge.
     """
-    added = torch.zeros_like(y[..., :1, :1])
-    for dim, shape in ((-2, (-1, 1)), (-1, (1, -1))):
-        places = torch.arange(y.shape[dim], dtype=y.dtype, device=y.device).reshape(shape)
+    dims, added = y.ndim - 2, y.new_zeros(())
+    for dim in spatial_axes(y):
+        places = along(torch.arange(y.shape[dim], dtype=y.dtype, device=y.device), dim)
         places = places - places.mean()
-        slope = (y * places).mean((-2, -1), keepdim=True) / nonzero(places.square().mean())
-        offsets = torch.arange(psf.shape[dim], device=y.device).reshape(shape) - psf.shape[dim] // 2
-        y, added = y - slope * places, added - slope * (psf * offsets).sum((-2, -1), keepdim=True)
+        slope = plane_mean(y * places, dims) / nonzero(places.square().mean())
+        offsets = along(torch.arange(psf.shape[dim], device=y.device), dim) - psf.shape[dim] // 2
+        centroid = (psf * offsets).sum(spatial_axes(y), keepdim=True)
+        y, added = y - slope * places, added - slope * centroid
     return y, added
 
 
 def with_margins(y: Tensor, psf: Tensor, law: PowerLaw) -> Tensor:
-    """Zero-mean images, continued below and to the right until they wrap round."""
-    height, width = y.shape[-2:]
-    rows = _fast_size(height + 2 * psf.shape[-2] + 8) - height
-    columns = _fast_size(width + 2 * psf.shape[-1] + 8) - width
-    margin = F.pad(torch.zeros_like(y[:1, :1]), (0, columns, 0, rows), value=1.0)
-    y = _bridged(_bridged(y, -2, rows), -1, columns)
+    """Zero-mean images, continued past the end of each axis until they wrap round."""
+    axes = spatial_axes(y)
+    counts = [_fast_size(y.shape[dim] + 2 * psf.shape[dim] + 8) - y.shape[dim] for dim in axes]
+    padding = [side for count in counts[::-1] for side in (0, count)]
+    margin = F.pad(y.new_zeros(y.shape[2:]), padding, value=1.0)
+    for dim, count in zip(axes, counts, strict=True):
+        y = _bridged(y, dim, count)
     penalty = law.noise_to_signal(laplacian(y))
-    unlikeliness = penalty / (power(transfer_function(psf, y)) + penalty)
+    precision = penalty / (power(transfer_function(psf, y)) + penalty)
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum((-2, -1), keepdim=True)
+        return (a * b).sum(axes, keepdim=True)
 
     # Preconditioned conjugate gradients on the margin. The slack stops them once they converge.
     unit = nonzero(inner(y, y)).sqrt()
-    easing = 1 / (unlikeliness + 1e-3)
-    residual = -margin * filtered(y / unit, unlikeliness)
-    direction = margin * filtered(residual, easing)
+    preconditioner = 1 / (precision + 1e-3)
+    residual = -margin * filtered(y / unit, precision)
+    direction = margin * filtered(residual, preconditioner)
     change = torch.zeros_like(y)
     size = inner(residual, direction)
     slack = 1e-8 * size + 1e-14
     for _ in range(_STEPS):
-        response = margin * filtered(direction, unlikeliness)
+        response = margin * filtered(direction, precision)
         step = size / (inner(direction, response) + slack)
-        change, residual = change + step * direction, residual - step * response
-        eased = margin * filtered(residual, easing)
+        change, residual = change.addcmul(step, direction), residual.addcmul(-step, response)
+        eased = margin * filtered(residual, preconditioner)
         size, earlier = inner(residual, eased), size
-        direction = eased + size / (earlier + slack) * direction
+        direction = eased.addcmul(size / (earlier + slack), direction)
     return y + change * unit
 
 
 def _bridged(y: Tensor, dim: int, count: int) -> Tensor:
     """Append `count` samples that run straight from the last one to the first."""
     ramp = torch.arange(1, count + 1, dtype=y.dtype, device=y.device) / (count + 1)
-    bridge = y.narrow(dim, -1, 1).lerp(y.narrow(dim, 0, 1), ramp[:, None] if dim == -2 else ramp)
-    return torch.cat([y, bridge], dim)
+    return torch.cat([y, y.narrow(dim, -1, 1).lerp(y.narrow(dim, 0, 1), along(ramp, dim))], dim)
 
 
 def _fast_size(least: int) -> int:

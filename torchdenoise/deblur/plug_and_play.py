@@ -6,12 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..base import Learnable, checked_module
+from ..base import Learnable
+from ..compose.parts import call_on_unit_range, checked_part
 from ..denoisers.learned_shrinkage import LearnedShrinkage
 from ..inputs.arguments import Numbers, integer
 from ..ops.color import from_opponent, to_opponent
 from ..ops.guarded import nonzero, root
-from ..ops.statistics import mean_square
+from ..ops.statistics import plane_power
 from ..tunable import Tunable
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered, regularised_inverse
@@ -28,7 +29,8 @@ class PlugAndPlayDeconvolution(Deblurrer):
     z = denoiser(x, σₖ). σₖ falls geometrically, between the image's deviation and σ.
 
     Args:
-        denoiser: Any torchdenoise module that uses σ; `LearnedShrinkage()` by default.
+        denoiser: Any module; `LearnedShrinkage()` by default. One from another library gets images
+            from 0 to 1, and σₖ on that scale if its `forward` takes one.
         schedule: A factor on σₖ: one number, or one a step.
         weight: One number, or one a step.
 
@@ -69,34 +71,31 @@ class PlugAndPlayDeconvolution(Deblurrer):
                 self.settings[setting].resize(steps)
             return steps
         if name == "denoiser":
-            return checked_module(
+            return checked_part(
                 name, LearnedShrinkage(color=self.color) if value is None else value
             )
         return super()._checked(name, value)
 
-    def _deconvolve(self, problem: Problem) -> Tensor:
+    def deconvolve(self, problem: Problem) -> Tensor:
         y, blur, sigma, _, (height, width), opponent = problem
         beyond = 0, y.shape[-1] - width, 0, y.shape[-2] - height
-        observed = F.pad(torch.ones_like(y[:1, :1, :height, :width]), beyond)
-        power, noise = mean_square(y), sigma * sigma
+        observed = F.pad(y.new_ones(height, width), beyond)
+        power, noise = plane_power(y), sigma * sigma
         if opponent:
             power, noise = power.mean(1, keepdim=True), noise.mean(1, keepdim=True)
         # With no noise to end at, the schedule would be too steep; and a guessed margin is noise.
         floored = torch.maximum(noise, 1e-5 * power)
         noise = noise if self.border == "periodic" else floored
         log_contrast = torch.log1p(power / nonzero(floored)) / 2
-        schedule, weight = self.settings["schedule"](y), self.settings["weight"](y)
-        z = filtered(y, problem.wiener_filter(torch.ones_like(sigma)))
+        schedule, weight = self.setting("schedule", y), self.setting("weight", y)
+        z = filtered(y, problem.wiener_filter())
         for step in range(self.steps):
             share = _FIRST + (_LAST - _FIRST) * step / max(1, self.steps - 1)
             multiple = schedule[step] * torch.exp(share * log_contrast)
             # The margin was never seen, so it asks for no correction.
             misfit = observed * (y - filtered(z, blur))
             x = z + filtered(misfit, regularised_inverse(blur, weight[step] / multiple**2))
-            level = self.denoiser._as_estimate(root(noise) * multiple)
-            z = (
-                to_opponent(self.denoiser(from_opponent(x), level))
-                if opponent
-                else self.denoiser(x, level)
-            )
+            x = from_opponent(x) if opponent else x
+            z = call_on_unit_range(self.denoiser, x, root(noise) * multiple)
+            z = to_opponent(z) if opponent else z
         return z

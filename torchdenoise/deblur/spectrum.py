@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..ops.guarded import nonzero
+from ..ops.statistics import plane_power
 from .fourier import laplacian, power, transfer_function
 
 _CELLS = 48  # The spectrum is pooled into at most this many cells a side.
@@ -41,7 +42,7 @@ def soft_minimiser(candidates: Tensor, costs: Tensor, sharpness: float) -> Tenso
 
 def fit_power_law(y: Tensor, psf: Tensor, sigma: Tensor) -> PowerLaw:
     """Maximise Whittle's likelihood of zero-mean images `y` over a grid of slopes and levels."""
-    variance = nonzero((y * y).mean((-2, -1), keepdim=True) + sigma * sigma)
+    variance = nonzero(plane_power(y) + sigma * sigma)
     noise = (sigma * sigma / variance)[..., 0]
     # The taper keeps the jump between opposite borders out of the spectrum.
     down, across = (_taper(y, dim) for dim in (-2, -1))

@@ -1,13 +1,16 @@
 """Space-frequency adaptive deconvolution with vaguelettes, of Jun, Lee, Kim and Paik (2009)."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
+from ..backend.seam import recomputed
 from ..base import Learnable
 from ..inputs.arguments import Numbers
 from ..ops.filterbank import analyse
 from ..ops.guarded import nonzero, positive
-from ..ops.statistics import mean_square
+from ..ops.statistics import plane_mean, plane_power
 from ..ops.windows import window_mean
 from ..tunable import Tunable
 from ..wavelets import SWT, HasBasis
@@ -18,35 +21,36 @@ _VARIANCE_WINDOW = 3
 _ENTROPY_WINDOW = 5
 
 
-def flatness(low: Tensor, high: Tensor, noise: Tensor, spacing: int, gain: Tensor) -> Tensor:
+def flatness(low: Tensor, energy: Tensor, noise: Tensor, spacing: int, gain: Tensor) -> Tensor:
     """α = 1/(1 + s·v) for each band, where v is the low band's local variance beyond the noise.
 
-    s·v averages to `gain` times the band's own ratio of signal to noise.
+    s·v averages to `gain` times the band's own ratio of signal to noise, by its mean `energy`.
     """
     mean = window_mean(low, _VARIANCE_WINDOW, spacing)
-    variance = (window_mean(low * low, _VARIANCE_WINDOW, spacing) - mean * mean)[:, :, None]
-    variance = (variance - noise).clamp(min=0)
-    share = variance / positive(variance.mean((-2, -1), keepdim=True) + 1e-3 * noise)
-    signal = gain * (mean_square(high) - noise).clamp(min=0) * share
-    return noise / positive(noise + signal)
+    variance = window_mean(low.square(), _VARIANCE_WINDOW, spacing).addcmul(mean, mean, value=-1)
+    variance = (variance[:, :, None] - noise).relu()
+    signal = gain * (energy - noise).clamp(min=0) / positive(plane_mean(variance) + 1e-3 * noise)
+    return noise / torch.addcmul(positive(noise), variance, signal)
 
 
-def block_entropy(high: Tensor, noise: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
+def block_entropy(
+    high: Tensor, energy: Tensor, noise: Tensor, spacing: int
+) -> tuple[Tensor, Tensor]:
     """−Σ p·ln p, up to a constant, with p the normalised squares in the block around each value.
 
     Also returns the share of each block's energy that noise accounts for.
     """
-    scale = nonzero(mean_square(high) + noise)
-    energy, noise = high * high / scale + 1e-6, noise / scale
-    total = window_mean(energy, _ENTROPY_WINDOW, spacing)
-    entropy = total.log() - window_mean(energy * energy.log(), _ENTROPY_WINDOW, spacing) / total
-    return entropy, noise / torch.maximum(total, noise)
+    scale = nonzero(energy + noise)
+    squares, noise = torch.addcmul(high.new_full((), 1e-6), high.square(), 1 / scale), noise / scale
+    total = window_mean(squares, _ENTROPY_WINDOW, spacing)
+    weighted = window_mean(squares * squares.log(), _ENTROPY_WINDOW, spacing)
+    return total.log().addcdiv(weighted, total, value=-1), (noise / total).clamp(max=1)
 
 
 def entropy_excess(entropy: Tensor) -> Tensor:
     """How far LH's entropy exceeds HL's, HL's exceeds LH's, and HH's exceeds both; at least 0."""
     lh, hl, hh = entropy.unbind(-3)
-    return torch.stack([lh - hl, hl - lh, hh - torch.maximum(lh, hl)], -3).clamp(min=0)
+    return torch.stack([lh - hl, hl - lh, hh - torch.maximum(lh, hl)], -3).relu()
 
 
 def smoothed_along_edges(high: Tensor, amount: Tensor) -> Tensor:
@@ -60,6 +64,28 @@ def smoothed_along_edges(high: Tensor, amount: Tensor) -> Tensor:
 
     lh, hl, hh = high.unbind(-3)
     return torch.stack([smooth(lh, 0, -1), smooth(hl, 1, -2), smooth(smooth(hh, 2, -1), 2, -2)], -3)
+
+
+@recomputed
+def removed_from_level(
+    low: Tensor,
+    high: Tensor,
+    noise: Tensor,
+    spacing: int,
+    edges: Tensor,
+    entropy: Tensor,
+    smoothing: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """What the four steps take from a level's bands, and the share of noise power that is left."""
+    energy = plane_power(high)
+    flat = flatness(low, energy, noise, spacing, edges)
+    entropies, noise_share = block_entropy(high, energy, noise, spacing)
+    gain = (1 - flat) * (flat + torch.exp(noise_share * entropy_excess(entropies) * -entropy))
+    kept = high * gain
+    if smoothing is not None:
+        blur = smoothing * noise / torch.maximum(energy, positive(noise))
+        kept = smoothed_along_edges(kept, blur / (1 + blur) / 3)
+    return high - kept, plane_power(gain).mean(-3)
 
 
 class VagueletteDeconvolution(Deblurrer, HasBasis):
@@ -77,10 +103,11 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
         edges: The factor on s.
         entropy: How strongly step 3 attenuates; 0 leaves it out.
         smoothing: How much step 4 smooths; 0 leaves it out.
-        caution: The share of the Wiener filter's regularisation that the inverse keeps where
-            shrinkage has removed all the noise. It rises fourfold where none was removed.
+        regularization: The share of the Wiener filter's regularisation that the inverse keeps
+            where shrinkage has removed all the noise. It rises fourfold where none was removed.
+        caution: Another name for `regularization`.
 
-    Learnable: `sigma`, `edges`, `entropy`, `smoothing`, `caution`.
+    Learnable: `sigma`, `edges`, `entropy`, `smoothing`, `regularization`.
 
     >>> import torch, torchdenoise as td
     >>> sharp = torch.eye(4).repeat_interleave(12, 0).repeat_interleave(12, 1)
@@ -90,6 +117,8 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
     True
     """
 
+    _stored_as: ClassVar = {"regularization": "caution"}
+
     def __init__(
         self,
         psf: Numbers,
@@ -97,43 +126,37 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
         edges: Numbers = 2.0,
         entropy: Numbers = 1.0,
         smoothing: Numbers = 1.0,
-        caution: Numbers = 0.2,
+        regularization: Numbers = 0.2,
         wavelet: str = "sym4",
         levels: int = 4,
         border: str = "unknown",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        caution: Numbers | None = None,
     ) -> None:
         settings = (
             Tunable("edges", edges, ()),
             Tunable("entropy", entropy, (), zero=True),
             Tunable("smoothing", smoothing, (), zero=True),
-            Tunable("caution", caution, ()),
+            Tunable("caution", regularization if caution is None else caution, ()),
         )
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.basis = SWT(wavelet, levels, "periodization")
 
-    def _deconvolve(self, problem: Problem) -> Tensor:
+    def deconvolve(self, problem: Problem) -> Tensor:
         y = low = problem.y
         size = y.shape[-2], y.shape[-1]
-        edges, entropy, smoothing, caution = (
-            self.settings[name](y) for name in ("edges", "entropy", "smoothing", "caution")
-        )
+        names = "edges", "entropy", "smoothing", "regularization"
+        edges, entropy, smoothing, regularization = (self.setting(name, y) for name in names)
         removed = []
-        for index, bank in enumerate(self.basis.banks(size)):
+        for index, bank in enumerate(self.basis._banks(size)):
             low, high = analyse(low, bank)
-            noise = (problem.sigma[:, :, None] * self.basis.gains_for(y)[index]).square()
-            flat = flatness(low, high, noise, bank.dilation, edges)
-            entropies, noise_share = block_entropy(high, noise, bank.dilation)
-            attenuation = torch.exp(-entropy * noise_share * entropy_excess(entropies))
-            gain = (1 - flat) * (flat + attenuation)
-            kept = high * gain
-            if index == 0:
-                # The inverse must still hold down whatever noise the finest bands let through.
-                caution = caution * (1 + 3 * mean_square(gain).mean(-3))
-                blur = smoothing * noise / torch.maximum(mean_square(high), positive(noise))
-                kept = smoothed_along_edges(kept, blur / (1 + blur) / 3)
-            removed.append(high - kept)
+            noise = (problem.sigma[:, :, None] * self.basis._gains_for(y)[index]).square()
+            settings = edges, entropy, smoothing if index == 0 else None
+            part, left = removed_from_level(low, high, noise, bank.dilation, *settings)
+            removed.append(part)
+            if index == 0:  # The inverse must still hold down what the finest bands let through.
+                regularization = regularization * (1 + 3 * left)
         denoised = y - self.basis.inverse(torch.zeros_like(low), removed, size)
-        return filtered(denoised, problem.wiener_filter(caution))
+        return filtered(denoised, problem.wiener_filter(regularization))

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..base import Learnable
 from ..inputs.arguments import Numbers
 from ..ops.guarded import positive, root
-from ..ops.windows import window_mean
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
 from .wavelet import WaveletDenoiser, windows_per_level
@@ -20,7 +19,7 @@ def bivariate_residual(level: Level, window: int, gain: Tensor) -> Tensor:
     """min(1, t/r)·y, with r = √(y² + parent²) and t = gain·√3·σ²/(the local signal deviation)."""
     y, parents, noise = level.values, level.parents(), level.sigma * level.sigma
     energy = y * y
-    signal = window_mean(energy, window, level.spacing) - noise
+    signal = level.window_mean(energy, window) - noise
     # Two roots: the product of two variances leaves float32's range on very faint images.
     strength = root(signal) * root(energy + parents * parents)
     limit = gain * noise * math.sqrt(3 / level.parts)
@@ -59,11 +58,15 @@ class BivariateShrink(WaveletDenoiser):
         super().__init__(basis, sigma, color, learnable, gain)
         self.window = window
 
+    @property
+    def rule_halo(self) -> int:
+        return max(self.window) // 2
+
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":
             return windows_per_level(value, self.levels)
         return super()._checked(name, value)
 
-    def _rule(self, level: Level) -> Tensor:
-        gain = self._per_band("threshold_gain", level)
+    def rule(self, level: Level) -> Tensor:
+        gain = self.per_band("threshold_gain", level)
         return bivariate_residual(level, self.window[level.index], gain)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base import Learnable
+from ..core.statistics import Statistic
 from ..inputs.arguments import Numbers
 from ..ops.guarded import nonzero
 from ..ops.neighbours import neighbours
@@ -18,60 +19,76 @@ _BINS = 24
 _PRIOR_COUNT = 4.0  # Pure-noise coefficients added to each bin, which steady a sparse one.
 
 
-def _mean_products(maps: Tensor) -> Tensor:
-    rows = maps.flatten(-2)
+def _sizes(level: Level) -> Tensor:
+    return level.values.abs() / nonzero(level.sigma)
+
+
+def predictors(level: Level) -> Tensor:
+    """In units of σ, the magnitudes of each coefficient's neighbours, its parent, and itself."""
+    sizes, parents = _sizes(level), level.parents().abs() / nonzero(level.sigma)
+    return torch.stack([*neighbours(sizes, 3, level.spacing, level.dims), parents, sizes], 3)
+
+
+def mean_products(rows: Tensor) -> Tensor:
     return rows @ rows.mT / rows.shape[-1]
 
 
-def least_squares_context(sizes: Tensor, parents: Tensor, level: Level) -> Tensor:
-    """Each magnitude as best predicted, linearly, from its eight neighbours and its parent."""
-    known = torch.stack([*neighbours(sizes, 3, level.spacing), parents, sizes], -3)
-    moments = level.whole(_mean_products, known)[..., :-1, :]
-    identity = torch.eye(9, 10, dtype=sizes.dtype, device=sizes.device)
+def least_squares_context(known: Tensor, products: Tensor) -> Tensor:
+    """The last of the `predictors` as best predicted, linearly, from the others."""
+    moments = products.flatten(4)[..., :-1, :]
+    count = moments.shape[-2]
+    identity = torch.eye(count, count + 1, dtype=known.dtype, device=known.device)
     system = moments + identity * 1e-3 * (1 + moments[..., :1, :1])
     # Gauss-Jordan, which exports and needs no pivoting here, as the matrix is positive definite.
-    for k in range(9):
+    for k in range(count):
         row = system[..., k : k + 1, :] / system[..., k : k + 1, k : k + 1]
         system = system - (system[..., k : k + 1] - identity[:, k : k + 1]) * row
-    return (system[..., 9:].mT @ known.flatten(-2)[..., :-1, :]).reshape(sizes.shape)
+    context = system[..., count:].mT @ known.flatten(4)[..., :-1, :]
+    return context.reshape(known.select(3, 0).shape)
 
 
-def mean_by_context(values: Tensor, context: Tensor, level: Level) -> Tensor:
-    """The mean of `values` over a plane's coefficients of like context, both in units of σ.
-
-    The paper sorts by context and slides a window. Overlapping bins do the same without a sort,
-    and continuously.
-    """
+def place_among_bins(context: Tensor) -> Tensor:
+    """The paper sorts by context and slides a window. Overlapping bins need no sort."""
     context = context.clamp(min=0)
-    place = (_BINS - 1) * context / (context + 2)
-    shares, sums = level.whole(_binned, place, values).unbind()
-    prior = _PRIOR_COUNT * level.step**2 / level.pixels
-    means = (sums + prior) / (shares + prior)
+    return (_BINS - 1) * context / (context + 2)
+
+
+def binned(samples: Tensor) -> Tensor:
+    """From places and values, stacked: each bin's count and sum, over the number of values."""
+    place, values = samples.unbind()
     below, upper = _bin_of(place)
-    return means.gather(-1, below).lerp(means.gather(-1, below + 1), upper).reshape(values.shape)
-
-
-def _bin_of(place: Tensor) -> tuple[Tensor, Tensor]:
-    """The bin below each place, flattened, and how far on towards the next the place lies."""
-    below = place.detach().flatten(-2).nan_to_num().long().clamp(0, _BINS - 2)
-    return below, place.flatten(-2) - below
-
-
-def _binned(place: Tensor, values: Tensor) -> Tensor:
-    """Each bin's count and sum of values, over the number of values in all."""
-    below, upper = _bin_of(place)
-    amounts = torch.stack([torch.ones_like(upper), values.flatten(-2)]) / upper.shape[-1]
+    amounts = torch.stack([torch.ones_like(upper), values]) / upper.shape[-1]
     below, above = below.expand_as(amounts), amounts * upper
     bins = amounts.new_zeros((*amounts.shape[:-1], _BINS))
     return bins.scatter_add(-1, below, amounts - above).scatter_add(-1, below + 1, above)
 
 
-def context_threshold(level: Level) -> Tensor:
+def mean_by_context(place: Tensor, bins: Tensor, count: float) -> Tensor:
+    """At each place, the mean of the values, `count` in all, that were `binned` near it."""
+    shares, sums = bins.flatten(4).unbind()
+    means = (sums + _PRIOR_COUNT / count) / (shares + _PRIOR_COUNT / count)
+    below, upper = _bin_of(place.flatten(3))
+    return means.gather(-1, below).lerp(means.gather(-1, below + 1), upper).reshape(place.shape)
+
+
+def _bin_of(place: Tensor) -> tuple[Tensor, Tensor]:
+    """The bin below each place, and how far on towards the next the place lies."""
+    below = place.detach().nan_to_num().long().clamp(0, _BINS - 2)
+    return below, place - below
+
+
+def _places(level: Level, products: Tensor) -> Tensor:
+    return place_among_bins(least_squares_context(level.once(predictors), products))
+
+
+def _places_and_energies(level: Level, products: Tensor) -> Tensor:
+    return torch.stack([level.once(_places, products), _sizes(level).square()])
+
+
+def context_threshold(level: Level, products: Tensor, bins: Tensor) -> Tensor:
     """σ²/s for each coefficient, where s² + σ² is the mean energy of those of like context."""
-    unit = nonzero(level.sigma)
-    sizes = level.values.abs() / unit
-    context = least_squares_context(sizes, level.parents().abs() / unit, level)
-    signal = (mean_by_context(sizes * sizes, context, level) - 1).clamp(min=1e-4)
+    count = level.pixels / level.step**level.dims
+    signal = (mean_by_context(level.once(_places, products), bins, count) - 1).clamp(min=1e-4)
     return level.sigma / (signal.sqrt() * math.sqrt(level.parts))
 
 
@@ -88,6 +105,8 @@ class ContextThreshold(WaveletDenoiser):
     True
     """
 
+    rule_halo = 1
+
     def __init__(
         self,
         *,
@@ -103,6 +122,12 @@ class ContextThreshold(WaveletDenoiser):
         gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
 
-    def _rule(self, level: Level) -> Tensor:
-        threshold = context_threshold(level) * self._per_band("threshold_gain", level)
-        return thresholded_away(level.values, threshold)
+    def statistics(self) -> dict[str, Statistic]:
+        return {
+            "products": Statistic(lambda level: level.once(predictors), mean_products, True),
+            "bins": Statistic(_places_and_energies, binned, True, needs=("products",)),
+        }
+
+    def rule(self, level: Level, products: Tensor, bins: Tensor) -> Tensor:
+        gain = self.per_band("threshold_gain", level)
+        return thresholded_away(level.values, context_threshold(level, products, bins) * gain)

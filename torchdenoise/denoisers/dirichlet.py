@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ..backend.seam import recomputed
 from ..base import Denoiser, Learnable
 from ..inputs.arguments import WIDEST_WINDOW, Numbers, choice, integer, odd
 from ..io.progress import progress_bar
@@ -15,9 +16,9 @@ from ..noise.synthesise import as_generator
 from ..ops.guarded import nonzero, positive, root
 from ..ops.neighbours import map_patches, patches
 from ..ops.steps import reaches
-from ..ops.tiles import in_tiles, tiles
-from ..ops.windows import wiener_residual, window_moments
+from ..ops.windows import window_moments
 from ..tunable import Tunable
+from .local_wiener import wiener_residual
 from .mixture.gibbs import fit_gibbs
 from .mixture.model import Fit
 from .mixture.variational import fit_variational
@@ -55,6 +56,9 @@ def summarise(infer: Inference, values: Tensor, sigma: Tensor) -> Tensor:
         predicted[..., count // 2, None],
     )
     return torch.cat(parts, -1)
+
+
+_summarise_again = recomputed(summarise)
 
 
 class DirichletAdaptiveFilter(Denoiser):
@@ -121,41 +125,45 @@ class DirichletAdaptiveFilter(Denoiser):
                 as_generator(value, torch.device("cpu"), name)
         return super()._checked(name, value)
 
-    def _footprint(self) -> tuple[int, int]:
-        return self.length // 2 + self.stride, self.stride
+    @property
+    def halo(self) -> int:
+        return self.length // 2 + self.stride
 
-    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+    @property
+    def grid(self) -> int:
+        return self.stride
+
+    @property
+    def _largest_tile(self) -> int | None:  # type: ignore[override]
+        return _TILE if self.inference == "variational" else None
+
+    def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         if self.inference == "variational":
             infer = partial(fit_variational, iterations=self.iterations)
-            layout = tiles(x.shape[-2], x.shape[-1], _TILE, *self._footprint())
-            return in_tiles(self._filter, layout, x, sigma, infer)
+            return self._filter(x, sigma, partial(_summarise_again, infer))
         values = 2 * patches(x, (self.window, self.length), self.stride).numel()
         values += x.numel() * self.window**2 * (self.noise_from == "predictive")
         cost = f"Gibbs: {self.iterations} sweeps over {values:,} values"
         with progress_bar(cost, values * self.iterations, " draws", announce=True) as bar:
             generator = as_generator(self.generator, x.device)
             sample = partial(fit_gibbs, sweeps=self.iterations, generator=generator)
-            return self._filter(x, sigma, partial(sample, on_sweep=bar.update))
+            return self._filter(x, sigma, partial(summarise, partial(sample, on_sweep=bar.update)))
 
-    def _filter(self, x: Tensor, sigma: Tensor, infer: Inference) -> Tensor:
-        noise = self._strip_noise(x, sigma, infer) * self.settings["gain"](x)
+    def _filter(self, x: Tensor, sigma: Tensor, fit: Callable[..., Tensor]) -> Tensor:
+        noise = self._strip_noise(x, sigma, fit) * self.setting("gain", x)
         if self.noise_from == "within":
             return wiener_residual(x, noise, self.window) * sigma.detach().sign()
         square = patches(x, (self.window, self.window))
-        *_, spread, offset = map_patches(
-            partial(summarise, infer), square, sigma, most=_CHUNK
-        ).unbind(-1)
+        *_, spread, offset = map_patches(fit, square, sigma, most=_CHUNK).unbind(-1)
         kept = offset * (1 - noise / torch.maximum(spread, positive(noise)))
         return (window_moments(x, self.window)[0] - kept) * sigma.detach().sign()
 
-    def _strip_noise(self, x: Tensor, sigma: Tensor, infer: Inference) -> Tensor:
+    def _strip_noise(self, x: Tensor, sigma: Tensor, fit: Callable[..., Tensor]) -> Tensor:
         """σt² at every pixel."""
         if sigma.shape[-2:] != (1, 1):
             sigma = patches(sigma.expand(x.shape), (1, 1), self.stride)[..., 0, 0]
         upright, level = (
-            map_patches(
-                partial(summarise, infer), patches(x, shape, self.stride), sigma, most=_CHUNK
-            )
+            map_patches(fit, patches(x, shape, self.stride), sigma, most=_CHUNK)
             for shape in ((self.length, self.window), (self.window, self.length))
         )
         upright_wins = upright[..., :1] > level[..., :1]

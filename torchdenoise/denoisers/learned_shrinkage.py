@@ -1,23 +1,23 @@
 """Wiener-like shrinkage in learned filter banks."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..base import Learnable, MultiscaleDenoiser
+from ..base import Denoiser, Learnable, View
+from ..core.groups import in_groups
+from ..core.level import Level
 from ..inputs.arguments import Numbers
 from ..noise.profile import SCALES
-from ..ops.dispatch import is_eager
-from ..ops.groups import in_groups
-from ..ops.survey import WHOLE, Survey
-from ..ops.tiles import in_tiles, tiles
+from ..ops.borders import corner
 from .learned.cascade import Cascade, chroma_cascade, luminance_cascade
 from .learned.parameters import load_shipped
 
-_TILE = 2048
 _GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
 
 
-class LearnedShrinkage(MultiscaleDenoiser):
+class LearnedShrinkage(Denoiser):
     """A few stages of undecimated filter bank, gain from local band energy, and synthesis.
 
     Six stages over three scales denoise grey or luminance; six smaller ones denoise chroma, guided
@@ -32,6 +32,8 @@ class LearnedShrinkage(MultiscaleDenoiser):
     """
 
     _weights = ("filters",)
+    _takes_profile = True
+    _largest_tile = 2048
 
     def __init__(
         self, *, sigma: Numbers | None = None, color: str = "auto", learnable: Learnable = False
@@ -41,43 +43,34 @@ class LearnedShrinkage(MultiscaleDenoiser):
         for name in ("luminance", "chroma"):
             load_shipped(getattr(self, name), name, self._learns("filters"))
 
-    def _footprint(self) -> tuple[int, int]:
-        return self.luminance.reach + self.chroma.reach, self.chroma.grid
+    @property
+    def halo(self) -> int:
+        return self.luminance.reach + self.chroma.reach
 
-    def _residual(
-        self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None, survey: Survey = WHOLE
-    ) -> Tensor:
+    @property
+    def grid(self) -> int:
+        return self.chroma.grid
+
+    def _removed(self, view: View, level: Level, known: Any) -> Tensor:
+        x = level.values
         count, channels = x.shape[:2]
-        variance = (sigma * sigma).expand(count, channels, -1, -1)
-        spectrum = x.new_ones((count, channels, SCALES)) if spectrum is None else spectrum
+        variance = level.sigma.square().expand(count, channels, -1, -1)
+        spectrum = x.new_ones(()) if view.spectrum is None else view.spectrum
         spectrum = spectrum.expand(count, channels, SCALES)
-        x = (
-            x - x[..., :1, :1].detach()
-        )  # The filters ignore an offset, but their rounding does not.
+        x = x - corner(x.detach(), (1, 1))  # The filters ignore an offset, but rounding does not.
         if self.color == "independent" or channels != 3:
             return _noise_in(self.luminance, x, variance, spectrum)
         noise = _noise_in(self.luminance, x[:, :1], variance[:, :1], spectrum[:, :1])
-        guide = x[:, :1] - noise
-        colours = [
-            _noise_in(
-                self.chroma, x[:, c : c + 1], variance[:, c : c + 1], spectrum[:, c : c + 1], guide
-            )
-            for c in (1, 2)
-        ]
-        return torch.cat([noise, *colours], 1)
+        guide = (x[:, :1] - noise).expand_as(x[:, 1:])
+        chroma = _noise_in(self.chroma, x[:, 1:], variance[:, 1:], spectrum[:, 1:], guide)
+        return torch.cat([noise, chroma], 1)
 
 
 def _noise_in(
     cascade: Cascade, x: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None = None
 ) -> Tensor:
-    """Run a cascade on each plane of `(N, C, H, W)` images, within bounded memory."""
-    height, width = x.shape[-2:]
-    tile = _TILE if is_eager(x) else max(height, width)
-    layout = tiles(height, width, tile, cascade.reach, cascade.grid)
-
-    def run(planes: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None) -> Tensor:
-        return in_tiles(lambda y, v, g: cascade(y, v, spectrum, g), layout, planes, variance, guide)
-
+    """Run a cascade on each plane of `(N, C, H, W)` images."""
     planes, variances = (value.flatten(0, 1)[:, None] for value in (x, variance))
-    noise = in_groups(run, planes, variances, spectrum.flatten(0, 1), guide, most=_GROUP)
+    guides = None if guide is None else guide.flatten(0, 1)[:, None]
+    noise = in_groups(cascade, planes, variances, spectrum.flatten(0, 1), guides, most=_GROUP)
     return noise.reshape(x.shape) * variance.detach().sign()

@@ -1,11 +1,21 @@
 """The locally adaptive Wiener filter of Lee (1980)."""
 
+import torch
 from torch import Tensor
 
+from ..backend.seam import primitive
 from ..base import Learnable
 from ..inputs.arguments import Numbers
-from ..ops.windows import wiener_residual
+from ..ops.guarded import positive
+from ..ops.windows import window_moments
 from .window import WindowFilter
+
+
+@primitive(when=lambda x, noise_variance, window: noise_variance.shape[2:] == (1, 1))
+def wiener_residual(x: Tensor, noise_variance: Tensor, window: int) -> Tensor:
+    """min(1, σ²/s²)·(x − m), for the mean m and variance s² of each window."""
+    deviation, variance = window_moments(x, window, x.ndim - 2)
+    return deviation * (noise_variance / torch.maximum(variance, positive(noise_variance)))
 
 
 class LocalWiener(WindowFilter):
@@ -16,7 +26,6 @@ class LocalWiener(WindowFilter):
 
     Learnable: `sigma`.
 
-    >>> import torch
     >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
     >>> bool(LocalWiener()(noisy).std() < 0.05)
     True
@@ -33,5 +42,5 @@ class LocalWiener(WindowFilter):
         super().__init__(sigma, color, learnable)
         self.window = window
 
-    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+    def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return wiener_residual(x, sigma * sigma, self.window)

@@ -1,11 +1,12 @@
 """The median filter."""
 
+from typing import Any
+
 from torch import Tensor
 
-from ..base import Learnable
+from ..base import Learnable, View
 from ..inputs.arguments import Numbers
 from ..ops.neighbours import window_median
-from ..ops.survey import WHOLE, Survey
 from .window import WindowFilter
 
 
@@ -33,11 +34,11 @@ class MedianFilter(WindowFilter):
         super().__init__(sigma, color, learnable)
         self.window = window
 
-    def _on_tile(self, x: Tensor, sigma: Tensor | None, survey: Survey = WHOLE) -> Tensor:
-        if self.color == "auto" and x.shape[1] == 3:
-            return super()._on_tile(x, sigma, survey)
-        # Not by way of a residual: subtracting a huge impulse from itself would round the median.
-        return window_median(x, self.window)
+    def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return x - window_median(x, self.window, x.ndim - 2)
 
-    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return x - window_median(x, self.window)
+    def _restore(self, view: View, known: Any) -> Tensor:
+        if view.opponent:
+            return super()._restore(view, known)
+        # Not by way of a residual: subtracting a huge impulse from itself would round the median.
+        return window_median(view.x, self.window, view.x.ndim - 2)

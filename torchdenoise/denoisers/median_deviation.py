@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ..base import Learnable
+from ..core.statistics import Statistic
 from ..inputs.arguments import Numbers
 from ..ops.shrinkage import thresholded_away
 from ..ops.statistics import median
@@ -11,14 +12,9 @@ from ..wavelets import Level, make_transform
 from .wavelet import WaveletDenoiser
 
 
-def median_deviation_threshold(level: Level) -> Tensor:
-    """The mean over a level's bands of median|d − median(d)|, unscaled."""
-
-    def deviation(values: Tensor) -> Tensor:
-        # The magnitudes of complex coefficients are deviations already, from a median of 0.
-        return median((values - median(values)).abs() if level.parts == 1 else values)
-
-    return level.whole(deviation, level.values, additive=False).mean(-3, keepdim=True)
+def median_deviation(values: Tensor) -> Tensor:
+    """median|d − median(d)| over the last axis, unscaled."""
+    return median((values - median(values)[..., None]).abs())
 
 
 class MedianDeviationThreshold(WaveletDenoiser):
@@ -35,6 +31,7 @@ class MedianDeviationThreshold(WaveletDenoiser):
     True
     """
 
+    rule_halo = 0
     _uses_sigma = False
 
     def __init__(
@@ -52,6 +49,11 @@ class MedianDeviationThreshold(WaveletDenoiser):
         gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
 
-    def _rule(self, level: Level) -> Tensor:
-        threshold = median_deviation_threshold(level) * self._per_band("threshold_gain", level)
+    def statistics(self) -> dict[str, Statistic]:
+        # The magnitudes of complex coefficients are deviations already, from a median of 0.
+        summary = median if self.transform == "dtcwt" else median_deviation
+        return {"deviation": Statistic(lambda level: level.values, summary)}
+
+    def rule(self, level: Level, deviation: Tensor) -> Tensor:
+        threshold = deviation.mean(2, keepdim=True) * self.per_band("threshold_gain", level)
         return thresholded_away(level.values, threshold)

@@ -6,12 +6,45 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backend.seam import primitive
 from ..base import Learnable
 from ..inputs.arguments import Numbers, choice
-from ..ops.significance import mixed_prior_residual
+from ..ops.guarded import positive
+from ..ops.steps import reaches
+from ..ops.windows import window_sum
 from ..tunable import Tunable
 from ..wavelets import Level, Transform, make_transform
 from .wavelet import WaveletDenoiser, windows_per_level
+
+
+def _has_kernel(y: Tensor, sigma: Tensor, *rest: Any) -> bool:
+    return y.ndim == 5 and sigma.shape[-2:] == (1, 1) and not rest[-1]
+
+
+@primitive(when=_has_kernel)
+def mixed_prior_residual(
+    y: Tensor, sigma: Tensor, critical: Tensor, window: int, spacing: int, parts: int, exact: bool
+) -> Tensor:
+    """y − E[signal | y], where a window is significant if its Σy²/σ² reaches `critical`.
+
+    Each of the `(N, C, bands, h, w)` values y stands for `parts` real numbers.
+    """
+    dims = y.ndim - 3
+    noise, energy = sigma * sigma, y.square()
+    flags = reaches(window_sum(energy.detach(), window, spacing, dims), critical * noise)
+    flagged = window_sum(flags, window, spacing, dims)
+    flagged_energy = window_sum(flags * energy, window, spacing, dims) / flagged.clamp(min=1)
+    ratio = sigma / torch.maximum(flagged_energy, positive(noise)).sqrt()  # σ/√(v + σ²)
+    wiener = 1 - ratio.square()
+    # The likelihood of noise over that of signal. As a factor on the count of unflagged
+    # neighbours it needs no odds p/(1 − p), which are infinite where all are flagged.
+    likelihood = ratio
+    if exact:
+        capped = torch.minimum(energy, 200 * noise)  # exp(−100) is already nothing.
+        likelihood = torch.exp(-wiener * capped / positive(2 * noise)) / ratio.clamp(min=1e-6)
+    likelihood = likelihood if parts == 1 else likelihood.square()
+    posterior = flagged / flagged.addcmul(window**dims - flagged, likelihood)
+    return y.addcmul(y, posterior * wiener, value=-1)
 
 
 class _Significance(Tunable):
@@ -23,14 +56,14 @@ class _Significance(Tunable):
 
     def move_to(self, basis: Transform, windows: Sequence[int]) -> None:
         """Keep α for other windows."""
-        if self._counts != [[window**2] for window in windows]:
+        if self._counts != [[window**basis.spatial_dims] for window in windows]:
             alpha = self.read().detach()
             self._count(basis, windows)
             self.write(alpha)
 
     def _count(self, basis: Transform, windows: Sequence[int]) -> None:
-        self._freedom = [basis.freedom(index, window) for index, window in enumerate(windows)]
-        self._counts = [[window**2] for window in windows]
+        self._freedom = [basis._freedom(index, window) for index, window in enumerate(windows)]
+        self._counts = [[window**basis.spatial_dims] for window in windows]
 
     def _tail(self, critical: Tensor) -> Tensor:
         half = critical.new_tensor(self._freedom) / 2
@@ -95,6 +128,10 @@ class MixedPriorBayes(WaveletDenoiser):
         super().__init__(basis, sigma, color, learnable, test)
         self.window, self.posterior = window, posterior
 
+    @property
+    def rule_halo(self) -> int:
+        return max(self.window) // 2 * 2  # A window of flags, each from a window.
+
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":
             windows = windows_per_level(value, self.levels)
@@ -104,8 +141,8 @@ class MixedPriorBayes(WaveletDenoiser):
             return choice(name, value, ("fast", "exact"))
         return super()._checked(name, value)
 
-    def _rule(self, level: Level) -> Tensor:
-        critical = self._per_band("alpha", level)
+    def rule(self, level: Level) -> Tensor:
+        critical = self.per_band("alpha", level)
         window, exact = self.window[level.index], self.posterior == "exact"
         return mixed_prior_residual(
             level.values, level.sigma, critical, window, level.spacing, level.parts, exact

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..base import Learnable
 from ..inputs.arguments import Numbers, choice
 from ..inputs.images import per_image, to_batch
+from ..noise.estimate import white_sigma
 from ..ops.guarded import positive
 from ..ops.steps import reaches
 from ..ops.windows import window_moments
@@ -17,7 +18,7 @@ from .window import WindowFilter
 
 def song_residual(x: Tensor, sigma: Tensor, window: int, k: Tensor, switch: bool) -> Tensor:
     """c·(x − m) with c = exp(−s²/(k·σ²)), or, if `switch`, c = 1 where s² ≤ σ²."""
-    deviation, variance = window_moments(x, window)
+    deviation, variance = window_moments(x, window, x.ndim - 2)
     noise = sigma * sigma
     scale = positive(k * noise)
     # The cap is where exp has long vanished; it keeps the gradient finite when σ is 0.
@@ -65,8 +66,8 @@ class ModifiedWiener(WindowFilter):
         if batch.numel() == 0:
             return torch.zeros_like(x, dtype=torch.bool)
         sigma = self._default_sigma(batch) if sigma is None else sigma
-        level = self._estimate(batch) if sigma is None else per_image(sigma, x)
+        level = self._as_estimate(white_sigma(batch)) if sigma is None else per_image(sigma, x)
         return (window_moments(batch, self.window)[1] > level * level).reshape(x.shape)
 
-    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return song_residual(x, sigma, self.window, self.settings["k"](x), self.variant == "pm1")
+    def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return song_residual(x, sigma, self.window, self.setting("k", x), self.variant == "pm1")

@@ -1,12 +1,27 @@
 """The sigma filter of Lee (1983)."""
 
+import torch
 from torch import Tensor
 
+from ..backend.seam import primitive, recomputed
 from ..base import Learnable
 from ..inputs.arguments import Numbers
-from ..ops.neighbours import mean_difference_within
+from ..ops.neighbours import neighbours
+from ..ops.steps import reaches
 from ..tunable import Tunable
 from .window import WindowFilter
+
+
+@recomputed
+@primitive(when=lambda x, limit, window: limit.shape[2:] == (1, 1))
+def mean_difference_within(x: Tensor, limit: Tensor, window: int) -> Tensor:
+    """Each pixel less the mean of those in its window that differ from it by less than `limit`."""
+    total, count = torch.zeros_like(x), torch.ones_like(x)
+    for neighbour in neighbours(x, window, 1, x.ndim - 2):
+        difference = x - neighbour
+        alike = 1 - reaches(difference.detach().abs(), limit)
+        total, count = total.addcmul(alike, difference), count + alike
+    return total / count
 
 
 class SigmaFilter(WindowFilter):
@@ -14,7 +29,6 @@ class SigmaFilter(WindowFilter):
 
     Lee's setting is `threshold=2`. Learnable: `sigma`, `threshold`.
 
-    >>> import torch
     >>> noisy = 0.5 + 0.1 * torch.randn(64, 64)
     >>> bool(SigmaFilter()(noisy).std() < 0.06)
     True
@@ -32,5 +46,5 @@ class SigmaFilter(WindowFilter):
         super().__init__(sigma, color, learnable, Tunable("threshold", threshold, ()))
         self.window = window
 
-    def _residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return mean_difference_within(x, sigma * self.settings["threshold"](x), self.window)
+    def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return mean_difference_within(x, sigma * self.setting("threshold", x), self.window)

@@ -1,31 +1,70 @@
 """What the wavelet denoisers share: transform, apply a rule to each level, transform back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch import Tensor
 
-from ..base import Learnable, MultiscaleDenoiser
-from ..inputs.arguments import Numbers, odd
+from ..backend.records import changed
+from ..base import Denoiser, Learnable, Overall, View
+from ..core.level import Level
+from ..core.statistics import Statistic, measure_image
+from ..core.tiles import Tile
+from ..inputs.arguments import Numbers, brief, odd
+from ..inputs.images import as_float
 from ..noise.profile import SCALES
-from ..ops.survey import WHOLE, Survey
+from ..ops.color import to_opponent
 from ..tunable import Tunable
-from ..wavelets import HasBasis, Level, Transform
+from ..wavelets import HasBasis, Transform, make_transform
 
 
-class WaveletDenoiser(MultiscaleDenoiser, HasBasis):
-    """A `Denoiser` whose subclass implements only `_rule`."""
+class WaveletDenoiser(Denoiser, HasBasis):
+    """The base of the wavelet denoisers. A subclass writes `rule`, and states its `rule_halo`.
+
+    What it names in `statistics` is measured over each whole band, and passed to `rule`.
+
+    Args:
+        basis: A `DWT` or `SWT`; by default five levels of sym8.
+        sigma, color, learnable, settings: As for `Denoiser`.
+
+    Attributes:
+        rule_halo: How many coefficients each way the rule looks, besides a parent; 0 if it takes
+            each on its own. None is the whole band, and cannot be tiled.
+
+    >>> import torch, torchdenoise as td
+    >>> class Clip(td.WaveletDenoiser):
+    ...     rule_halo = 0
+    ...
+    ...     def rule(self, level):
+    ...         return level.values.clamp(-2 * level.sigma, 2 * level.sigma)
+    >>> Clip(td.SWT("db2", 3))(torch.rand(3, 40, 40)).shape
+    torch.Size([3, 40, 40])
+    """
+
+    rule_halo: Any = None
+    _takes_profile = True
 
     def __init__(
         self,
-        basis: Transform,
-        sigma: Numbers | None,
-        color: str,
-        learnable: Learnable,
+        basis: Transform | None = None,
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
         *settings: Tunable,
     ) -> None:
         super().__init__(sigma, color, learnable, *settings)
-        self.basis = basis
+        self.basis = make_transform("dwt", None, 5, "symmetric") if basis is None else basis
         self._group = 2**19 if self.transform == "dtcwt" else None
+
+    def rule(self, level: Level, *_: Any, **statistics: Any) -> Tensor:
+        """The part of the level's values to remove. Each statistic is a keyword argument."""
+        raise NotImplementedError(f"{type(self).__name__} must define rule(level)")
+
+    def per_band(self, name: str, level: Level) -> Tensor:
+        """A `(levels, bands)` setting, shaped to broadcast to the level's values."""
+        return self.setting(name, level.values)[(level.index, ..., *[None] * level.dims)]
+
+    _per_band = per_band  # Its name in release 0.1.0.
 
     @property
     def transform(self) -> str:
@@ -35,30 +74,45 @@ class WaveletDenoiser(MultiscaleDenoiser, HasBasis):
     def border(self) -> str:
         return self.basis.border
 
-    def _rule(self, level: Level) -> Tensor:
-        """The part of the level's values to remove."""
-        raise NotImplementedError
+    @property
+    def grid(self) -> int:
+        return 2**self.levels
 
-    def _footprint(self) -> tuple[int, int] | None:
-        reach, grid = self.basis.reach(), 2**self.levels
-        # No rule looks further than a window of windows, and a parent or neighbour.
-        coefficients = max(getattr(self, "window", [1])) + 1
-        return None if reach is None else (reach + coefficients * grid, grid)
+    @property
+    def halo(self) -> int | None:
+        filters = self.basis._halo()
+        if filters is None or self.rule_halo is None:
+            return None
+        return filters + (self.rule_halo + 1) * self.grid
 
-    def _per_band(self, name: str, level: Level) -> Tensor:
-        """A `(levels, bands)` setting, shaped to broadcast to the level's values."""
-        return self.settings[name](level.values)[level.index, :, None, None]
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "basis" and not (isinstance(value, Transform) and value.spatial_dims == 2):
+            raise TypeError(
+                f'basis must be a 2-D transform, such as td.DWT("db4", 4); got {brief(value)}'
+            )
+        return super()._checked(name, value)
 
-    def _residual(
-        self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None, survey: Survey = WHOLE
-    ) -> Tensor:
-        def rule(level: Level) -> Tensor:
-            if spectrum is not None:
-                tilt = spectrum[:, :, min(level.index, SCALES - 1), None, None, None]
-                level.sigma = level.sigma * tilt.sqrt()
-            return self._rule(level)
+    def _measure(self, x: Tensor, sigma: Any, layout: list[Tile]) -> Overall:
+        overall = super()._measure(x, sigma, layout)
+        if not self.basis._sees_offset:
+            return overall
+        mean = measure_image(Statistic(as_float), x, layout)
+        return changed(overall, mean=to_opponent(mean) if overall.opponent else mean)
 
-        return self.basis.residual(x, sigma, rule, survey)
+    def _view(self, x: Tensor, overall: Overall) -> View:
+        view = super()._view(x, overall)
+        (image,) = view.levels
+        if overall.mean is not None:
+            image = changed(image, values=image.values - overall.mean)
+        levels, rebuild = self.basis._decompose(image)
+        if view.spectrum is not None:
+            for level in levels:
+                scale = view.spectrum[:, :, min(level.index, SCALES - 1)]
+                level.sigma = level.sigma * scale.sqrt()[(..., *[None] * (1 + level.dims))]
+        return changed(view, levels=levels, rebuild=rebuild)
+
+    def _removed(self, view: View, level: Level, known: Mapping[str, Tensor]) -> Tensor:
+        return self.rule(level, **known)
 
 
 def windows_per_level(window: int | Sequence[int], levels: int) -> tuple[int, ...]:

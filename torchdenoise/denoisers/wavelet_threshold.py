@@ -1,33 +1,35 @@
 """Thresholding of wavelet coefficients: BayesShrink, VisuShrink and SureShrink."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..base import Learnable
+from ..base import Learnable, Overall
+from ..core.statistics import Statistic
+from ..core.tiles import Tile
 from ..inputs.arguments import Numbers, choice
-from ..ops.color import BASIS, opponent_sigma
-from ..ops.geometry import Pyramid
+from ..inputs.images import as_float
+from ..ops.channels import take_away
+from ..ops.color import BASIS
 from ..ops.guarded import nonzero
-from ..ops.pyramid import denoise_in_basis, threshold_pyramid
-from ..ops.shrinkage import bayes_divisor, thresholded_away
-from ..ops.statistics import mean_square, plane_mean, running_sum
-from ..ops.survey import WHOLE, Survey
+from ..ops.shrinkage import thresholded_away
+from ..ops.statistics import mean_square, running_sum
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
+from .pyramid import bayes_divisor, denoise_in_basis, threshold_pyramid
 from .wavelet import WaveletDenoiser
 
+# A larger plane leaves the cache anyway, and level by level its rows are shared among threads.
+_LARGEST_FUSED = 2**20
 
-def bayes_threshold(level: Level) -> Tensor:
+
+def bayes_threshold(level: Level, energy: Tensor, noise: Tensor) -> Tensor:
     """σ²/√(E[d²] − σ²) of Chang, Yu and Vetterli (2000); so large as to empty a band of noise."""
-    variance = level.sigma * level.sigma
-    noise = variance if variance.shape[-2:] == (1, 1) else level.whole(plane_mean, variance)
-    energy = level.whole(mean_square, level.values)
-    return variance / (bayes_divisor(energy, noise) * math.sqrt(level.parts))
+    return level.sigma.square() / (bayes_divisor(energy, noise) * math.sqrt(level.parts))
 
 
 def universal_threshold(level: Level) -> Tensor:
@@ -39,15 +41,14 @@ def _universal_multiple(pixels: int) -> float:
     return math.sqrt(2 * math.log(pixels))
 
 
-def sure_threshold(level: Level) -> Tensor:
+def sure_threshold(level: Level, multiple: Tensor) -> Tensor:
     """The minimiser of Stein's risk estimate for soft thresholding (Donoho and Johnstone 1995)."""
-    # With σ held still here, its gradient is that of scaling the threshold.
-    sizes = level.values.abs() / nonzero(level.sigma.detach())
-    return level.sigma * level.whole(partial(_least_risk, parts=level.parts), sizes, additive=False)
+    return level.sigma * multiple
 
 
 def _least_risk(sizes: Tensor, parts: int) -> Tensor:
-    sizes = sizes.flatten(-2).sort(-1).values
+    """The threshold of least estimated risk, for magnitudes in units of σ."""
+    sizes = sizes.sort(-1).values
     count = sizes.shape[-1]
     beyond = torch.arange(count - 1, -1, -1, device=sizes.device, dtype=sizes.dtype)
     squares = sizes.detach().square()
@@ -60,10 +61,14 @@ def _least_risk(sizes: Tensor, parts: int) -> Tensor:
     # Against all of those stands the threshold 0, whose risk on this scale is 2 a coefficient.
     best = sizes.gather(-1, position) * (least < 2 * count)
     # That is a coefficient's own size: step just past it, lest rounding decide its fate.
-    return best[..., None] * (1 + 256 * torch.finfo(best.dtype).eps)
+    return best[..., 0] * (1 + 256 * torch.finfo(best.dtype).eps)
 
 
-_RULES = {"bayes": bayes_threshold, "universal": universal_threshold, "sure": sure_threshold}
+_RULES: dict[str, Callable[..., Tensor]] = {
+    "bayes": bayes_threshold,
+    "universal": universal_threshold,
+    "sure": sure_threshold,
+}
 
 
 class WaveletThreshold(WaveletDenoiser):
@@ -85,6 +90,7 @@ class WaveletThreshold(WaveletDenoiser):
     """
 
     threshold: Any
+    rule_halo = 0
 
     def __init__(
         self,
@@ -119,44 +125,50 @@ class WaveletThreshold(WaveletDenoiser):
             return choice(name, value, ("soft", "hard", "garrote"))
         return super()._checked(name, value)
 
-    def _on_tile(self, x: Tensor, sigma: Any, survey: Survey = WHOLE) -> Tensor:
-        if self.color == "auto" and x.shape[1] == 3 and isinstance(sigma, Tensor):
-            terms = self._in_one_step(x, opponent_sigma(sigma), survey)
-            if terms is not None:
-                return denoise_in_basis(x, BASIS, *terms, self.mode)
-        return super()._on_tile(x, sigma, survey)
+    def statistics(self) -> dict[str, Statistic]:
+        def values(level: Level) -> Tensor:
+            # The step's surrogate gradient is for settings, not for the image.
+            return level.values.detach() if self.mode == "hard" else level.values
 
-    def _residual(
-        self, x: Tensor, sigma: Tensor, spectrum: Tensor | None = None, survey: Survey = WHOLE
-    ) -> Tensor:
-        terms = self._in_one_step(x, sigma, survey) if spectrum is None else None
-        if terms is None:
-            return super()._residual(x, sigma, spectrum, survey)
-        return threshold_pyramid(x, *terms, self.mode)
+        def sizes(level: Level) -> Tensor:
+            # With σ held still here, its gradient is that of scaling the threshold.
+            return values(level).abs() / nonzero(level.sigma.detach())
 
-    def _in_one_step(
-        self, x: Tensor, sigma: Tensor, survey: Survey
-    ) -> tuple[Pyramid, Tensor, Tensor | None] | None:
-        """The terms of `threshold_pyramid`, if one threshold serves a band and is quickly found."""
-        rule = None if "threshold" in self.settings else self.threshold
-        pyramid = self.basis.pyramid((x.shape[-2], x.shape[-1]))
-        uniform = survey is WHOLE and sigma.shape[-2:] == (1, 1)
-        if pyramid is None or not uniform or rule == "sure" or self.mode == "hard":
-            return None
-        sigma = sigma * self.basis.gains_for(x)[..., 0, 0]
-        threshold = sigma * self.settings["threshold" if rule is None else "threshold_gain"](x)
-        if rule == "bayes":
-            return pyramid, threshold * sigma, sigma * sigma
-        multiple = _universal_multiple(survey.pixels(x)) if rule == "universal" else 1.0
-        return pyramid, threshold * multiple, None
+        if self._named_rule() == "bayes":
+            noise = Statistic(lambda level: level.sigma.square())
+            return {"energy": Statistic(values, mean_square, additive=True), "noise": noise}
+        if self._named_rule() == "sure":
+            parts = 2 if self.transform == "dtcwt" else 1
+            return {"multiple": Statistic(sizes, partial(_least_risk, parts=parts))}
+        return {}
 
-    def _rule(self, level: Level) -> Tensor:
-        values = level.values
-        if "threshold" in self.settings:
-            return thresholded_away(
-                values, level.sigma * self._per_band("threshold", level), self.mode
-            )
-        if self.mode == "hard":  # The step's surrogate gradient is for settings, not for the image.
-            level = replace(level, values=values.detach())
-        threshold = _RULES[self.threshold](level) * self._per_band("threshold_gain", level)
-        return thresholded_away(values, threshold, self.mode)
+    def rule(self, level: Level, **statistics: Tensor) -> Tensor:
+        if (name := self._named_rule()) is None:
+            threshold = level.sigma * self.per_band("threshold", level)
+        else:
+            threshold = _RULES[name](level, **statistics) * self.per_band("threshold_gain", level)
+        return thresholded_away(level.values, threshold, self.mode)
+
+    def _named_rule(self) -> str | None:
+        return None if "threshold" in self.settings else self.threshold
+
+    def _denoise(self, x: Tensor, overall: Overall, layout: list[Tile]) -> Tensor:
+        """In one fused step, where one threshold serves a band and is quickly found."""
+        name, sigma = self._named_rule(), overall.noise
+        pyramid = self.basis._pyramid(tuple(x.shape[2:]))
+        uniform = isinstance(sigma, Tensor) and math.prod(sigma.shape[2:]) == 1
+        small = len(layout) == 1 and overall.pixels <= _LARGEST_FUSED
+        quick = name != "sure" and self.mode != "hard" and type(self).rule is WaveletThreshold.rule
+        if pyramid is None or not (uniform and small and quick):
+            return super()._denoise(x, overall, layout)
+        x, variance = as_float(x), None
+        sigma = sigma.flatten(2)[..., None] * self.basis._gains_for(x).flatten(1)
+        threshold = sigma * self.setting("threshold" if name is None else "threshold_gain", x)
+        if name == "bayes":
+            threshold, variance = threshold * sigma, sigma * sigma
+        elif name == "universal":
+            threshold = threshold * _universal_multiple(overall.pixels)
+        terms = pyramid, self.mode == "garrote", threshold, variance
+        if overall.opponent:
+            return denoise_in_basis(x, BASIS, *terms)
+        return take_away(x, threshold_pyramid(x, *terms))

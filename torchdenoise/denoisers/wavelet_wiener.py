@@ -7,21 +7,28 @@ import torch
 from torch import Tensor
 
 from ..base import Learnable
+from ..core.statistics import Statistic
 from ..inputs.arguments import Numbers, choice
 from ..ops.guarded import positive
-from ..ops.statistics import plane_mean
-from ..ops.windows import window_mean
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
 from .wavelet import WaveletDenoiser, windows_per_level
 
 
-def wavelet_wiener_residual(level: Level, noise: Tensor, window: int, prior: bool) -> Tensor:
-    """σ²/(v + σ²)·y, for the noise variance σ² and the signal variance v around each y."""
-    total = window_mean(level.values * level.values, window, level.spacing)
-    if prior:
-        typical = level.whole(plane_mean, (total - noise).clamp(min=0))
-        samples = level.parts * window**2
+def local_energy(level: Level, window: int) -> Tensor:
+    return level.window_mean(level.values.square(), window)
+
+
+def wavelet_wiener_residual(
+    level: Level, noise: Tensor, window: int, typical: Tensor | None
+) -> Tensor:
+    """σ²/(v + σ²)·y, for the noise variance σ² and the signal variance v around each y.
+
+    `typical` is the mean of v's prior, if it has one.
+    """
+    total = level.once(local_energy, window)
+    if typical is not None:
+        samples = level.parts * window**level.dims
         rate = 8 / samples * total / positive(torch.maximum(typical, 1e-3 * noise))
         # The paper's root of a quadratic, in the form that does not cancel for a weak prior.
         total = 2 * total / (1 + (1 + rate).sqrt())
@@ -63,6 +70,10 @@ class WaveletWiener(WaveletDenoiser):
         self.estimator = estimator
         self.window = window
 
+    @property
+    def rule_halo(self) -> int:
+        return max(self.window) // 2
+
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":
             return windows_per_level(value, self.levels)
@@ -70,7 +81,15 @@ class WaveletWiener(WaveletDenoiser):
             return choice(name, value, ("ml", "map"))
         return super()._checked(name, value)
 
-    def _rule(self, level: Level) -> Tensor:
-        noise = level.sigma * level.sigma * self._per_band("noise_gain", level)
-        window = self.window[level.index]
-        return wavelet_wiener_residual(level, noise, window, self.estimator == "map")
+    def statistics(self) -> dict[str, Statistic]:
+        def variance(level: Level) -> Tensor:
+            energy = level.once(local_energy, self.window[level.index])
+            return (energy - self._noise(level)).clamp(min=0)
+
+        return {"typical": Statistic(variance)} if self.estimator == "map" else {}
+
+    def rule(self, level: Level, typical: Tensor | None = None) -> Tensor:
+        return wavelet_wiener_residual(level, self._noise(level), self.window[level.index], typical)
+
+    def _noise(self, level: Level) -> Tensor:
+        return level.sigma * level.sigma * self.per_band("noise_gain", level)

@@ -14,5 +14,6 @@ class WindowFilter(Denoiser):
     def _checked(self, name: str, value: Any) -> Any:
         return odd(name, value) if name == "window" else super()._checked(name, value)
 
-    def _footprint(self) -> tuple[int, int]:
-        return self.window // 2, 1
+    @property
+    def halo(self) -> int:
+        return self.window // 2

@@ -14,7 +14,11 @@ from .arguments import number, numbers
 
 def to_batch(x: Any, name: str = "x") -> Tensor:
     """`(H, W)` or `(..., C, H, W)` as a float32 or float64 `(N, C, H, W)`, on the same scale."""
-    return as_batch(x, name).to(working_dtype(x))
+    return as_float(as_batch(x, name))
+
+
+def as_float(x: Tensor) -> Tensor:
+    return x.to(working_dtype(x))
 
 
 def as_batch(x: Any, name: str = "x") -> Tensor:
@@ -28,15 +32,23 @@ def as_batch(x: Any, name: str = "x") -> Tensor:
         raise TypeError(f"{name} must hold real floats or integers; got {x.dtype}")
     if x.ndim < 2:
         raise ValueError(f"{name} must have shape (H, W) or (..., C, H, W); got {tuple(x.shape)}")
-    channels = x.shape[-3] if x.ndim > 2 else 1
-    height, width = x.shape[-2:]
-    if not torch.compiler.is_compiling() and width in (1, 3, 4) and min(channels, height) > 4:
+    if not torch.compiler.is_compiling() and looks_channels_last(x.shape):
         warnings.warn(
             f"{name} has shape {tuple(x.shape)}, which looks channels-last but is read as "
             f"(..., C, H, W). Use {name}.movedim(-1, -3) to put the channels first",
             stacklevel=2,
         )
-    return x.reshape(math.prod(x.shape[:-3]), channels, height, width)
+    return x.reshape(math.prod(x.shape[:-3]), x.shape[-3] if x.ndim > 2 else 1, *x.shape[-2:])
+
+
+def looks_channels_last(shape: torch.Size) -> bool:
+    return len(shape) > 2 and 0 < shape[-1] <= 4 < min(shape[-3:-1])
+
+
+def require_one_shape(**pair: Tensor) -> None:
+    shapes = [tuple(x.shape) for x in pair.values()]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"{' and '.join(pair)} need one shape; got {shapes[0]} and {shapes[1]}")
 
 
 def working_dtype(x: Tensor) -> torch.dtype:
@@ -47,6 +59,8 @@ def working_dtype(x: Tensor) -> torch.dtype:
 
 def from_batch(batch: Tensor, x: Tensor) -> Tensor:
     """Undo `to_batch`: integers are rounded and clamped to their dtype."""
+    if batch.dtype == x.dtype:
+        return batch.reshape(x.shape)
     if not x.is_floating_point():
         limits = torch.iinfo(x.dtype)
         # The largest integer may round up in a float, and would then overflow.
@@ -83,7 +97,7 @@ def per_image(value: Any, x: Tensor, name: str = "sigma") -> Tensor:
     shape = tuple(level.shape)
     if level.ndim == 1:
         leading = image_shape[:-3]
-        flat = len(level) == math.prod(leading)
+        flat = level.shape[0] == math.prod(leading)
         shape = (*leading, 1, 1, 1) if flat else shape + (1,) * (len(image_shape) - 1)
     shape = (1,) * (len(image_shape) - len(shape)) + shape
     if len(shape) > len(image_shape) or any(

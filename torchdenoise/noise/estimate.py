@@ -1,25 +1,31 @@
 """The robust estimate of white noise of Donoho and Johnstone (1994)."""
 
-from functools import partial
 from statistics import NormalDist
 
 from torch import Tensor
 
-from ..inputs.images import to_batch
-from ..ops.detail import diagonal_magnitude
+from ..backend.seam import may_overwrite
+from ..core.statistics import Statistic, measure_image
+from ..core.tiles import Tile, whole
+from ..inputs.images import as_float, to_batch
+from ..ops.color import to_opponent
+from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
-from ..ops.survey import WHOLE, Survey
 
+ESTIMATE_HALO = 4  # Measuring σ, and reading a profile at a pixel, look this far around.
 _MEDIAN_MAGNITUDE = NormalDist().inv_cdf(0.75)
 
 
-def white_sigma(batch: Tensor, survey: Survey = WHOLE) -> Tensor:
-    """`estimate_sigma` for a float `(N, C, H, W)` batch."""
-    middle = partial(median, skip_zeros=True)
-    return (
-        survey.statistic(None, 2, middle, diagonal_magnitude(batch), additive=False)
-        / _MEDIAN_MAGNITUDE
-    )
+def white_sigma(x: Tensor, opponent: bool = False, layout: list[Tile] | None = None) -> Tensor:
+    """`estimate_sigma` for an `(N, C, H, W)` batch, or for its luminance and chroma."""
+
+    def magnitudes(x: Tensor) -> Tensor:
+        detail = diagonal_detail(as_float(x), x.ndim - 2)
+        detail = to_opponent(detail) if opponent else detail
+        return detail.abs_() if may_overwrite(detail) else detail.abs()
+
+    middle = Statistic(magnitudes, lambda sizes: median(sizes, True))
+    return measure_image(middle, x, layout or whole(x.shape[2:]), step=2) / _MEDIAN_MAGNITUDE
 
 
 def estimate_sigma(x: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.arguments import number
-from ..inputs.images import to_batch
+from ..inputs.images import require_one_shape, to_batch
 
 
 def psnr(x: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
@@ -17,10 +17,7 @@ def psnr(x: Tensor, reference: Tensor, data_range: float | None = None) -> Tenso
     tensor(20.)
     """
     images, references = to_batch(x), to_batch(reference, "reference")
-    if x.shape != reference.shape:
-        raise ValueError(
-            f"x and reference need one shape; got {tuple(x.shape)} and {tuple(reference.shape)}"
-        )
+    require_one_shape(x=x, reference=reference)
     if data_range is None:
         if not reference.is_floating_point() and reference.dtype.itemsize > 2:
             raise ValueError(f"a {reference.dtype} reference needs data_range=, such as 255")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..ops.borders import corner
 from ..ops.guarded import nonzero, root
 from ..ops.windows import window_mean
 
@@ -15,7 +16,9 @@ SHARES = (3 / 4, 3 / 16, 3 / 64, 1 / 64)
 
 
 def local_brightness(channels: Tensor, opponent: bool) -> Tensor:
-    return window_mean(channels[:, :1] if opponent else channels, 5)
+    guide = channels[:, :1] if opponent else channels
+    first = corner(guide.detach(), (1, 1))  # Kept out of the sums, as `levelled` explains.
+    return window_mean(guide - first, 5) + first
 
 
 class NoiseProfile(NamedTuple):
@@ -56,7 +59,7 @@ class NoiseProfile(NamedTuple):
         below = place.nan_to_num().floor().clamp(max=last - 1)
         index = below.long().expand(-1, channels.shape[1], -1)
         # Between knots it is the variance that runs straight, as that of shot noise does.
-        levels = (self.curve * self.sigma[..., None]).square().expand(len(channels), -1, -1)
+        levels = (self.curve * self.sigma[..., None]).square().expand(channels.shape[0], -1, -1)
         variance = levels.gather(2, index).lerp(levels[..., 1:].gather(2, index), place - below)
         return root(variance).reshape(channels.shape)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..ops.borders import extend
-from ..ops.detail import diagonal_magnitude
+from ..ops.detail import diagonal_detail
 from ..ops.guarded import nonzero, positive
 from ..ops.statistics import running_sum
 from ..wavelets import DWT
@@ -45,7 +45,7 @@ def regions_of(x: Tensor, brightness: Tensor, dwt: DWT) -> Regions:
             plane = (
                 plane.narrow(dim, spare // 2, wanted)
                 if spare >= 0
-                else extend(plane, dim, 0, -spare)
+                else extend(plane, ((0, -spare * (dim == -2)), (0, -spare * (dim == -1))))
             )
         return F.avg_pool2d(F.avg_pool2d(plane, step), 2, 1).flatten(-2)
 
@@ -53,7 +53,7 @@ def regions_of(x: Tensor, brightness: Tensor, dwt: DWT) -> Regions:
     for index in range(SCALES):
         low, (high,) = dwt(low)
         scales.append(torch.stack([pooled(b * b, _STEP >> (index + 1)) for b in high.unbind(2)], 2))
-    varies = pooled(diagonal_magnitude(x).sign(), _STEP // 2)
+    varies = pooled(diagonal_detail(x).abs().sign(), _STEP // 2)
     energies = torch.stack(scales, 2).mean(3)
     return Regions(energies, scales[0][:, :, 2], pooled(brightness, _STEP), varies**8)
 

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..ops.detail import diagonal_magnitude
+from ..ops.detail import diagonal_detail
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank
 from ..ops.guarded import nonzero
+from ..ops.statistics import plane_mean
 
 _ROUNDS = 6
 # Weighting each squared coefficient r, in units of its variance, by exp(−r/6) discounts edges, and
@@ -20,26 +21,25 @@ def variance_line(x: Tensor, guide: Tensor | None = None) -> tuple[Tensor, Tenso
     A robust regression of the squared finest diagonal detail on the local mean of `guide`, or else
     of `x`.
     """
-
-    def mean(values: Tensor) -> Tensor:
-        return values.mean((-2, -1), keepdim=True)
-
-    detail = diagonal_magnitude(x)
-    unit = nonzero(mean(detail * detail))
+    detail = diagonal_detail(x)
+    unit = nonzero(plane_mean(detail * detail))
     energy = detail * detail / unit
-    sizes = (x.shape[-2], x.shape[-1]), (detail.shape[-2], detail.shape[-1])
+    sizes = tuple(x.shape[-2:]), tuple(detail.shape[-2:])
     bank = FilterBank(((0.25,) * 4,), *sizes, before=2, border="symmetric", stride=2)
     guide = x if guide is None else guide
-    brightness = analyse(guide - mean(guide), bank)[0] / unit.sqrt()
-    counts = (detail > 0).to(x.dtype)  # Saturated and masked regions do not.
+    brightness = analyse(guide - plane_mean(guide), bank)[0] / unit.sqrt()
+    counts = (detail != 0).to(x.dtype)  # Saturated and masked regions do not.
     level, slope = torch.ones_like(unit), torch.zeros_like(unit)
     for _ in range(_ROUNDS):
         variance = torch.maximum(level + slope * brightness, 0.02 * level + 1e-6)
         weights = counts * torch.exp(-energy / (6 * variance)) / (variance + 0.1 * level) ** 2
-        weights = weights / nonzero(mean(weights))
-        centre, typical = mean(weights * brightness), mean(weights * energy) / _WEIGHTED_MEAN
+        weights = weights / nonzero(plane_mean(weights))
+        centre, typical = (
+            plane_mean(weights * brightness),
+            plane_mean(weights * energy) / _WEIGHTED_MEAN,
+        )
         offsets = brightness - centre
-        spread = mean(weights * offsets * offsets) + 0.01 * typical + 1e-6
-        slope = (mean(weights * offsets * energy) / _WEIGHTED_MEAN / spread).clamp(min=0)
+        spread = plane_mean(weights * offsets * offsets) + 0.01 * typical + 1e-6
+        slope = (plane_mean(weights * offsets * energy) / _WEIGHTED_MEAN / spread).clamp(min=0)
         level = torch.maximum(typical - slope * centre, 0.02 * typical)
     return level * unit, slope * unit.sqrt()

@@ -1,1 +1,4 @@
-"""Tensor primitives. Each has a plain PyTorch form, which defines it, and a compiled CPU form."""
+"""General tensor primitives. `name.py` defines them, and `name_kernel.py` has their CPU kernels.
+
+`dims` is the number of spatial axes, which come last.
+"""

@@ -1,57 +1,79 @@
-"""Extending a signal past its ends, at any size, and the adjoint of doing so."""
+"""Extending an image past its borders, at any size, and the adjoint of doing so."""
 
-import torch
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 from torch import Tensor
 from torch.nn import functional as F
 
+from ..backend.seam import primitive
+from ..backend.tables import table
 
-def source_index(start: int, stop: int, size: int, border: str, device: torch.device) -> Tensor:
+Margins = tuple[tuple[int, int], ...]
+"""The samples to add before and after each of the last axes."""
+
+
+def last_axes(indices: Sequence[slice | Tensor]) -> Any:
+    """An index that applies these to a tensor's last axes."""
+    return (..., *indices)
+
+
+def source_index(start: int, stop: int, size: int, border: str) -> np.ndarray:
     """Which of `size` samples stands at each position from `start` to `stop`; −1 for a zero."""
-    position = torch.arange(start, stop, device=device)
+    position = np.arange(start, stop)
     if border == "zero":
-        return torch.where((position >= 0) & (position < size), position, -1)
+        return np.where((position >= 0) & (position < size), position, -1)
     if border == "periodic":
         return position % size
     if border == "periodization":  # An odd length first repeats its last sample.
-        return (position % (size + size % 2)).clamp(max=size - 1)
+        return np.minimum(position % (size + size % 2), size - 1)
     repeats_end = int(border == "symmetric")
     period = max(1, 2 * (size - 1 + repeats_end))
     position = position % period
-    return torch.minimum(position, period - repeats_end - position)
+    return np.minimum(position, period - repeats_end - position)
 
 
-def extend(x: Tensor, dim: int, before: int, after: int, border: str = "symmetric") -> Tensor:
-    """Add samples at both ends of the axis `dim`, counted from the last."""
-    if border == "zero":
-        return F.pad(x, (0, 0) * (-1 - dim) + (before, after))
-    size = x.shape[dim]
-    parts = [x]
-    if before:
-        parts.insert(0, _margin(x, dim, -before, 0, border))
-    if after:
-        parts.append(_margin(x, dim, size, size + after, border))
-    return torch.cat(parts, dim)
-
-
-def _margin(x: Tensor, dim: int, start: int, stop: int, border: str) -> Tensor:
-    size = x.shape[dim]
-    if border == "symmetric" and stop - start <= size:  # The usual case needs no index.
-        return x.narrow(dim, 0 if start < 0 else 2 * size - stop, stop - start).flip(dim)
-    return x.index_select(dim, source_index(start, stop, size, border, x.device))
-
-
-def extend_image(x: Tensor, rows: int, columns: int, border: str = "symmetric") -> Tensor:
-    """Add `rows` above and below, and `columns` left and right."""
-    return extend(extend(x, -2, rows, rows, border), -1, columns, columns, border)
-
-
-def fold(x: Tensor, dim: int, before: int, after: int, border: str) -> Tensor:
+def fold(x: Tensor, margins: Margins, border: str) -> Tensor:
     """The adjoint of `extend`: add each margin sample to the one it was copied from."""
-    size = x.shape[dim] - before - after
-    folded = x.narrow(dim, before, size)
-    if border != "zero":
+    for dim, (before, after) in enumerate(margins, -len(margins)):
+        size = x.shape[dim] - before - after
+        folded = x.narrow(dim, before, size)
         for start, length in ((-before, before), (size, after)):
-            if length:
-                index = source_index(start, start + length, size, border, x.device)
+            if length and border != "zero":
+                index = table(x, source_index, start, start + length, size, border)
                 folded = folded.index_add(dim, index, x.narrow(dim, before + start, length))
-    return folded
+        x = folded
+    return x
+
+
+@primitive(
+    when=lambda x, margins, border: len(margins) == 2,
+    backward=lambda x, margins, border, grad: [fold(grad, margins, border)],
+    linear=True,
+)
+def extend(x: Tensor, margins: Margins, border: str = "symmetric") -> Tensor:
+    """A copy of `x` with margins, in a single pass."""
+    if border == "zero":
+        return F.pad(x, [count for margin in margins[::-1] for count in margin])
+    indices = []
+    for dim, (before, after) in enumerate(margins, -len(margins)):
+        index = table(x, source_index, -before, x.shape[dim] + after, x.shape[dim], border)
+        indices.append(index.view(-1, *[1] * (-1 - dim)))
+    return x[last_axes(indices)]
+
+
+def surround(x: Tensor, width: int, dims: int = 2, border: str = "symmetric") -> Tensor:
+    """Add `width` samples on every side."""
+    return extend(x, ((width, width),) * dims, border)
+
+
+def fill_grid(x: Tensor, grid: int, dims: int = 2) -> Tensor:
+    """Mirror the far ends until each side is a multiple of `grid`."""
+    margins = tuple([(0, -size % grid) for size in x.shape[-dims:]])
+    return extend(x, margins) if any([after for _, after in margins]) else x
+
+
+def corner(x: Tensor, size: tuple[int, ...]) -> Tensor:
+    """The part of this size that starts at the first sample."""
+    return x[last_axes([slice(side) for side in size])]

@@ -4,27 +4,23 @@ import math
 
 from torch import Tensor
 
+from ..backend.seam import primitive
 from .borders import extend
-from .dispatch import needs_grad, use_kernels
 
 # The db2 high-pass filter is a second difference followed by these two taps.
-_TAPS = (1 - math.sqrt(3)) / math.sqrt(32), -(1 + math.sqrt(3)) / math.sqrt(32)
+TAPS = (1 - math.sqrt(3)) / math.sqrt(32), -(1 + math.sqrt(3)) / math.sqrt(32)
 
 
-def diagonal_magnitude(x: Tensor) -> Tensor:
-    """|HH| of one db2 level with symmetric borders; exactly 0, not nearly, where `x` is constant.
+@primitive(when=lambda x, dims: dims == 2 and min(x.shape[-2:]) > 1)
+def diagonal_detail(x: Tensor, dims: int = 2) -> Tensor:
+    """HH of one db2 level with symmetric borders; exactly 0, not nearly, where `x` is constant.
 
     An axis of one pixel is left unfiltered.
     """
-    if use_kernels(x) and not needs_grad(x) and min(x.shape[-2:]) > 1:
-        from .kernels import detail
-
-        return detail.diagonal_magnitude(x, _TAPS)
-    if x.shape[-2] > 1:
-        x = _high_pass(x.mT).mT
-    return _high_pass(x).abs() if x.shape[-1] > 1 or x.shape[-2] == 1 else x.abs()
-
-
-def _high_pass(x: Tensor) -> Tensor:
-    second = extend(x, -1, 2, 2 + x.shape[-1] % 2).diff().diff()
-    return second[..., ::2] * _TAPS[0] + second[..., 1::2] * _TAPS[1]
+    axes = [dim for dim in range(-dims, 0) if x.shape[dim] > 1] or [-1]
+    margins = [(2, 2 + x.shape[dim] % 2) if dim in axes else (0, 0) for dim in range(-dims, 0)]
+    x = extend(x, tuple(margins))
+    for dim in axes:
+        near, far = x.diff(dim=dim).diff(dim=dim).unflatten(dim, (-1, 2)).unbind(dim)
+        x = (near * TAPS[0]).add(far, alpha=TAPS[1])
+    return x

@@ -2,20 +2,22 @@
 
 from typing import NamedTuple
 
+Size = tuple[int, ...]
 Taps = tuple[tuple[float, ...], ...]
 
 
 class FilterBank(NamedTuple):
     """Along each axis, output[i] = Σₖ filter[k]·input[stride·i + dilation·k − before].
 
-    `taps` holds F filters of one length, low-pass first. They give F² bands, numbered
-    vertical filter + F·horizontal filter. `size` and `band_size` are (height, width).
+    `taps` holds F filters of one length, low-pass first. Over two axes they give F² bands,
+    numbered vertical filter + F·horizontal filter, and so on for more. `size` and `band_size` have
+    an entry for each axis.
     The stride is 1, or 2 with filters of even length and no dilation.
     """
 
     taps: Taps
-    size: tuple[int, int]
-    band_size: tuple[int, int]
+    size: Size
+    band_size: Size
     before: int
     border: str
     stride: int = 1
@@ -25,6 +27,9 @@ class FilterBank(NamedTuple):
         """How many samples the filters read past the end of an axis."""
         last = self.stride * (self.band_size[axis] - 1) + self.dilation * (len(self.taps[0]) - 1)
         return max(0, last + 1 - self.before - self.size[axis])
+
+    def margins(self) -> tuple[tuple[int, int], ...]:
+        return tuple([(self.before, self.after(axis)) for axis in range(len(self.size))])
 
 
 class Pyramid(NamedTuple):

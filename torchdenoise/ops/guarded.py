@@ -17,4 +17,8 @@ def root(x: Tensor) -> Tensor:
 
 def positive(x: Tensor) -> Tensor:
     """`x`, raised to the smallest number whose reciprocal is safe to compute with."""
-    return x.clamp(min=torch.finfo(x.dtype).tiny * 2**12)
+    return x.clamp(min=least_positive(x.dtype))
+
+
+def least_positive(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).tiny * 2**12

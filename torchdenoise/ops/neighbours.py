@@ -1,77 +1,84 @@
 """The values in a sliding window, for methods that need more of them than their moments."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .borders import extend, extend_image
-from .dispatch import is_eager, needs_grad, use_kernels
-from .steps import reaches
+from ..backend.seam import Gradients, is_untransformed, primitive
+from .borders import extend, fold, last_axes, surround
 
 _LARGEST_NETWORK = 9  # A wider window's sorting network takes too long to compile.
 
 
-def neighbours(x: Tensor, window: int, spacing: int = 1) -> list[Tensor]:
+def _places(size: Sequence[int], window: int, spacing: int = 1) -> list[Any]:
+    """Indices that shift an image of `size`, once surrounded, to each place in a window."""
+    along = [[slice(k * spacing, k * spacing + side) for k in range(window)] for side in size]
+    return [last_axes(place) for place in product(*along)]
+
+
+def neighbours(x: Tensor, window: int, spacing: int = 1, dims: int = 2) -> list[Tensor]:
     """`x` shifted to each place in its window but the centre, with mirrored borders."""
-    half = window // 2
-    height, width = x.shape[-2:]
-    padded = extend_image(x, half * spacing, half * spacing)
-    return [
-        padded.narrow(-2, i * spacing, height).narrow(-1, j * spacing, width)
-        for i in range(window)
-        for j in range(window)
-        if i != half or j != half
-    ]
+    padded = surround(x, window // 2 * spacing, dims)
+    shifted = [padded[place] for place in _places(x.shape[-dims:], window, spacing)]
+    return shifted[: len(shifted) // 2] + shifted[len(shifted) // 2 + 1 :]
 
 
-def patches(x: Tensor, shape: tuple[int, int], stride: int = 1) -> Tensor:
+def patches(x: Tensor, shape: Sequence[int], stride: int = 1) -> Tensor:
     """A view `(..., h, w, *shape)` of the patches centred on every `stride`-th pixel.
 
     The grid starts at the first pixel and ends at or beyond the last.
     """
-    for dim, side in zip((-2, -1), shape, strict=True):
-        x = extend(x, dim, side // 2, side // 2 + (1 - x.shape[dim]) % stride)
-    return x.unfold(-2, shape[0], stride).unfold(-2, shape[1], stride)
+    sides = zip(shape, x.shape[-len(shape) :], strict=True)
+    x = extend(x, tuple([(side // 2, side // 2 + (1 - size) % stride) for side, size in sides]))
+    for side in shape:
+        x = x.unfold(-len(shape), side, stride)
+    return x
 
 
-def map_patches(function: Callable[..., Tensor], view: Tensor, *maps: Tensor, most: int) -> Tensor:
+def map_patches(
+    function: Callable[..., Tensor], view: Tensor, *maps: Tensor, most: int, dims: int = 2
+) -> Tensor:
     """Apply `function` to the flattened patches of a view, about `most` values at a time.
 
     It takes `(..., n)` values and the `(..., 1)` entries of `maps`, and returns `(..., k)`.
     """
-    height = view.shape[-4]
-    step = max(1, most * height // view.numel()) if is_eager(view) or view.is_meta else height
-    columns = [value.expand(view.shape[:-2])[..., None].split(step, -3) for value in maps]
-    chunks = zip(view.split(step, -4), *columns, strict=True)
-    return torch.cat([function(chunk.flatten(-2), *rest) for chunk, *rest in chunks], -3)
+    height = view.shape[-2 * dims]
+    # A GPU wants few large steps, and a tracer one.
+    most = most if view.is_cpu else max(most, 2**24)
+    step = max(1, most * height // math.prod(view.shape)) if is_untransformed(view) else height
+    grid = view.shape[:-dims]
+    columns = [value.expand(grid)[..., None].split(step, -1 - dims) for value in maps]
+    chunks = zip(view.split(step, -2 * dims), *columns, strict=True)
+    return torch.cat([function(part.flatten(-dims), *rest) for part, *rest in chunks], -1 - dims)
 
 
-def window_median(x: Tensor, window: int) -> Tensor:
+def _to_the_median(x: Tensor, window: int, dims: int, grad: Tensor) -> Gradients:
+    """Each gradient goes to the first pixel of its window that holds the median."""
+    padded, middle = (
+        surround(x.detach(), window // 2, dims),
+        window_median(x.detach(), window, dims),
+    )
+    spread = grad.new_zeros(padded.shape)
+    for place in _places(x.shape[-dims:], window):
+        taken = torch.where(padded[place] == middle, grad, 0)
+        spread[place].add_(taken)
+        grad = grad - taken
+    return [fold(spread, ((window // 2, window // 2),) * dims, "symmetric")]
+
+
+@primitive(
+    when=lambda x, window, dims: dims == 2 and window <= _LARGEST_NETWORK, backward=_to_the_median
+)
+def window_median(x: Tensor, window: int, dims: int = 2) -> Tensor:
     """The median of each pixel's window, with mirrored borders."""
-    if window <= _LARGEST_NETWORK and use_kernels(x) and not needs_grad(x):
-        from .kernels import neighbours as kernels
-
-        return kernels.window_median(x, window)
-    view = patches(x, (window, window))
-    return map_patches(_middle, view, most=2**22)[..., 0]
+    return map_patches(_middle, patches(x, [window] * dims), most=2**22, dims=dims)[..., 0]
 
 
 def _middle(values: Tensor) -> Tensor:
     # Not `median`, which neither ONNX nor CUDA's deterministic mode has.
     largest = values.topk(values.shape[-1] // 2 + 1).values
     return torch.where(largest[..., :1].isnan(), torch.nan, largest[..., -1:])
-
-
-def mean_difference_within(x: Tensor, limit: Tensor, window: int) -> Tensor:
-    """Each pixel less the mean of those in its window that differ from it by less than `limit`."""
-    if limit.shape[-2:] == (1, 1) and use_kernels(x, limit) and not needs_grad(x, limit):
-        from .kernels import neighbours as kernels
-
-        return kernels.mean_difference_within(x, limit, window)
-    total, count = torch.zeros_like(x), torch.ones_like(x)
-    for neighbour in neighbours(x, window):
-        difference = x - neighbour
-        alike = 1 - reaches(difference.abs(), limit)
-        total, count = total.addcmul(alike, difference), count + alike
-    return total / count

@@ -1,58 +1,54 @@
-"""Statistics of whole planes: each maps `(..., H, W)` to `(..., 1, 1)`."""
+"""Statistics over the last axis, each of which maps `(..., count)` to `(...)`."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .dispatch import needs_grad, use_kernels
+from ..backend.seam import Gradients, primitive
 
 
-def plane_mean(x: Tensor) -> Tensor:
-    return x.mean((-2, -1), keepdim=True)
+def over_space(statistic: Callable[[Tensor], Tensor], x: Tensor, dims: int = 2) -> Tensor:
+    """A statistic of each plane, shaped to broadcast to `x`."""
+    return statistic(x.flatten(-dims))[(..., *[None] * dims)]
 
 
-def mean_square(x: Tensor) -> Tensor:
-    if not use_kernels(x):
-        return (x * x).mean((-2, -1), keepdim=True)
-    if needs_grad(x):
-        return _MeanSquare.apply(x)
-    from .kernels import statistics
-
-    return statistics.mean_square(x)
+def plane_mean(x: Tensor, dims: int = 2) -> Tensor:
+    return x.mean(list(range(-dims, 0)), keepdim=True)
 
 
-def median(x: Tensor, skip_zeros: bool = False) -> Tensor:
+def plane_power(x: Tensor, dims: int = 2) -> Tensor:
+    return over_space(mean_square, x, dims)
+
+
+@primitive(backward=lambda values, grad: [values * (grad[..., None] * (2 / values.shape[-1]))])
+def mean_square(values: Tensor) -> Tensor:
+    return values.square().mean(-1)
+
+
+def _to_the_middle(values: Tensor, skip_zeros: bool, grad: Tensor) -> Gradients:
+    shares = (grad / 2)[..., None].expand(*grad.shape, 2)
+    places = middle_places(values.detach(), skip_zeros)
+    return [torch.zeros_like(values).scatter_add(-1, places, shares)]
+
+
+@primitive(backward=_to_the_middle)
+def median(values: Tensor, skip_zeros: bool = False) -> Tensor:
     """The median as NumPy defines it: halfway between the middle two of an even count.
 
-    `skip_zeros` is for values that are not negative; a plane of only zeros gives zero.
+    `skip_zeros` is for values that are not negative; only zeros give zero.
     """
-    values = x.flatten(-2)
-    if use_kernels(x):
-        from .kernels import statistics
-
-        if not needs_grad(x):
-            return statistics.median(values, skip_zeros)[..., None]
-        middle = values.gather(-1, statistics.middle_positions(values, skip_zeros))
-    else:
-        count = values.shape[-1]
-        skipped = (values == 0).sum(-1, keepdim=True) * int(skip_zeros)
-        ranks = torch.cat([skipped + count - 1, skipped + count], -1) // 2
-        middle = values.sort(-1).values.gather(-1, ranks.clamp(max=count - 1))
-    return middle.mean(-1, keepdim=True)[..., None]
+    return values.gather(-1, middle_places(values.detach(), skip_zeros)).mean(-1)
 
 
-class _MeanSquare(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        ctx.save_for_backward(x)
-        return mean_square(x)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        (x,) = ctx.saved_tensors
-        return x * (grad * (2 / (x.shape[-2] * x.shape[-1])))
+@primitive()
+def middle_places(values: Tensor, skip_zeros: bool) -> Tensor:
+    """Where along the last axis the two middle values lie."""
+    count = values.shape[-1]
+    skipped = (values == 0).sum(-1, keepdim=True) * int(skip_zeros)
+    ranks = torch.cat([skipped + count - 1, skipped + count], -1) // 2
+    return values.sort(-1).indices.gather(-1, ranks.clamp(max=count - 1))
 
 
 def running_sum(x: Tensor) -> Tensor:

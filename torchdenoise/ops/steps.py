@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .dispatch import needs_grad
+from ..backend.seam import needs_grad
 from .guarded import nonzero
 
 

@@ -1,95 +1,60 @@
-"""Sums and moments over a sliding square window, with the image mirrored at its borders."""
-
-from typing import Any
+"""Sums and moments over a sliding window, with the image mirrored at its borders."""
 
 import torch
 from torch import Tensor
 
-from .borders import extend_image
-from .dispatch import needs_grad, use_kernels
-from .filterbank import analyse, no_bands, synthesise
+from ..backend.seam import Gradients, primitive
+from .borders import surround
+from .convolution import levelled
+from .filterbank import analyse, synthesise
 from .geometry import FilterBank
-from .guarded import positive
+from .statistics import plane_mean
+
+_WIDEST_DIRECT = 7  # A wider window's moments are gathered an axis at a time.
 
 
-def centred_bank(x: Tensor, taps: tuple[float, ...], spacing: int = 1) -> FilterBank:
-    """One odd filter, applied both ways around each sample of `x`."""
-    size = x.shape[-2], x.shape[-1]
+def centred_bank(x: Tensor, taps: tuple[float, ...], spacing: int = 1, dims: int = 2) -> FilterBank:
+    """One odd filter, applied along each axis around each sample of `x`."""
+    size = tuple(x.shape[-dims:])
     return FilterBank((taps,), size, size, len(taps) // 2 * spacing, "symmetric", 1, spacing)
 
 
-def window_sum(x: Tensor, window: int, spacing: int = 1) -> Tensor:
-    """The sum of `window`² samples, `spacing` apart, around each. Counts come out exact."""
-    return analyse(x, centred_bank(x, (1.0,) * window, spacing))[0]
+def window_sum(x: Tensor, window: int, spacing: int = 1, dims: int = 2) -> Tensor:
+    """The sum of `window` samples a side, `spacing` apart, around each. Counts come out exact."""
+    return analyse(x, centred_bank(x, (1.0,) * window, spacing, dims))[0]
 
 
-def window_mean(x: Tensor, window: int, spacing: int = 1) -> Tensor:
-    """The mean of `window`² samples, `spacing` apart, around each."""
-    return analyse(x, centred_bank(x, (1 / window,) * window, spacing))[0]
+def window_mean(x: Tensor, window: int, spacing: int = 1, dims: int = 2) -> Tensor:
+    """The mean of `window` samples a side, `spacing` apart, around each."""
+    return analyse(x, centred_bank(x, (1 / window,) * window, spacing, dims))[0]
 
 
-def window_moments(x: Tensor, window: int) -> tuple[Tensor, Tensor]:
+def _spread_moments(
+    x: Tensor, window: int, dims: int, to_deviation: Tensor, to_variance: Tensor
+) -> Gradients:
+    x = x - plane_mean(x.detach(), dims)  # Any offset cancels below, but for rounding.
+    bank = centred_bank(x, (1 / window,) * window, 1, dims)
+    to_mean = to_deviation.addcmul(to_variance, analyse(x, bank)[0], value=2)
+    direct = to_deviation - synthesise(to_mean, None, bank)
+    return [direct.addcmul(x, synthesise(to_variance, None, bank), value=2)]
+
+
+@primitive(when=lambda x, window, dims: dims == 2, backward=_spread_moments)
+def window_moments(x: Tensor, window: int, dims: int = 2) -> tuple[Tensor, Tensor]:
     """Each pixel less the mean of its window, and the window's (biased) variance.
 
-    Both are built from differences to the centre pixel. E[x²] − E[x]² would lose every digit of a
-    small variance on a large offset.
+    Both are built from differences. E[x²] − E[x]² would lose every digit of a small variance on a
+    large offset.
     """
-    if use_kernels(x):
-        if needs_grad(x):
-            return _Moments.apply(x, window)
-        from .kernels import windows
-
-        return windows.window_moments(x, window)
-    half = window // 2
-    height, width = x.shape[-2:]
-    padded = extend_image(x, half, half)
-    centre = padded.narrow(-2, half, height)
-    others = [k for k in range(window) if k != half]
-    # Per column of the window: the mean, and the mean square, of differences to its middle pixel.
-    first, second = torch.zeros_like(centre), torch.zeros_like(centre)
-    for k in others:
-        difference = padded.narrow(-2, k, height) - centre
-        first = first.add(difference, alpha=1 / window)
-        second = second.addcmul(difference, difference, value=1 / window)
-    within = second.addcmul(first, first, value=-1)
-    total = first.narrow(-1, half, width)
-    squares = second.narrow(-1, half, width)
-    for k in others:
-        difference = centre.narrow(-1, k, width) - x + first.narrow(-1, k, width)
-        total = total + difference
-        squares = (squares + within.narrow(-1, k, width)).addcmul(difference, difference)
-    deviation = total / -window
-    return deviation, (squares / window).addcmul(deviation, deviation, value=-1)
-
-
-def wiener_residual(x: Tensor, noise_variance: Tensor, window: int) -> Tensor:
-    """min(1, σ²/s²)·(x − m), for the mean m and variance s² of each window."""
-    inputs = x, noise_variance
-    if noise_variance.shape[-2:] == (1, 1) and use_kernels(*inputs) and not needs_grad(*inputs):
-        from .kernels import windows
-
-        return windows.wiener_residual(x, noise_variance, window)
-    deviation, variance = window_moments(x, window)
-    return deviation * (noise_variance / torch.maximum(variance, positive(noise_variance)))
-
-
-class _Moments(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, window: int) -> tuple[Tensor, Tensor]:
-        deviation, variance = window_moments(x, window)
-        ctx.bank = centred_bank(x, (1 / window,) * window)
-        ctx.save_for_backward(x, deviation)
-        return deviation, variance
-
-    @staticmethod
-    def backward(ctx: Any, to_deviation: Tensor, to_variance: Tensor) -> tuple[Tensor, None]:
-        x, deviation = ctx.saved_tensors
-        x = x - x.detach().mean(
-            (-2, -1), keepdim=True
-        )  # Any offset cancels below, but for rounding.
-
-        def spread(grad: Tensor) -> Tensor:
-            return synthesise(grad, no_bands(grad), ctx.bank)
-
-        through_mean = spread(to_deviation.addcmul(to_variance, x - deviation, value=2))
-        return (to_deviation - through_mean).addcmul(x, spread(to_variance), value=2), None
+    x = levelled(x, dims)
+    mean = surround(x, window // 2, dims)
+    if window <= _WIDEST_DIRECT:
+        for _ in range(dims):
+            mean = mean.unfold(-dims, window, 1)
+        variance, mean = torch.var_mean(mean, list(range(-dims, 0)), correction=0)
+        return x - mean, variance
+    variance = torch.zeros_like(mean)
+    for dim in range(-dims, 0):
+        between, mean = torch.var_mean(mean.unfold(dim, window, 1), -1, correction=0)
+        variance = variance.unfold(dim, window, 1).mean(-1) + between
+    return x - mean, variance

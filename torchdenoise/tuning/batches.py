@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from ..inputs.arguments import Numbers, numbers
-from ..inputs.images import per_image, require_finite, to_batch
+from ..inputs.images import per_image, require_finite, require_one_shape, to_batch
 
 
 class Batch(NamedTuple):
@@ -92,10 +92,8 @@ def _checked(noisy: Any, clean: Any, sigma: Numbers | None) -> Batch:
     if images.numel() == 0:
         raise ValueError(f"noisy holds no pixels; got shape {tuple(noisy.shape)}")
     truth = None if clean is None else require_finite(to_batch(clean, "clean"), "clean").detach()
-    if clean is not None and clean.shape != noisy.shape:
-        raise ValueError(
-            f"noisy and clean need one shape; got {tuple(noisy.shape)} and {tuple(clean.shape)}"
-        )
+    if clean is not None:
+        require_one_shape(noisy=noisy, clean=clean)
     if clean is not None and clean.is_floating_point() != noisy.is_floating_point():
         warnings.warn(
             f"noisy is {noisy.dtype} and clean is {clean.dtype}: are they on one scale?",

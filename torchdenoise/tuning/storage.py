@@ -89,7 +89,9 @@ def _describe(value: Any, tensors: dict[str, Tensor], seen: list[nn.Module]) -> 
             return {"same_as": seen.index(value)}
         arguments = {
             # A setting's start was valid; what it has learned since comes with the state.
-            name: value.settings[name].read(learned=False) if name in value.settings else argument
+            name: value.settings[stored].read(learned=False)
+            if (stored := value._stored_as.get(name, name)) in value.settings
+            else argument
             for name, argument in value._arguments().items()
         }
         described = {name: _describe(item, tensors, seen) for name, item in arguments.items()}

@@ -1,8 +1,9 @@
 """Wavelet transforms behind one interface, which also knows how much noise each band holds."""
 
+from ..core.level import Level
 from ..inputs.arguments import choice
 from .dual_tree import DTCWT
-from .interface import HasBasis, Level, Transform
+from .interface import HasBasis, Transform
 from .separable import DWT
 from .stationary import SWT
 

@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.records import changed
+from ..backend.tables import constant
+from ..core.level import Level
 from ..inputs.arguments import MOST_LEVELS, choice, integer
-from ..ops.borders import extend, extend_image
-from ..ops.constants import constant
+from ..ops.borders import extend, fill_grid
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank
 from ..ops.guarded import nonzero, root
-from ..ops.statistics import plane_mean
-from ..ops.survey import WHOLE, Survey
 from .adapter import pytorch_wavelets
-from .interface import Level, Rule, Transform
+from .interface import Rebuild, Transform
 
 # The first level's filters, and the quarter-shift filters that go with them at the others.
 _FILTERS = {
@@ -47,32 +47,32 @@ class DTCWT(Transform):
         self.wavelet = choice("wavelet (with transform='dtcwt')", wavelet, _FILTERS)
         self.levels = integer("levels", levels, most=MOST_LEVELS)
         self.border = choice("border (with transform='dtcwt')", border, ("symmetric",))
-        self.taps = _taps(wavelet)
+        self.spatial_dims, self.taps = 2, _taps(wavelet)
         covariances = [_noise_covariances(wavelet, index, 1) for index in range(self.levels)]
         self.gains = tuple(tuple(math.sqrt(c.trace() / 2) for c in level) for level in covariances)
 
-    def freedom(self, index: int, window: int) -> list[float]:
+    def _freedom(self, index: int, window: int) -> list[float]:
         """Satterthwaite's: those of the χ² law with the energy's mean and variance."""
         integer("window (with transform='dtcwt')", window, most=_WIDEST_TEST)
         covariances = _noise_covariances(self.wavelet, index, window)
         return [float(c.trace() ** 2 / c.square().sum()) for c in covariances]
 
-    def reach(self) -> int:
+    def _halo(self) -> int:
         return max(map(len, self.taps.values())) * 2**self.levels
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         count = max(1, min(self.levels, min(x.shape[-2:]).bit_length() - 3))
-        x = extend(extend(x, -2, 0, x.shape[-2] % 2), -1, 0, x.shape[-1] % 2)
+        x = fill_grid(x, 2)
         x, bands = analyse(x, self._first_bank("h", x))
         highs = [_to_complex(torch.stack([bands[:, :, k] for k in (0, 2, 1)], 2))]
         for index in range(1, count):
-            x = extend_image(x, x.shape[-2] % 4 // 2, x.shape[-1] % 4 // 2)
+            x = extend(x, tuple([(side % 4 // 2, side % 4 // 2) for side in x.shape[-2:]]))
             low, high = _split(x, self.taps, index, "row")
             (x, lh), (hl, hh) = (_split(part, self.taps, index, "col") for part in (low, high))
             highs.append(_to_complex(torch.stack([lh, hh, hl], 2)))
         return x, highs
 
-    def inverse(self, low: Tensor, highs: Sequence[Tensor], size: tuple[int, int]) -> Tensor:
+    def inverse(self, low: Tensor, highs: Sequence[Tensor], size: Sequence[int]) -> Tensor:
         for index in reversed(range(len(highs))):
             lh, hh, hl = _to_quads(highs[index]).unbind(2)
             rows, columns = ((low.shape[axis] - lh.shape[axis]) // 2 for axis in (-2, -1))
@@ -97,22 +97,24 @@ class DTCWT(Transform):
         taps = tuple([(*pad, *taps, *pad) for pad, taps in zip(zeros, pair, strict=True)])
         return FilterBank(taps, size, size, half, "symmetric")
 
-    def residual(self, x: Tensor, sigma: Tensor, rule: Rule, survey: Survey = WHOLE) -> Tensor:
-        height, width = x.shape[-2:]
-        # The quarter-shift high-pass filters let a trace of a constant through.
-        low, highs = self.forward(x - survey.statistic(None, 1, plane_mean, x, additive=True))
+    def _decompose(self, image: Level) -> tuple[list[Level], Rebuild]:
+        low, highs = self.forward(image.values)
         sizes = [root((high[..., 0] ** 2 + high[..., 1] ** 2) / 2) for high in highs]
-        gains = self.gains_for(x)
-        removed = []
-        for index, (high, values) in enumerate(zip(highs, sizes, strict=True)):
+        gains, sigma, levels = self._gains_for(low), image.sigma, []
+        for index, values in enumerate(sizes):
             if sigma.shape[-2:] != (1, 1):
                 variance = _averaged(sigma * sigma, -2, values.shape[-2])
                 sigma = root(_averaged(variance, -1, values.shape[-1]))
+            level = changed(image, values=values, sigma=sigma[:, :, None] * gains[index], parts=2)
             parents = partial(_parents, sizes, gains, index)
-            noise, pixels = sigma[:, :, None] * gains[index], survey.pixels(x)
-            level = Level(values, noise, index, 2 << index, survey, pixels, parents, parts=2)
-            removed.append(high * (rule(level) / nonzero(values))[..., None])
-        return self.inverse(torch.zeros_like(low), removed, (height, width))
+            levels.append(changed(level, index=index, step=2 << index, parents=parents))
+
+        def rebuild(removed: list[Tensor]) -> Tensor:
+            parts = zip(highs, removed, sizes, strict=True)
+            scaled = [high * (part / nonzero(size))[..., None] for high, part, size in parts]
+            return self.inverse(torch.zeros_like(low), scaled, image.values.shape[-2:])
+
+        return levels, rebuild
 
 
 def _averaged(x: Tensor, dim: int, count: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The filter taps of each wavelet, and what follows from them."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -41,16 +42,21 @@ def filters_of(wavelet: str) -> Filters:
     return Filters((tuple(dec_lo[::-1]), tuple(dec_hi[::-1])), (tuple(rec_lo), tuple(rec_hi)))
 
 
+def band_filters(dims: int) -> list[tuple[int, ...]]:
+    """For each detail band, the filter along each axis: 0 for low-pass and 1 for high-pass."""
+    return [tuple([band >> axis & 1 for axis in range(dims)]) for band in range(1, 2**dims)]
+
+
 @cache
-def noise_gains(taps: Taps, levels: int) -> tuple[tuple[float, ...], ...]:
-    """The standard deviation of unit white noise in the LH, HL and HH bands of each level."""
+def noise_gains(taps: Taps, levels: int, dims: int) -> tuple[tuple[float, ...], ...]:
+    """The standard deviation of unit white noise in the detail bands of each level."""
     autocorrelations = [np.correlate(f, f, "full") for f in taps]
     noise = np.ones(1)  # The autocorrelation of the noise that enters a level.
     gains = []
     for _ in range(levels):
         filtered = [np.convolve(noise, f) for f in autocorrelations]
         centre = len(filtered[0]) // 2
-        low, high = (float(np.sqrt(f[centre])) for f in filtered)
-        gains.append((low * high, low * high, high * high))
+        along = [math.sqrt(f[centre]) for f in filtered]
+        gains.append(tuple(math.prod(along[k] for k in kinds) for kinds in band_filters(dims)))
         noise = filtered[0][centre % 2 :: 2]
     return tuple(gains)

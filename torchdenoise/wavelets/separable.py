@@ -4,26 +4,36 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs.arguments import MOST_LEVELS, choice, integer
+from ..backend.records import changed
+from ..backend.tables import table
+from ..core.level import Level
+from ..inputs.arguments import MOST_LEVELS, brief, choice, integer
+from ..inputs.images import as_float
+from ..ops.borders import corner
+from ..ops.convolution import levelled
 from ..ops.filterbank import analyse, synthesise
-from ..ops.geometry import FilterBank, Pyramid
+from ..ops.geometry import FilterBank, Pyramid, Size
 from ..ops.guarded import root
-from ..ops.statistics import plane_mean
-from ..ops.survey import WHOLE, Survey
-from .filters import filters_of, noise_gains
-from .interface import Level, Rule, Transform
-
-Size = tuple[int, int]
+from .filters import band_filters, filters_of, noise_gains
+from .interface import Rebuild, Transform
 
 
 class DWT(Transform):
-    """The decimated 2-D transform, with the coefficients that PyWavelets gives.
+    """The decimated wavelet transform, with the coefficients that PyWavelets gives.
 
     `(..., H, W)` becomes `(low, [high, ...])`, finest first, each `high` of shape `(..., 3, h, w)`
     holding LH, HL and HH as in pytorch_wavelets.
+
+    Args:
+        wavelet: Any discrete wavelet of PyWavelets, or `"qmf9"`.
+        levels: The most to use. One is left out once its filters span over twice the shorter side.
+        border: `"symmetric"`, `"reflect"`, `"zero"` or `"periodization"`.
+        spatial_dims: How many of the last axes to transform. With d there are 2ᵈ − 1 detail bands;
+            band b, from 1, is high-pass along the axes whose bits are set in b, the first lowest.
 
     >>> x = torch.rand(1, 1, 45, 32)
     >>> dwt = DWT("db2", levels=2)
@@ -34,59 +44,77 @@ class DWT(Transform):
     True
     """
 
-    bands = 3
-
-    def __init__(self, wavelet: str, levels: int, border: str = "symmetric") -> None:
+    def __init__(
+        self, wavelet: str, levels: int, border: str = "symmetric", *, spatial_dims: int = 2
+    ) -> None:
         super().__init__()
         self.wavelet = wavelet
         self.levels = integer("levels", levels, most=MOST_LEVELS)
         self.border = choice("border", border, ("symmetric", "reflect", "zero", "periodization"))
+        self.spatial_dims = integer("spatial_dims", spatial_dims, most=3)
         self.filters = filters_of(wavelet)
         self.length = len(self.filters.analysis[0])
-        self.gains = noise_gains(self.filters.analysis, self.levels)
+        self.gains = noise_gains(self.filters.analysis, self.levels, self.spatial_dims)
         self._sees_offset = border == "zero" or abs(sum(self.filters.analysis[1])) > 1e-9
 
+    @property
+    def bands(self) -> int:  # type: ignore[override]
+        return 2**self.spatial_dims - 1
+
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """As many of the levels as fit, and at least one."""
-        highs = []
-        for bank in self.banks((x.shape[-2], x.shape[-1])):
+        """As many of the levels as fit, and at least one, in float32 or float64."""
+        if not isinstance(x, Tensor) or x.ndim < self.spatial_dims or x.is_complex():
+            raise TypeError(
+                f"x must be a real tensor of {self.spatial_dims} or more axes; got {brief(x)}"
+            )
+        x, highs = as_float(x), []
+        for bank in self._banks(tuple(x.shape[-self.spatial_dims :])):
             x, high = analyse(x, bank)
             highs.append(high)
         return x, highs
 
-    def inverse(self, low: Tensor, highs: Sequence[Tensor], size: Size) -> Tensor:
-        for bank, high in zip(self.banks(size)[::-1], highs[::-1], strict=True):
-            low = synthesise(low, high, self._inverse_bank(bank))
-            low = low[..., : bank.size[0], : bank.size[1]]
+    def inverse(self, low: Tensor, highs: Sequence[Tensor], size: Sequence[int]) -> Tensor:
+        """The image of `size` that has these coefficients."""
+        banks, dims = self._banks(tuple(size)), self.spatial_dims
+        wanted = [(*low.shape[:-dims], self.bands, *bank.band_size) for bank in banks]
+        found = [tuple(high.shape) for high in highs]
+        if found != wanted or tuple(low.shape[-dims:]) != banks[-1].band_size:
+            raise ValueError(
+                f"an image of size {tuple(size)} has details of shapes {wanted}, and a low band "
+                f"like the last; got {found} and {tuple(low.shape)}"
+            )
+        for bank, high in zip(banks[::-1], highs[::-1], strict=True):
+            low = corner(synthesise(low, high, self._inverse_bank(bank)), bank.size)
         return low
 
-    def residual(self, x: Tensor, sigma: Tensor, rule: Rule, survey: Survey = WHOLE) -> Tensor:
-        size = x.shape[-2], x.shape[-1]
-        if self._sees_offset:
-            x = x - survey.statistic(None, 1, plane_mean, x, additive=True)
-        low, highs = self.forward(x)
-        sigmas = self._band_sigmas(sigma, size)
-        banks = self.banks(size)
-        removed = []
-        for index, (high, bank) in enumerate(zip(highs, banks, strict=True)):
-            parents = partial(self._parents, highs, banks, index)
-            step, spacing = bank.stride ** (index + 1), 2 * bank.dilation // bank.stride
-            level = Level(
-                high, sigmas[index], index, step, survey, survey.pixels(x), parents, spacing
+    def _decompose(self, image: Level) -> tuple[list[Level], Rebuild]:
+        x, size = image.values, tuple(image.values.shape[2:])
+        low, highs = self.forward(x if self._sees_offset else levelled(x, image.dims))
+        banks, sigmas = self._banks(size), self._band_sigmas(image.sigma, size)
+        levels = [
+            changed(
+                image,
+                values=highs[index],
+                sigma=sigmas[index],
+                index=index,
+                step=bank.stride ** (index + 1),
+                spacing=2 * bank.dilation // bank.stride,
+                parents=partial(self._parents, highs, banks, index),
             )
-            removed.append(rule(level))
-        return self.inverse(torch.zeros_like(low), removed, size)
+            for index, bank in enumerate(banks)
+        ]
+        return levels, lambda removed: self.inverse(torch.zeros_like(low), removed, size)
 
-    def reach(self) -> int | None:
+    def _halo(self) -> int | None:
         return None if self.border == "periodization" else (self.length - 1) * (2**self.levels - 1)
 
-    def pyramid(self, size: Size) -> Pyramid | None:
+    def _pyramid(self, size: Size) -> Pyramid | None:
         if self._sees_offset or self.border == "periodization":
             return None
-        banks = tuple(self.banks(size))
-        return Pyramid(banks, tuple(self._inverse_bank(bank) for bank in banks))
+        banks = tuple(self._banks(size))
+        return Pyramid(banks, tuple([self._inverse_bank(bank) for bank in banks]))
 
-    def banks(self, size: Size) -> list[FilterBank]:
+    def _banks(self, size: Size) -> list[FilterBank]:
         """The filter bank of each level whose filters span at most twice the shorter side."""
         banks = [self._bank(size, 0)]
         for index in range(1, self.levels):
@@ -99,47 +127,49 @@ class DWT(Transform):
         periodic = self.border == "periodization"
         extra = 1 if periodic else self.length - 1
         before = self.length // 2 - 1 if periodic else self.length - 2
-        band_size = (size[0] + extra) // 2, (size[1] + extra) // 2
+        band_size = tuple([(side + extra) // 2 for side in size])
         return FilterBank(self.filters.analysis, size, band_size, before, self.border, stride=2)
 
     def _inverse_bank(self, bank: FilterBank) -> FilterBank:
         if self.border == "periodization":
-            even = 2 * bank.band_size[0], 2 * bank.band_size[1]
-            return bank._replace(taps=self.filters.synthesis, size=even)
-        return bank._replace(taps=self.filters.synthesis, border="zero")
+            even = tuple([2 * side for side in bank.band_size])
+            return changed(bank, taps=self.filters.synthesis, size=even)
+        return changed(bank, taps=self.filters.synthesis, border="zero")
 
     def _parents(self, highs: list[Tensor], banks: list[FilterBank], index: int) -> Tensor:
         if index + 1 == len(highs):
             return torch.zeros_like(highs[index])
-        own, coarser = banks[index], banks[index + 1]
-        centres = self.filters.centres
-        gains = self.gains_for(highs[index])
-
-        def aligned(band: Tensor, dim: int, kind: int) -> Tensor:
-            # Where the band's coefficients lie among the low band's, and then among the parents.
-            shift = (centres[kind] - centres[0]) * own.dilation / own.stride
-            shift += coarser.before - centres[kind] * coarser.dilation
-            places = torch.arange(own.band_size[dim], device=band.device)
-            nearest = (places + math.floor(shift + coarser.stride / 2)) // coarser.stride
-            return band.index_select(dim, nearest.clamp(0, band.shape[dim] - 1))
-
-        kinds = zip(highs[index + 1].unbind(-3), (1, 0, 1), (0, 1, 1), strict=True)
-        bands = [aligned(aligned(band, -1, across), -2, down) for band, down, across in kinds]
-        return torch.stack(bands, -3) * (gains[index] / gains[index + 1])
+        own, coarser, dims = banks[index], banks[index + 1], self.spatial_dims
+        centres, gains = self.filters.centres, self._gains_for(highs[index])
+        bands = []
+        for band, kinds in zip(highs[index + 1].unbind(-1 - dims), band_filters(dims), strict=True):
+            for dim in range(-1, -1 - dims, -1):
+                # Where the band's coefficients lie among the low band's, and among the parents.
+                shift = (centres[kinds[dim]] - centres[0]) * own.dilation / own.stride
+                shift += coarser.before - centres[kinds[dim]] * coarser.dilation
+                first = math.floor(shift + coarser.stride / 2)
+                span = first, own.band_size[dim], coarser.stride, band.shape[dim]
+                band = band.index_select(dim, table(band, _nearest, *span))
+            bands.append(band)
+        return torch.stack(bands, -1 - dims) * (gains[index] / gains[index + 1])
 
     def _band_sigmas(self, sigma: Tensor, size: Size) -> Sequence[Tensor]:
-        gains = self.gains_for(sigma)
-        if sigma.shape[-2:] == (1, 1):
+        gains = self._gains_for(sigma)
+        if math.prod(sigma.shape[2:]) == 1:
             return (sigma[:, :, None] * gains[:, None, None]).unbind()
         # A noise map: each coefficient averages the variance under its squared filter.
         squares = tuple(
             tuple(tap * tap / sum(t * t for t in taps) for tap in taps)
             for taps in self.filters.analysis
         )
-        variance = (sigma * sigma).expand(*sigma.shape[:-2], *size)
+        variance = (sigma * sigma).expand(*sigma.shape[:2], *size)
         sigmas = []
-        for index, bank in enumerate(self.banks(size)):
+        for index, bank in enumerate(self._banks(size)):
             border = "symmetric" if bank.border == "zero" else bank.border
-            variance, bands = analyse(variance, bank._replace(taps=squares, border=border))
+            variance, bands = analyse(variance, changed(bank, taps=squares, border=border))
             sigmas.append(root(bands) * gains[index])
         return sigmas
+
+
+def _nearest(first: int, count: int, stride: int, size: int) -> np.ndarray:
+    return np.clip((np.arange(count) + first) // stride, 0, size - 1)

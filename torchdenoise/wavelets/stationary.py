@@ -1,7 +1,8 @@
 """The undecimated (stationary) wavelet transform."""
 
-from ..ops.geometry import FilterBank
-from .separable import DWT, Size
+from ..backend.records import changed
+from ..ops.geometry import FilterBank, Size
+from .separable import DWT
 
 
 class SWT(DWT):
@@ -10,6 +11,8 @@ class SWT(DWT):
     At level j, from 1, the coefficients that lie 2ʲ apart are those of one shift's DWT. With
     `border="periodization"` bands keep the image's size and equal `pywt.swt2`. With other borders
     they grow by the filters' reach, which is what lets the transform invert exactly.
+
+    Args are those of `DWT`.
 
     >>> import torch
     >>> x = torch.rand(20, 21)
@@ -24,10 +27,10 @@ class SWT(DWT):
             before = dilation * (self.length // 2 - 1)
             return FilterBank(taps, size, size, before, "periodic", 1, dilation)
         reach = dilation * (self.length - 1)
-        band_size = size[0] + reach, size[1] + reach
+        band_size = tuple([side + reach for side in size])
         return FilterBank(taps, size, band_size, reach, self.border, 1, dilation)
 
     def _inverse_bank(self, bank: FilterBank) -> FilterBank:
         # Halved along each axis: the even and the odd shift each rebuild the whole.
         taps = tuple([tuple([tap / 2 for tap in taps]) for taps in self.filters.synthesis])
-        return bank._replace(taps=taps, border="periodic" if bank.border == "periodic" else "zero")
+        return changed(bank, taps=taps, border="periodic" if bank.border == "periodic" else "zero")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ...ops.borders import extend, extend_image
+from ...ops.borders import fill_grid, surround
 from ...ops.guarded import nonzero
 from .stage import Scene, Stage
 
@@ -39,23 +39,21 @@ class Cascade(nn.Module):
             y, variance = noisies[scale], variances[scale]
             rows, columns = (side // 2 + self.radius for side in y.shape[-2:])
             if state is None:
-                state = y.new_zeros(len(y), self.width, rows, columns)
+                state = y.new_zeros(y.shape[0], self.width, rows, columns)
             else:
                 noise = F.interpolate(noise, scale_factor=2.0, mode="bilinear")
                 first = (self.radius + 1) // 2
                 state = F.interpolate(state, scale_factor=2.0)
                 state = state[..., first : first + rows, first : first + columns]
             if not uniform:
-                variance = F.avg_pool2d(extend_image(variance, self.radius, self.radius), 2)
+                variance = F.avg_pool2d(surround(variance, self.radius), 2)
             scene = Scene(y, 4**scale / nonzero(variance), spectrum, guides[scale])
             for stage in self.scales[scale].children():
                 noise, state = stage(scene, noise, state)
         return noise[..., :height, :width]
 
     def _pyramid(self, x: Tensor) -> list[Tensor]:
-        levels = [
-            extend(extend(x, -2, 0, -x.shape[-2] % self.grid), -1, 0, -x.shape[-1] % self.grid)
-        ]
+        levels = [fill_grid(x, self.grid)]
         while len(levels) < len(self.scales):
             levels.append(F.avg_pool2d(levels[-1], 2))
         return levels

@@ -1,13 +1,15 @@
 """One round of undecimated analysis, Wiener-like shrinkage and synthesis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ...backend.seam import recomputed
 from ...noise.profile import SCALES
-from ...ops.block_filters import Bands, Shrinkage
+from ...ops.convolution import convolve
+from .bands import band_energies, shrink_bands
 
 
 class Scene(NamedTuple):
@@ -51,58 +53,66 @@ class Stage(nn.Module):
         self.window = _blank(bands, 9 + 1)
 
     def forward(self, scene: Scene, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        analysis, synthesis = (
-            f - f.mean((1, 2), keepdim=True)
-            for f in (self.analysis.to(noise), self.synthesis.to(noise))
-        )
-        a, k, log_w, log_floor, *trust = self.constants.to(noise).unbind(1)
-        variances = scene.spectrum @ self.scales.to(noise).softmax(1).T
-        precision = scene.precision / variances[..., None, None]
-        floor = log_floor.exp()[:, None, None]
+        weights = [getattr(self, name).to(noise) for name in _Weights._fields]
+        return _refine(self.dilation, noise, state, *scene, *weights)
 
-        bands, energy = Bands.of(scene.noisy - noise, analysis, scene.guide)
-        evidence = torch.addcmul(floor, energy[0], precision).log()
-        inputs, following = [evidence], None
-        if scene.guide is not None:
-            guide_energy, cross = torch.addcmul(floor, energy[1], precision), energy[2] * precision
-            inputs += [guide_energy.log(), cross.abs().log1p()]
-            # Where colour follows brightness, the guide's bands predict ours, by this factor.
-            totals = [F.avg_pool2d(v.sum(1, keepdim=True), 3, 1, 1) for v in (cross, guide_energy)]
-            following = totals[0] / totals[1] * trust[0][:, None, None]
 
-        read = self.read.to(noise)
-        tilt = scene.spectrum.log() @ read[:, -SCALES - 1 : -1].T + read[:, -1]
-        state = state + _dense(
-            evidence if len(inputs) == 1 else torch.cat(inputs, 1), read[:, : -SCALES - 1], tilt
-        )
-        hidden = _mixed(_filtered(state, self.spread, self.dilation), self.gate).relu()
-        state = _mixed(hidden, self.mix).add(state, alpha=0.5)
-        ratio = (
-            (_mixed(state, self.write) + _filtered(evidence, self.window, 1)).clamp(-20, 20).exp()
-        )
+class _Weights(NamedTuple):
+    analysis: Tensor
+    synthesis: Tensor
+    scales: Tensor
+    constants: Tensor
+    read: Tensor
+    spread: Tensor
+    gate: Tensor
+    mix: Tensor
+    write: Tensor
+    window: Tensor
 
-        weight = ratio * precision * log_w.exp()[:, None, None]
-        return bands.shrink(
-            scene.noisy, noise, Shrinkage(synthesis, a, k, ratio, weight, following)
-        ), state
+
+@recomputed
+def _refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    scene, own = Scene(*rest[: len(Scene._fields)]), _Weights(*rest[len(Scene._fields) :])
+    analysis, synthesis = (f - f.mean((1, 2), keepdim=True) for f in (own.analysis, own.synthesis))
+    a, k, log_w, log_floor, *trust = own.constants.unbind(1)
+    variances = scene.spectrum @ own.scales.softmax(1).T
+    precision = scene.precision / variances[..., None, None]
+    floor, image = log_floor.exp()[:, None, None], scene.noisy - noise
+
+    energy = band_energies(image, scene.guide, analysis)
+    evidence = torch.addcmul(floor, energy[0], precision).log()
+    inputs, following = evidence, None
+    if scene.guide is not None:
+        guide_energy, cross = torch.addcmul(floor, energy[1], precision), energy[2] * precision
+        inputs = torch.cat([evidence, guide_energy.log(), cross.abs().log1p()], 1)
+        # Where colour follows brightness, the guide's bands predict ours, by this factor.
+        totals = [F.avg_pool2d(v.sum(1, keepdim=True), 3, 1, 1) for v in (cross, guide_energy)]
+        following = totals[0] / totals[1] * trust[0][:, None, None]
+
+    tilt = F.linear(scene.spectrum.log(), own.read[:, -SCALES - 1 : -1], own.read[:, -1])
+    state = _dense(state + tilt[..., None, None], own.read[:, : -SCALES - 1], inputs)
+    spread = _filtered(state, own.spread[:, :-1], own.spread[:, -1], dilation)
+    hidden = _dense(own.gate[:, -1, None, None], own.gate[:, :-1], spread).relu()
+    state = _dense(own.mix[:, -1, None, None].add(state, alpha=0.5), own.mix[:, :-1], hidden)
+    nearby = _filtered(evidence, own.window[:, :-1], own.window[:, -1] + own.write[:, -1], 1)
+    ratio = F.hardtanh(_dense(nearby, own.write[:, :-1], state), -20, 20).exp()
+
+    weight = ratio * (precision * log_w.exp()[:, None, None])
+    terms = analysis, synthesis, a, k, ratio, weight, following
+    return shrink_bands(image, noise, scene.guide, *terms), state
 
 
 def _blank(*shape: int) -> nn.Parameter:
     return nn.Parameter(torch.zeros(shape))
 
 
-def _dense(x: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
-    result = torch.baddbmm(bias[..., None], weights.expand(len(x), -1, -1), x.flatten(2))
-    return result.reshape(len(x), -1, *x.shape[2:])
+def _dense(onto: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+    """`onto` plus the channels of `x` mixed by `weights`."""
+    result = torch.baddbmm(onto.flatten(-2), weights.expand(x.shape[0], -1, -1), x.flatten(2))
+    return result.unflatten(2, x.shape[2:])
 
 
-def _mixed(x: Tensor, affine: Tensor) -> Tensor:
-    affine = affine.to(x)
-    return _dense(x, affine[:, :-1], affine[:, -1])
-
-
-def _filtered(x: Tensor, affine: Tensor, dilation: int) -> Tensor:
+def _filtered(x: Tensor, taps: Tensor, bias: Tensor, dilation: int) -> Tensor:
     """Each channel through its own 3×3 filter."""
-    affine = affine.to(x)
-    taps = affine[:, :-1].reshape(-1, 1, 3, 3)
-    return F.conv2d(x, taps, affine[:, -1].contiguous(), 1, dilation, dilation, len(taps))
+    taps, bias = taps.reshape(-1, 1, 3, 3), bias.contiguous()
+    return convolve(x, taps, bias, padding=dilation, dilation=dilation, groups=len(taps))

@@ -79,9 +79,9 @@ class Chains:
         self.log_densities -= ((count - 1 + self.concentration) * math.sqrt(2 * math.pi)).log()
 
     def _draw_components(self) -> None:
-        doubts = 1 / (1 / self.spread + self.counts * self.precisions)
+        variances = 1 / (1 / self.spread + self.counts * self.precisions)
         pulls = self.centre / self.spread + self.precisions * self._totals(self.values)
-        self.means = self._normal(doubts * pulls, doubts)
+        self.means = self._normal(variances * pulls, variances)
         scatter = self._totals((self.values - self.means.gather(1, self.labels)).square())
         shapes, rates = (STRENGTH + self.counts) / 2, (STRENGTH * self.scale + scatter) / 2
         self.precisions = self._gamma(shapes, rates)
@@ -91,8 +91,8 @@ class Chains:
             return ((self.counts > 0) * amounts).sum(1, keepdim=True).to(self.values.dtype)
 
         used, count = total(1.0), self.values.shape[-1]
-        doubt = 1 / (1 + used / self.spread)
-        self.centre = self._normal(doubt * total(self.means) / self.spread, doubt)
+        variance = 1 / (1 + used / self.spread)
+        self.centre = self._normal(variance * total(self.means) / self.spread, variance)
         scatter = SPREAD_STRENGTH + total((self.means - self.centre).square())
         self.spread = 1 / self._gamma((SPREAD_STRENGTH + used) / 2, scatter / 2)
         rate = STRENGTH * (1 / self.noise + total(self.precisions)) / 2
@@ -115,7 +115,7 @@ def fit_gibbs(
 ) -> Fit:
     """Average over the sweeps after the first quarter. `on_sweep` is told how many values moved."""
     chains = Chains(values, noise, generator)
-    surprise = torch.full_like(values, -math.inf)
+    log_inverses = torch.full_like(values, -math.inf)
     within, predicted = torch.zeros_like(noise), torch.zeros_like(values)
     kept = sweeps - sweeps // 4
     for remaining in range(sweeps, 0, -1):
@@ -125,7 +125,7 @@ def fit_gibbs(
             continue
         means, precisions = (x.gather(1, chains.labels) for x in (chains.means, chains.precisions))
         # A value's density given the others is the harmonic mean of those given each state.
-        surprise = torch.logaddexp(surprise, -chains.log_densities)
+        log_inverses = torch.logaddexp(log_inverses, -chains.log_densities)
         within += precisions.reciprocal().mean(1, keepdim=True) / kept
         predicted += means / kept
-    return Fit(math.log(kept) - surprise.mean(1, keepdim=True), within, predicted)
+    return Fit(math.log(kept) - log_inverses.mean(1, keepdim=True), within, predicted)

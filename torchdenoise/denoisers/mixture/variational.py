@@ -5,10 +5,22 @@ import math
 import torch
 from torch import Tensor
 
+from ...backend.seam import primitive
 from ...ops.statistics import running_sum
 from .model import STRENGTH, Fit, feature_count
 
 _COMPONENTS = 5
+
+
+def _shares(quadratics: Tensor, powers: Tensor) -> Tensor:
+    """How much of each value belongs to each component, as `(sets, components, n)`."""
+    return (quadratics @ powers).softmax(1)
+
+
+@primitive()
+def expected_moments(quadratics: Tensor, powers: Tensor) -> Tensor:
+    """Each component's count, sum and sum of squares of the values that it has a share in."""
+    return _shares(quadratics, powers) @ powers.mT
 
 
 def fit_variational(values: Tensor, noise: Tensor, iterations: int) -> Fit:
@@ -25,14 +37,14 @@ def fit_variational(values: Tensor, noise: Tensor, iterations: int) -> Fit:
     for _ in range(iterations):
         # A component's log density is a quadratic in the value, so one product gives them all.
         terms = [log_weights - precisions * means * means / 2, precisions * means, -precisions / 2]
-        shares = (torch.stack(terms, -1) @ powers).softmax(1)
-        counts, sums, squares = (shares @ powers.mT).unbind(-1)
+        quadratics = torch.stack(terms, -1)
+        counts, sums, squares = expected_moments(quadratics, powers).unbind(-1)
 
-        doubts = 1 / (1 + counts * precisions)
-        means = doubts * precisions * sums
+        mean_variances = 1 / (1 + counts * precisions)
+        means = mean_variances * precisions * sums
         scatter = (squares - 2 * means * sums + counts * means * means).clamp(min=0)
         shapes = (STRENGTH + counts) / 2
-        rates = (STRENGTH * scale + scatter + counts * doubts) / 2
+        rates = (STRENGTH * scale + scatter + counts * mean_variances) / 2
         precisions = shapes / rates
         # An empty component only echoes S, so each counts as far as it is occupied.
         occupied = counts / (counts + 1)
@@ -44,9 +56,11 @@ def fit_variational(values: Tensor, noise: Tensor, iterations: int) -> Fit:
         taken, left = _digamma(1 + counts) - whole, _digamma(concentration + later) - whole
         concentration = _COMPONENTS / (1 / features - left[:, :-1].sum(-1, keepdim=True))
         log_weights = taken * (order < _COMPONENTS - 1) + running_sum(left) - left
-        log_weights = log_weights + (_digamma(shapes) - rates.log() - precisions * doubts) / 2
+        log_weights = (
+            log_weights + (_digamma(shapes) - rates.log() - precisions * mean_variances) / 2
+        )
 
-    count = values.shape[-1]
+    count, shares = values.shape[-1], _shares(quadratics, powers)
     return Fit(
         _left_out_score(values, shares, counts, sums, precisions, scale, concentration),
         (counts / precisions).sum(-1, keepdim=True) / count,
@@ -75,8 +89,8 @@ def _left_out_score(
 
     precisions, values = precisions[..., None], values[:, None]
     others = (counts[..., None] - shares).clamp(min=0)
-    doubts = 1 / (1 + others * precisions)
-    means = doubts * precisions * (sums[..., None] - shares * values)
-    known = (others * density(values - means, 1 / precisions + doubts)).sum(1)
+    mean_variances = 1 / (1 + others * precisions)
+    means = mean_variances * precisions * (sums[..., None] - shares * values)
+    known = (others * density(values - means, 1 / precisions + mean_variances)).sum(1)
     new = concentration * density(values[:, 0], 1 + scale)
     return ((known + new) / (values.shape[-1] - 1 + concentration)).log().mean(-1, keepdim=True)

@@ -1,12 +1,12 @@
 """WebP, BMP and JPEG's pixels, which hold 8 bits a channel and so lose nothing in Pillow."""
 
 import io
+import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import Image
 
@@ -92,11 +92,8 @@ def write_webp(file: BinaryIO, pages: Iterable[Page]) -> None:
 def write_bmp(file: BinaryIO, pages: Iterable[Page]) -> None:
     (page,) = pages
     image, options = image_of(page)
-    if page.extra:  # Pillow's header would not mark the fourth channel as alpha.
-        resolution = page.metadata.get("resolution", (96, 96))[0]
-        file.write(
-            imagecodecs.bmp_encode(np.array(image.convert("RGBA")), ppm=round(resolution / 0.0254))
-        )
+    if page.extra:
+        file.write(_bmp_with_alpha(image, page.metadata.get("resolution", (96, 96))))
         return
     if page.top == 1:
         image = Image.fromarray(page.squeezed > 0)
@@ -104,6 +101,15 @@ def write_bmp(file: BinaryIO, pages: Iterable[Page]) -> None:
         image = Image.fromarray(indexed[0])
         image.putpalette(indexed[1].tobytes())
     _save(image, file, "BMP", **options)
+
+
+def _bmp_with_alpha(image: Image.Image, resolution: tuple[float, float]) -> bytes:
+    """Version 4 of the header has a mask for alpha, which Pillow does not write."""
+    rows = image.convert("RGBA").tobytes("raw", "BGRA", 0, -1)
+    per_metre = (round(dots / 0.0254) for dots in resolution)
+    header = struct.pack("<IiiHHIIii8x", 108, *image.size, 1, 32, 3, len(rows), *per_metre)
+    header += struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs")
+    return struct.pack("<2sI4xI", b"BM", 122 + len(rows), 122) + header + rows
 
 
 def _save(image: Image.Image, file: BinaryIO, name: str, **options: Any) -> None:

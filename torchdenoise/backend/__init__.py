@@ -1,0 +1,1 @@
+"""Chooses between a primitive's PyTorch form and its kernel, and compiles and runs kernels."""

@@ -1,0 +1,12 @@
+"""Changing a field of a record, in a way that older `torch.compile` can follow."""
+
+from typing import Any, TypeVar
+
+Record = TypeVar("Record", bound=Any)
+
+
+def changed(record: Record, **fields: Any) -> Record:
+    """A copy of a named tuple or dataclass with these fields, as `_replace` would give."""
+    kind = type(record)
+    names = kind.__match_args__
+    return kind(*[fields[name] if name in fields else getattr(record, name) for name in names])

@@ -1,0 +1,175 @@
+"""The one place that picks what runs: a primitive's kernel, or its definition in PyTorch."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial, wraps
+from importlib import import_module
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Gradients = Sequence[Tensor | None]
+
+
+def primitive(
+    *,
+    when: Callable[..., bool] = lambda *_: True,
+    backward: Callable[..., Gradients] | None = None,
+    linear: bool = False,
+) -> Callable[[Function], Function]:
+    """Makes a function in `name.py` the definition of the kernel so called in `name_kernel.py`.
+
+    The kernel runs on a CPU in eager mode. The definition runs elsewhere, under tracers, and where
+    a gradient is wanted and there is no `backward`. Arguments are passed by position.
+
+    Args:
+        when: Whether the kernel takes these arguments.
+        backward: From the arguments and then each result's gradient, the gradient of each tensor
+            among the arguments. It must be differentiable itself.
+        linear: `backward` needs no argument's values. None are kept, and it gets None for them.
+    """
+
+    def decorate(definition: Function) -> Function:
+        defaults, count = definition.__defaults__ or (), definition.__code__.co_argcount
+
+        @cache
+        def kernel() -> Callable[..., Any]:
+            return getattr(import_module(f"{definition.__module__}_kernel"), definition.__name__)
+
+        @wraps(definition)
+        def run(*args: Any) -> Any:
+            if torch.compiler.is_compiling():
+                return definition(*args)
+            args += defaults[len(defaults) + len(args) - count :]
+            tensors = _tensors_in(args)
+            if not needs_grad(*tensors):
+                return (kernel() if _use_kernels(tensors) and when(*args) else definition)(*args)
+            if backward is not None and is_untransformed(*tensors) and (linear or when(*args)):
+                return _WithBackward.apply(run, backward, linear, *args)
+            return definition(*args)
+
+        return cast(Function, run)
+
+    return decorate
+
+
+def recomputed(function: Function) -> Function:
+    """Keeps only the arguments for the backward pass, which works the rest out again.
+
+    The forward pass then needs no gradient, and so gets every kernel.
+    """
+
+    @wraps(function)
+    def run(*args: Any) -> Any:
+        tensors = _tensors_in(args)
+        if not (is_untransformed(*tensors) and needs_grad(*tensors)):
+            return function(*args)
+
+        count = len(args)
+
+        def backward(*both: Any) -> Gradients:
+            return gradients_of(function, both[:count], both[count:])
+
+        return _WithBackward.apply(function, backward, False, *args)
+
+    return cast(Function, run)
+
+
+def gradients_of(
+    function: Callable[..., Any], args: Sequence[Any], grads: Sequence[Tensor]
+) -> Gradients:
+    """Autograd's answer for each tensor among `args`; None for one that wants no gradient."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Aliases, so that one argument's gradient leaves out what reaches it through another.
+        args = [arg.view_as(arg) if isinstance(arg, Tensor) else arg for arg in args]
+        results = function(*args)
+    tensors, results = _tensors_in(args), [results] if isinstance(results, Tensor) else results
+    pairs = [pair for pair in zip(results, grads, strict=True) if pair[0].requires_grad]
+    if not pairs:
+        return [None] * len(tensors)
+    outputs, incoming = zip(*pairs, strict=True)
+    wanted = [tensor for tensor in tensors if tensor.requires_grad]
+    pull_back = partial(torch.autograd.grad, create_graph=again, allow_unused=True)
+    found = iter(pull_back(outputs, wanted, incoming))
+    return [next(found) if tensor.requires_grad else None for tensor in tensors]
+
+
+class _WithBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, run: Any, backward: Any, linear: bool, *args: Any) -> Any:
+        ctx.pull_back, ctx.args = backward, [None if isinstance(a, Tensor) else a for a in args]
+        ctx.places = [place for place, arg in enumerate(args) if isinstance(arg, Tensor)]
+        ctx.save_for_backward(*(() if linear else _tensors_in(args)))
+        return run(*args)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        saved = dict(zip(ctx.places, ctx.saved_tensors, strict=False))
+        args = [saved.get(place, arg) for place, arg in enumerate(ctx.args)]
+        with full_precision(grads[0].device.type):
+            found = dict(zip(ctx.places, ctx.pull_back(*args, *grads), strict=False))
+        return None, None, None, *map(found.get, range(len(args)))
+
+
+def is_untransformed(*tensors: Tensor) -> bool:
+    """Whether nothing is compiling, tracing, mapping or differentiating forwards."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    try:
+        return (
+            not torch._C._are_functorch_transforms_active()
+            and forward_ad._current_level < 0
+            and all(type(tensor) in (Tensor, torch.nn.Parameter) for tensor in tensors)
+            and not any(map(torch._C._functorch.is_legacy_batchedtensor, tensors))
+        )
+    except AttributeError:  # These are private to PyTorch, and the definition is always right.
+        return False
+
+
+def needs_grad(*tensors: Tensor) -> bool:
+    """Whether autograd would record an operation on these tensors."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def may_overwrite(*tensors: Tensor) -> bool:
+    """Whether a step on these tensors may be done in place, with no one to see it."""
+    return is_untransformed(*tensors) and not needs_grad(*tensors)
+
+
+def full_precision(device_type: str) -> AbstractContextManager[Any]:
+    if device_type != "meta" and torch.is_autocast_enabled(device_type):
+        return torch.autocast(device_type, enabled=False)
+    return nullcontext()
+
+
+def _tensors_in(args: Sequence[Any]) -> list[Tensor]:
+    return [arg for arg in args if isinstance(arg, Tensor)]
+
+
+def _use_kernels(tensors: list[Tensor]) -> bool:
+    dtype = tensors[0].dtype
+    return (
+        dtype in (torch.float32, torch.float64)
+        and all(tensor.is_cpu and tensor.dtype == dtype and tensor.numel() for tensor in tensors)
+        and is_untransformed(*tensors)
+        # A dispatch mode is there to see every operation.
+        and not getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)()
+        and os.environ.get("TORCHDENOISE_KERNELS") != "0"
+        and _numba_compiles()
+    )
+
+
+@cache
+def _numba_compiles() -> bool:
+    try:
+        import numba
+    except ImportError as error:  # It lags behind new releases of NumPy.
+        warnings.warn(f"torchdenoise runs without its CPU kernels: {error}", stacklevel=2)
+        return False
+    return not vars(numba.config)["DISABLE_JIT"]

@@ -1,0 +1,117 @@
+"""Calling the modules that another is made of, whether they are ours or from any library."""
+
+import inspect
+import re
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..base import ImageModule
+from ..core.tiles import Tile, asked_tiling, in_tiles, whole
+from ..inputs.arguments import brief
+from ..noise.estimate import white_sigma
+from ..noise.profile import NoiseProfile
+from ..ops.guarded import nonzero, root
+
+_NAMES_OF_SIGMA = re.compile("sigma|noise|std|^ths$|^level$")
+
+
+def checked_part(name: str, module: object) -> Any:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"{name} must be a module, such as td.LocalWiener(); got {brief(module)}")
+    return module
+
+
+def default_sigma(part: nn.Module, like: Tensor) -> Tensor | None:
+    return part._default_sigma(like) if isinstance(part, ImageModule) else None
+
+
+def as_estimate(part: nn.Module, sigma: Tensor) -> Tensor:
+    return part._as_estimate(sigma) if isinstance(part, ImageModule) else sigma
+
+
+def call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
+    """Apply a part to float `(N, C, H, W)` images, with σ if it has a place for one."""
+    if isinstance(part, ImageModule):
+        return part(x) if sigma is None else part(x, sigma)
+    takes, needs = _place_for_sigma(part)
+    if takes and isinstance(sigma, NoiseProfile):
+        raise TypeError(f"sigma is a noise profile, which {type(part).__name__} cannot use")
+    asked = asked_tiling()
+    layout = whole(x.shape[2:]) if asked is None else asked.for_unknown(x.shape[2:])
+    if needs and sigma is None:  # Other libraries take one σ an image.
+        sigma = root(white_sigma(x.detach()).square().mean(1, keepdim=True))
+
+    def run(tile: Tile) -> Tensor:
+        piece = tile.of(x)
+        if takes and sigma is not None:
+            result = part(piece, sigma.reshape(()) if sigma.numel() == 1 else tile.of(sigma))
+        else:
+            result = part(piece)
+        if not isinstance(result, Tensor) or result.shape != piece.shape:
+            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(
+                f"a part must keep the shape {tuple(piece.shape)}, but {type(part).__name__} gave "
+                f"{found}. Use nn.Sequential for such a module"
+            )
+        return result.to(x.dtype)
+
+    return in_tiles(run, layout)
+
+
+def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Tensor) -> Tensor:
+    """Denoise values whose scale and offset are a wrapper's own, and so is the `estimate` of σ.
+
+    A network from another library gets them from 0 to 1, as it was trained to.
+    """
+    if isinstance(part, ImageModule):
+        return call(part, x, as_estimate(part, estimate))
+    low, high = (ends[:, None, None, None] for ends in x.detach().flatten(1).aminmax(dim=1))
+    span = nonzero(high - low)
+    each = root(estimate.square().mean(1, keepdim=True))
+    return call(part, (x - low) / span, each / span) * span + low
+
+
+def _place_for_sigma(part: Any) -> tuple[bool, bool]:
+    """Whether the second argument of its `forward` is σ, and whether that must be given."""
+    while isinstance(part, nn.DataParallel) or hasattr(part, "_orig_mod"):
+        part = part.module if isinstance(part, nn.DataParallel) else part._orig_mod
+    if hasattr(part.forward, "schema"):  # TorchScript.
+        others = [(a.name, not a.has_default_value()) for a in part.forward.schema.arguments[2:]]
+    else:
+        parameters = list(inspect.signature(part.forward).parameters.values())[1:]
+        by_position = [
+            p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        ]
+        others = [(p.name, p.default is p.empty) for p in by_position]
+    name, required = others[0] if others else ("", False)
+    return required or _NAMES_OF_SIGMA.search(name) is not None, required
+
+
+class Composite(ImageModule):
+    """A module made of others, which hold the σ and colour settings."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        shared = name in ("sigma", "sigma_gain", "color", "learnable")
+        if shared and name not in self._argument_names():
+            raise AttributeError(
+                f"{type(self).__name__} has no {name}; set that of the module in it"
+            )
+        super().__setattr__(name, value)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        return checked_part(name, value) if name == "module" else value
+
+
+class Wrapper(Composite):
+    """A `Composite` of one `module`, whose settings for σ it adopts."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def _default_sigma(self, like: Tensor) -> Tensor | None:
+        return default_sigma(self.module, like)
+
+    def _as_estimate(self, sigma: Tensor) -> Tensor:
+        return as_estimate(self.module, sigma)

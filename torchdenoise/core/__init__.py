@@ -1,0 +1,1 @@
+"""What the modules are built on: settings, whole-image statistics, tiles and groups."""

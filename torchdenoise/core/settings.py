@@ -1,0 +1,126 @@
+"""A module's arguments: which can be learned, how they are checked and assigned, how they print."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+
+from ..inputs.arguments import brief
+from ..tunable import Tunable
+
+Learnable = bool | str | Iterable[str]
+
+
+class Configurable(nn.Module):
+    """Keeps each constructor argument under its name; those that can learn, in `settings`."""
+
+    _weights: ClassVar[tuple[str, ...]] = ()  # What else `learnable` may name.
+    # The names that settings had when they were released, under which they are still stored.
+    _stored_as: ClassVar[Mapping[str, str]] = {}
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.settings: Any = nn.ModuleDict()
+
+    def setting(self, name: str, like: Tensor) -> Tensor:
+        """A setting's value to compute with, in the dtype and on the device of `like`."""
+        return self.settings[self._stored_as.get(name, name)](like)
+
+    def _register(self, learnable: Learnable, *settings: Tunable) -> None:
+        self.settings.update({setting.name: setting for setting in settings})
+        self.learnable = self._to_learn(learnable)
+        for setting in settings:
+            if self._learns(setting.handle):
+                setting.make_learnable()
+
+    def _to_learn(self, learnable: Learnable) -> bool | tuple[str, ...]:
+        if isinstance(learnable, bool):
+            return learnable
+        if not isinstance(learnable, Iterable):
+            raise TypeError(
+                f"learnable must be True, False or a tuple of names; got {brief(learnable)}"
+            )
+        handles = {setting.name: setting.handle for setting in self.settings.values()}
+        known = [*handles.values(), *self._weights]
+        handles |= self._stored_as
+        names = [learnable] if isinstance(learnable, str) else learnable
+        chosen = tuple(handles.get(name, name) for name in names)
+        if unknown := [name for name in chosen if name not in known]:
+            raise ValueError(
+                f"learnable names {unknown}, but {type(self).__name__} can learn only {known}"
+            )
+        return chosen
+
+    def _learns(self, name: str) -> bool:
+        return self.learnable if isinstance(self.learnable, bool) else name in self.learnable
+
+    def __getattr__(self, name: str) -> Any:
+        modules = self.__dict__["_modules"] if "_modules" in self.__dict__ else {}  # noqa: SIM401
+        stored = type(self)._stored_as.get(name, name)
+        if "settings" in modules and stored in modules["settings"]:
+            return modules["settings"][stored].read()
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A setting or option is checked and takes effect, or is refused."""
+        settings = self.__dict__.get("_modules", {}).get("settings", {})
+        if (stored := self._stored_as.get(name, name)) in settings:
+            settings[stored].write(value)
+        elif "learnable" not in self.__dict__ or not self._is_fixed(name):
+            super().__setattr__(name, self._checked(name, value))
+        elif not self._is_unchanged(name, value):
+            handle = name.removesuffix("_gain")
+            others = [setting.name for setting in settings.values() if setting.handle == handle]
+            raise AttributeError(
+                f"{name} cannot be set on this {type(self).__name__}. "
+                f"{f'Set {others[0]}, or make' if others else 'Make'} a new one with {handle}="
+            )
+
+    def _is_fixed(self, name: str) -> bool:
+        """Whether a new value would change the transform, the settings, or which of them learn."""
+        if isinstance(found := getattr(type(self), name, None), property):
+            return found.fset is None
+        handles = [setting.handle for setting in self.settings.values()]
+        return name in ("sigma", "learnable") or name.removesuffix("_gain") in handles
+
+    def _is_unchanged(self, name: str, value: Any) -> bool:
+        if name == "learnable":
+            return self._to_learn(value) == self.learnable
+        return isinstance(value, str | int | None) and getattr(self, name, ...) == value
+
+    def _checked(self, name: str, value: Any) -> Any:
+        """An attribute's value as it is kept. The constructor's and later ones all pass here."""
+        return value
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments at their present values."""
+        names = [name for name in self._argument_names() if name not in self._stored_as.values()]
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+
+    def _argument_names(self) -> list[str]:
+        parameters = inspect.signature(type(self)).parameters.values()
+        return [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+    def __repr__(self) -> str:
+        gains = [name for name in self.settings if name not in self._stored_as.values()]
+        shown = self._arguments() | {name: getattr(self, name) for name in gains}
+        parts = [f"{name}={_shown(value)}" for name, value in shown.items()]
+        line = f"{type(self).__name__}({', '.join(parts)})"
+        if len(line) <= 100 and "\n" not in line:
+            return line
+        indented = "".join(f"\n{part}," for part in parts).replace("\n", "\n  ")
+        return f"{type(self).__name__}({indented}\n)"
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple) and any(isinstance(item, nn.Module) for item in value):
+        return "".join(["[", *(f"\n{item!r}," for item in value)]).replace("\n", "\n  ") + "\n]"
+    if not isinstance(value, Tensor):
+        return repr(value)
+    if value.is_meta or value.numel() > 48:
+        return f"<tensor of shape {tuple(value.shape)}>"
+    if value.ndim == 0 or bool((value == value.flatten()[0]).all()):
+        return f"{float(value.detach().flatten()[0]):.4g}"
+    rows = (",\n " if value.ndim == 2 else ", ").join(map(_shown, value))
+    return f"[{rows}]"

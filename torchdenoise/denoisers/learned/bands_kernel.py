@@ -1,0 +1,153 @@
+"""Small 2-D filter banks, a row of coefficients at a time, so that no band leaves the cache."""
+
+import numpy as np
+from torch import Tensor
+
+from ...backend.compiling import empty, helper, kernel, planes
+from ...backend.rows import GROUP, address, grouped, matrix_rows, weighted_sums
+from ...backend.threads import launch
+from ...ops.borders import surround
+from .bands import linear_part
+
+
+def _mirrored(x: Tensor, filters: Tensor) -> np.ndarray:
+    return planes(surround(x, filters.shape[-1] - 1))
+
+
+def _matrix(filters: Tensor) -> np.ndarray:
+    return grouped(planes(filters.flatten(1), 1))
+
+
+def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> list[Tensor]:
+    count, _, height, width = image.shape
+    bands, size, _ = filters.shape
+    blocks = height // 2 + size // 2, width // 2 + size // 2
+    result = empty(image, (1 if guide is None else 3, count, bands, *blocks))
+    padded = [_mirrored(x, filters) for x in (image, guide) if x is not None]
+    arguments = padded[0], padded[-1], _matrix(filters), size, planes(result, 4)
+    launch(_energies, count * blocks[0], result.numel() * 4, *arguments)
+    return list(result)
+
+
+def shrink_bands(
+    image: Tensor,
+    noise: Tensor,
+    guide: Tensor | None,
+    analysis: Tensor,
+    synthesis: Tensor,
+    a: Tensor,
+    k: Tensor,
+    ratio: Tensor,
+    weight: Tensor,
+    following: Tensor | None,
+) -> Tensor:
+    padded = [_mirrored(x, analysis) for x in (noise, image, guide) if x is not None]
+    matrices = (
+        _matrix(analysis),
+        _matrix(synthesis.flip(2).transpose(0, 1) / analysis.shape[-1] ** 2),
+        planes(linear_part(analysis, synthesis, k), 0)[:, None],
+    )
+    maps = planes(ratio, 3), planes(weight, 3), None if following is None else planes(following, 3)
+    result = noise.new_zeros(noise.shape)
+    arguments = *padded[:2], padded[-1], *matrices, planes(1 + a, 0), planes(1 + k, 0), *maps
+    launch(_shrink, len(noise) * noise.shape[-2], ratio.numel() * 4, *arguments, planes(result))
+    return result
+
+
+@helper
+def _point_at_window(sources: np.ndarray, x: np.ndarray, plane: int, row: int, size: int) -> None:
+    """Fill `sources` with the addresses of a row shifted to each place of a `size`² window."""
+    for down in range(size):
+        for across in range(size):
+            place = (plane * x.shape[1] + row + down) * x.shape[2] + across
+            sources[down * size + across] = address(x, place)
+
+
+@kernel
+def _energies(
+    start: int,
+    stop: int,
+    x: np.ndarray,
+    guide: np.ndarray,
+    analysis: np.ndarray,
+    size: int,
+    result: np.ndarray,
+) -> None:
+    products, _, bands, height, width = result.shape
+    sources = np.empty(size * size, np.intp)
+    rows = np.empty((2, 2, GROUP * len(analysis), 2 * width), x.dtype)
+    quarter = x.dtype.type(0.25)
+    for job in range(start, stop):
+        plane, i = divmod(job, height)
+        for which in range(1 if products == 1 else 2):
+            for half in range(2):
+                _point_at_window(sources, guide if which else x, plane, 2 * i + half, size)
+                matrix_rows(rows[which, half], sources, analysis, 2 * width)
+        for product in range(products):
+            first, second = int(product == 1), int(product >= 1)
+            for b in range(bands):
+                for j in range(width):
+                    left, right = np.uintp(2 * j), np.uintp(2 * j + 1)
+                    total = rows[first, 0, b, left] * rows[second, 0, b, left]
+                    total += rows[first, 0, b, right] * rows[second, 0, b, right]
+                    total += rows[first, 1, b, left] * rows[second, 1, b, left]
+                    total += rows[first, 1, b, right] * rows[second, 1, b, right]
+                    result[product, plane, b, i, j] = total * quarter
+
+
+@kernel
+def _shrink(
+    start: int,
+    stop: int,
+    noise: np.ndarray,
+    x: np.ndarray,
+    guide: np.ndarray,
+    analysis: np.ndarray,
+    synthesis: np.ndarray,
+    linear: np.ndarray,
+    on_image: np.ndarray,
+    on_noise: np.ndarray,
+    ratio: np.ndarray,
+    weight: np.ndarray,
+    following: np.ndarray | None,
+    result: np.ndarray,
+) -> None:
+    _, height, width = result.shape
+    bands, blocks = ratio.shape[1], ratio.shape[3]
+    size = 2 * blocks - width + 1
+    shape = GROUP * len(analysis), 2 * blocks
+    q, d, g = np.empty(shape, x.dtype), np.empty(shape, x.dtype), np.empty(shape, x.dtype)
+    parts = np.empty((GROUP * len(synthesis), width), x.dtype)
+    sources, wide = np.empty(size * size, np.intp), np.empty(len(linear), np.intp)
+    shifted = np.array([address(d, b * 2 * blocks + j) for b in range(bands) for j in range(size)])
+    one = x.dtype.type(1)
+    for plane in range(start // height, (stop - 1) // height + 1):
+        first, last = max(start - plane * height, 0), min(stop - plane * height, height)
+        for i in range(first, last):
+            _point_at_window(wide, noise, plane, i, 2 * size - 1)
+            weighted_sums(
+                address(result, (plane * height + i) * width), 0, wide, linear, len(wide), width
+            )
+        for row in range(first, last + size - 1):
+            for image, target in ((x, q), (noise, d)):
+                _point_at_window(sources, image, plane, row, size)
+                matrix_rows(target, sources, analysis, 2 * blocks)
+            if following is not None:
+                _point_at_window(sources, guide, plane, row, size)
+                matrix_rows(g, sources, analysis, 2 * blocks)
+            block = row // 2
+            for b in range(bands):
+                own, removed = on_image[b], on_noise[b]
+                for j in range(blocks):
+                    base, slope = one + ratio[plane, b, block, j], weight[plane, b, block, j]
+                    for half in range(2):
+                        at = np.uintp(2 * j + half)
+                        top = own * q[b, at] + removed * d[b, at]
+                        if following is not None:
+                            top -= following[plane, b, block, j] * g[b, at]
+                        d[b, at] = top / (base + slope * q[b, at] * q[b, at])
+            matrix_rows(parts, shifted, synthesis, width)
+            for i in range(max(first, row - size + 1), min(last, row + 1)):
+                part = i - row + size - 1
+                for j in range(width):
+                    result[plane, i, j] += parts[part, j]

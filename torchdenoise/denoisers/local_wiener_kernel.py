@@ -1,0 +1,12 @@
+"""Lee's filter, in the pass that finds the window's moments."""
+
+from torch import Tensor
+
+from ..backend.compiling import empty, per_plane, planes
+from ..ops.windows_kernel import run_moments
+
+
+def wiener_residual(x: Tensor, noise_variance: Tensor, window: int) -> Tensor:
+    residual = empty(x, x.shape)
+    run_moments(x, window, planes(residual), None, per_plane(noise_variance, x))
+    return residual

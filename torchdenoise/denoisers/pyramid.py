@@ -1,0 +1,86 @@
+"""`WaveletThreshold` as one step: analysis, thresholding and synthesis, with few temporaries."""
+
+import torch
+from torch import Tensor
+
+from ..backend.seam import Gradients, gradients_of, may_overwrite, primitive
+from ..ops.channels import Matrix, mix_channels, take_away
+from ..ops.convolution import levelled
+from ..ops.filterbank import stacked_analysis, stacked_synthesis
+from ..ops.geometry import Pyramid
+from ..ops.guarded import positive
+from ..ops.shrinkage import clipped
+from ..ops.statistics import plane_power
+
+
+def bayes_divisor(energy: Tensor, noise_variance: Tensor) -> Tensor:
+    """A band's signal deviation √(energy − σ²), kept above σ/1000 where it is all noise."""
+    return positive(torch.maximum(energy - noise_variance, noise_variance * 1e-6)).sqrt()
+
+
+def _removed(
+    x: Tensor, pyramid: Pyramid, garrote: bool, threshold: Tensor, noise_variance: Tensor | None
+) -> Tensor:
+    dims = x.ndim - 2
+    low, levels = levelled(x, dims), []
+    for bank in pyramid.analysis:
+        levels.append(stacked_analysis(low, bank))
+        low = levels[-1][:, :, 0]
+    limits = threshold[(slice(None), slice(None), slice(len(levels)), ..., *[None] * dims)]
+    if noise_variance is not None:
+        energies = torch.stack([plane_power(bands[:, :, 1:], dims) for bands in levels], 2)
+        noise = noise_variance[:, :, : len(levels)][(..., *[None] * dims)]
+        limits = limits / bayes_divisor(energies, noise)
+    low = limits.new_zeros(()).expand_as(low)
+    for index in reversed(range(len(levels))):
+        bands, limit = levels.pop(), limits[:, :, index]
+        if may_overwrite(bands, limit) and not garrote:
+            bands[:, :, 1:].clamp_(-limit, limit)
+            bands[:, :, 0] = low
+        else:
+            bands = torch.cat([low[:, :, None], clipped(bands[:, :, 1:], limit, garrote)], 2)
+        low = stacked_synthesis(bands, pyramid.synthesis[index])
+    return low
+
+
+def _is_planar_on_cpu(x: Tensor, *_: object) -> bool:
+    return x.is_cpu and x.ndim == 4
+
+
+@primitive(when=_is_planar_on_cpu)
+def pyramid_gradients(
+    x: Tensor,
+    pyramid: Pyramid,
+    garrote: bool,
+    threshold: Tensor,
+    noise_variance: Tensor | None,
+    grad: Tensor,
+) -> Gradients:
+    return gradients_of(_removed, (x, pyramid, garrote, threshold, noise_variance), [grad])
+
+
+@primitive(when=_is_planar_on_cpu, backward=pyramid_gradients)
+def threshold_pyramid(
+    x: Tensor, pyramid: Pyramid, garrote: bool, threshold: Tensor, noise_variance: Tensor | None
+) -> Tensor:
+    """The image made of what soft or garrote thresholding removes from `(N, C, H, W)` images.
+
+    `threshold` and `noise_variance` broadcast to `(N, C, levels, bands)`. Given the latter, each
+    threshold is first divided by its band's `bayes_divisor`.
+    """
+    return _removed(x, pyramid, garrote, threshold, noise_variance)
+
+
+# Its kernel reads and writes each image once, and gives a thread whole images.
+@primitive(when=lambda x, *_: x.ndim == 4 and len(x) >= 2 * torch.get_num_threads())
+def denoise_in_basis(
+    x: Tensor,
+    basis: Matrix,
+    pyramid: Pyramid,
+    garrote: bool,
+    threshold: Tensor,
+    noise_variance: Tensor | None,
+) -> Tensor:
+    """`x` less what `threshold_pyramid` removes from its channels in an orthonormal `basis`."""
+    removed = threshold_pyramid(mix_channels(x, basis), pyramid, garrote, threshold, noise_variance)
+    return take_away(x, removed, basis)
