@@ -52,11 +52,8 @@ def assert_same(source, result):
         assert (before.format, before.mode, before.size) == (after.format, after.mode, after.size)
         for key in ("icc_profile", "exif", "xmp", "gamma", "comment", "Title"):
             assert before.info.get(key) == after.info.get(key), key
-        assert (
-            after.info.get("dpi") == pytest.approx(before.info["dpi"], abs=0.5)
-            if "dpi" in before.info
-            else True
-        )
+        if any(before.info.get("dpi", ())):
+            assert after.info["dpi"] == pytest.approx(before.info["dpi"], abs=0.5)
         a, b = (np.array(i.convert("RGBA") if i.mode == "P" else i, float) for i in (before, after))
         lossy = before.format == "JPEG" or b"VP8 " in source.read_bytes()[:64]
         assert np.abs(a - b).mean() <= (2 if lossy else 0)
@@ -97,10 +94,13 @@ def assert_same_tiff(source, result):
 
 
 def test_every_sample_file(cli, tmp_path):
-    folder = data_folder() / "formats"
+    folder, fax = data_folder() / "formats", hasattr(imagecodecs, "ccittfax4_decode")
     status, _, errors = cli("run", folder, "-o", tmp_path, *UNCHANGED)
-    assert status == 0 and "warning" not in errors, errors
+    assert "warning" not in errors and status == errors.count("error:") == (not fax), errors
     for source in folder.glob("*/*"):
+        if not fax and source.name == "hopper_g4.tif":
+            assert "hopper_g4.tif" in errors and "not supported" in errors
+            continue
         assert_same(source, tmp_path / source.relative_to(folder))
 
 

@@ -31,7 +31,7 @@ def _floats(values: tuple[Any, ...]) -> np.ndarray:
 
 
 def _made(dtype: torch.dtype, device: torch.device, make: Callable[..., Any], *key: Any) -> Tensor:
-    values = torch.from_numpy(make(*key))
+    values = torch.tensor(make(*key))  # Older exporters lose what `from_numpy` makes.
     return values.to(device, dtype if values.is_floating_point() else None)
 
 

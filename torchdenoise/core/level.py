@@ -9,6 +9,10 @@ from torch import Tensor
 from ..ops.windows import window_mean
 
 
+def _no_parents() -> Tensor:
+    raise TypeError("pixels have no coarser level; only a WaveletDenoiser's levels have parents")
+
+
 @dataclass
 class Level:
     """The detail bands of one scale of a transform; or, for a plain `Denoiser`, the image itself.
@@ -35,10 +39,14 @@ class Level:
     step: int = 1
     spacing: int = 1
     parts: int = 1
-    parents: Callable[[], Tensor] = NotImplemented
+    parents: Callable[[], Tensor] = _no_parents
 
     def __post_init__(self) -> None:
         self._kept: dict[Callable[..., Tensor], Tensor] = {}
+
+    def changed(self, **fields: Any) -> "Level":
+        """A copy with these fields."""
+        return Level(**{**{name: getattr(self, name) for name in _FIELDS}, **fields})
 
     def window_mean(self, values: Tensor, window: int) -> Tensor:
         """The mean of `values` over a window of independent coefficients around each."""
@@ -52,3 +60,6 @@ class Level:
         if function not in self._kept:
             self._kept[function] = function(self, *arguments)
         return self._kept[function]
+
+
+_FIELDS = Level.__match_args__

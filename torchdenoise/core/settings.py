@@ -25,7 +25,7 @@ class Configurable(nn.Module):
 
     def setting(self, name: str, like: Tensor) -> Tensor:
         """A setting's value to compute with, in the dtype and on the device of `like`."""
-        return self.settings[self._stored_as.get(name, name)](like)
+        return self.settings[name if name in self.settings else self._stored_as[name]](like)
 
     def _register(self, learnable: Learnable, *settings: Tunable) -> None:
         self.settings.update({setting.name: setting for setting in settings})

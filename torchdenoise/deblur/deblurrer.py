@@ -113,7 +113,7 @@ class Deblurrer(Denoiser):
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
         x, layout = as_float(x), self._layout(x)
 
-        def run(x: Tensor, sigma: Tensor | None, psf: Tensor) -> Tensor:
+        def run(x: Tensor, sigma: Any, psf: Tensor) -> Tensor:
             noise, opponent, *_ = self._measure(x, sigma, layout)
 
             def deblurred(tile: Tile) -> Tensor:

@@ -28,7 +28,7 @@ def checked_psf(psf: Numbers) -> Tensor:
 def psf_for(psf: Tensor, x: Tensor) -> Tensor:
     """The PSF with four axes and sum 1, for `(N, C, H, W)` images."""
     kernel = psf.to(x)[(None,) * (4 - psf.ndim)]
-    if any(own not in (1, size) for own, size in zip(kernel.shape[:2], x.shape, strict=False)):
+    if any(own not in (1, size) for own, size in zip(kernel.shape[:2], x.shape[:2], strict=True)):
         raise ValueError(
             f"psf of shape {tuple(psf.shape)} does not fit {x.shape[0]} image(s) of {x.shape[1]} "
             "channel(s). Give (h, w), (C, h, w) for one a channel, or (N, 1, h, w) for one an image"

@@ -103,7 +103,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
         view = super()._view(x, overall)
         (image,) = view.levels
         if overall.mean is not None:
-            image = changed(image, values=image.values - overall.mean)
+            image = image.changed(values=image.values - overall.mean)
         levels, rebuild = self.basis._decompose(image)
         if view.spectrum is not None:
             for level in levels:
@@ -117,6 +117,6 @@ class WaveletDenoiser(Denoiser, HasBasis):
 
 def windows_per_level(window: int | Sequence[int], levels: int) -> tuple[int, ...]:
     """One odd window a level, finest first; the last one given serves all coarser levels."""
-    given = list(window) if isinstance(window, list | tuple) and window else [window]
+    given = list(window) if isinstance(window, (list, tuple)) and window else [window]
     sizes = [odd("window", size) for size in given]
     return tuple(sizes[min(index, len(sizes) - 1)] for index in range(levels))

@@ -116,8 +116,8 @@ def per_image(value: Any, x: Tensor, name: str = "sigma") -> Tensor:
 
 def _traced(name: str, value: Any) -> Tensor:
     """A list or array as a tensor, by steps that a compiler can follow."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return torch.stack([_traced(name, item) for item in value])
-    if isinstance(value, np.ndarray | Tensor):
+    if isinstance(value, (np.ndarray, Tensor)):
         return torch.as_tensor(value).double()
     return torch.full((), number(name, value), dtype=torch.float64)

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.records import changed
 from ..backend.tables import constant
 from ..core.level import Level
 from ..inputs.arguments import MOST_LEVELS, choice, integer
@@ -105,9 +104,9 @@ class DTCWT(Transform):
             if sigma.shape[-2:] != (1, 1):
                 variance = _averaged(sigma * sigma, -2, values.shape[-2])
                 sigma = root(_averaged(variance, -1, values.shape[-1]))
-            level = changed(image, values=values, sigma=sigma[:, :, None] * gains[index], parts=2)
+            level = image.changed(values=values, sigma=sigma[:, :, None] * gains[index], parts=2)
             parents = partial(_parents, sizes, gains, index)
-            levels.append(changed(level, index=index, step=2 << index, parents=parents))
+            levels.append(level.changed(index=index, step=2 << index, parents=parents))
 
         def rebuild(removed: list[Tensor]) -> Tensor:
             parts = zip(highs, removed, sizes, strict=True)

@@ -92,8 +92,7 @@ class DWT(Transform):
         low, highs = self.forward(x if self._sees_offset else levelled(x, image.dims))
         banks, sigmas = self._banks(size), self._band_sigmas(image.sigma, size)
         levels = [
-            changed(
-                image,
+            image.changed(
                 values=highs[index],
                 sigma=sigmas[index],
                 index=index,
