@@ -45,7 +45,7 @@ def call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
     def run(tile: Tile) -> Tensor:
         piece = tile.of(x)
         if takes and sigma is not None:
-            result = part(piece, sigma.reshape(()) if sigma.numel() == 1 else tile.of(sigma))
+            result = part(piece, _plainest(tile.of(sigma)))
         else:
             result = part(piece)
         if not isinstance(result, Tensor) or result.shape != piece.shape:
@@ -57,6 +57,11 @@ def call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
         return result.to(x.dtype)
 
     return in_tiles(run, layout)
+
+
+def _plainest(sigma: Tensor) -> Tensor:
+    """One number, or one for each image, without the axes that other libraries do not expect."""
+    return sigma.flatten().squeeze(0) if sigma.shape[1:] == (1, 1, 1) else sigma
 
 
 def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Tensor) -> Tensor:

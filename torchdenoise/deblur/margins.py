@@ -54,10 +54,13 @@ def with_margins(y: Tensor, psf: Tensor, law: PowerLaw) -> Tensor:
     change = torch.zeros_like(y)
     size = inner(residual, direction)
     slack = 1e-8 * size + 1e-14
-    for _ in range(_STEPS):
+    for left in range(_STEPS, 0, -1):
         response = margin * filtered(direction, precision)
         step = size / (inner(direction, response) + slack)
-        change, residual = change.addcmul(step, direction), residual.addcmul(-step, response)
+        change = change.addcmul(step, direction)
+        if left == 1:
+            break
+        residual = residual.addcmul(-step, response)
         eased = margin * filtered(residual, preconditioner)
         size, earlier = inner(residual, eased), size
         direction = eased.addcmul(size / (earlier + slack), direction)
