@@ -89,6 +89,7 @@ OTHERS = {
     "steps": (3, 0),
     "shifts": (2, 0),
     "tile": (9, 0),
+    "halo": (9, -1),
     "psf": ([[1.0, 2, 1]], [[1, -1]]),
     "module": (td.SigmaFilter(), "median"),
     "denoiser": (td.SigmaFilter(), "median"),

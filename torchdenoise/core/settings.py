@@ -28,7 +28,7 @@ class Configurable(nn.Module):
         return self.settings[name if name in self.settings else self._stored_as[name]](like)
 
     def _register(self, learnable: Learnable, *settings: Tunable) -> None:
-        self.settings.update({setting.name: setting for setting in settings})
+        self.settings.update({self._stored_as.get(s.name, s.name): s for s in settings})
         self.learnable = self._to_learn(learnable)
         for setting in settings:
             if self._learns(setting.handle):
@@ -43,7 +43,7 @@ class Configurable(nn.Module):
             )
         handles = {setting.name: setting.handle for setting in self.settings.values()}
         known = [*handles.values(), *self._weights]
-        handles |= self._stored_as
+        handles |= {former: name for name, former in self._stored_as.items()}
         names = [learnable] if isinstance(learnable, str) else learnable
         chosen = tuple(handles.get(name, name) for name in names)
         if unknown := [name for name in chosen if name not in known]:

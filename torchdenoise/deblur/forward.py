@@ -61,7 +61,7 @@ class ForWaRD(Deblurrer, HasBasis):
         caution: Numbers | None = None,
     ) -> None:
         share = regularization if caution is None else caution
-        settings = Tunable("caution", share, ()), Tunable("threshold", threshold, ())
+        settings = Tunable("regularization", share, ()), Tunable("threshold", threshold, ())
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.basis = SWT(wavelet, levels, "periodization")
         self.pilot_basis = SWT(pilot_wavelet, levels, "periodization")

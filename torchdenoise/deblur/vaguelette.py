@@ -139,7 +139,7 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
             Tunable("edges", edges, ()),
             Tunable("entropy", entropy, (), zero=True),
             Tunable("smoothing", smoothing, (), zero=True),
-            Tunable("caution", regularization if caution is None else caution, ()),
+            Tunable("regularization", regularization if caution is None else caution, ()),
         )
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.basis = SWT(wavelet, levels, "periodization")
