@@ -118,7 +118,7 @@ def _label(ours: Method, detail: str) -> str:
 
 
 def on_device(device: torch.device) -> None:
-    """The PyTorch form of every module on a device, beside our CPU path and ptwt on that device."""
+    """Every module without its kernels on a device, beside our CPU path and ptwt on that device."""
     (cases, heavy), rows = _cases(), {}
     x = noisy(*BATCH).to(device)
     rows["ptwt, BayesShrink"] = [peers.ptwt, None, x]

@@ -1,7 +1,10 @@
+from contextlib import nullcontext
+
 import pytest
 import torch
 from hypothesis import settings
 
+from tests.support import plain
 from torchdenoise.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -29,5 +32,6 @@ def cli(monkeypatch, capsys):
 
 
 @pytest.fixture(params=["kernels", "plain"])
-def both_forms(request, monkeypatch):
-    monkeypatch.setenv("TORCHDENOISE_KERNELS", str(int(request.param == "kernels")))
+def both_forms(request):
+    with plain() if request.param == "plain" else nullcontext():
+        yield

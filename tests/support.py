@@ -53,6 +53,11 @@ def assert_alike(actual, expected, sigma):
 
 
 def plain():
+    """The form that a GPU runs."""
+    return mock.patch("torchdenoise.backend.seam._is_watched", lambda: True)
+
+
+def without_kernels():
     return mock.patch.dict(os.environ, TORCHDENOISE_KERNELS="0")
 
 

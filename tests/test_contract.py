@@ -13,7 +13,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdenoise as td
 from tests.catalogue import BUILDING_BLOCKS, DENOISERS, IGNORE_SIGMA, MODULES
-from tests.support import assert_alike, close, definitions, noisy, photograph, plain
+from tests.support import (
+    assert_alike,
+    close,
+    definitions,
+    noisy,
+    photograph,
+    plain,
+    without_kernels,
+)
 from torchdenoise.core import groups
 
 
@@ -330,9 +338,10 @@ def test_a_gpu_agrees_with_the_cpu(make):
 
 
 @every
-def test_the_plain_form_agrees_with_the_kernels_in_float32(make):
-    x = noisy(2, 3, 32, 32)
-    with plain():
+@pytest.mark.parametrize("form", [plain, without_kernels])
+def test_each_pytorch_form_agrees_with_the_kernels_in_float32(make, form):
+    x = noisy(2, 3, 32, 33)
+    with form():
         result = make()(x)
     assert_alike(result, make()(x), 0.1)
 

@@ -38,5 +38,5 @@ def test_only_the_seam_decides_whether_a_kernel_runs():
         text = path.read_text("utf-8")
         assert "TORCHDENOISE_KERNELS" not in text or path.name == "seam.py"
         assert "import numba" not in text or path.parent.name == "backend"
-        for name in re.findall(r"^@primitive\(.*?^def (\w+)", text, re.S | re.M):
+        for name in re.findall(r"^@primitive\((?!when=never).*?^def (\w+)", text, re.S | re.M):
             assert f"def {name}(" in path.with_stem(f"{path.stem}_kernel").read_text("utf-8")

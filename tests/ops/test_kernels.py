@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import close, definitions, plain
+from tests.support import close, definitions, plain, without_kernels
 from torchdenoise.denoisers.local_wiener import wiener_residual
 from torchdenoise.denoisers.pyramid import denoise_in_basis, threshold_pyramid
 from torchdenoise.ops.borders import extend
@@ -41,6 +41,8 @@ def assert_forms_agree(function, *inputs):
     with definitions():
         expected = outcome()
     torch.testing.assert_close(outcome(), expected)
+    with without_kernels():
+        torch.testing.assert_close(outcome(), expected)
 
 
 @st.composite

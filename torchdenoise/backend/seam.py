@@ -28,7 +28,7 @@ def primitive(
     a gradient is wanted and there is no `backward`. Arguments are passed by position.
 
     Args:
-        when: Whether the kernel takes these arguments.
+        when: Whether the kernel takes these arguments; `never` if there is no kernel.
         backward: From the arguments and then each result's gradient, the gradient of each tensor
             among the arguments. It must be differentiable itself.
         linear: `backward` needs no argument's values. None are kept, and it gets None for them.
@@ -56,6 +56,10 @@ def primitive(
         return cast(Function, run)
 
     return decorate
+
+
+def never(*_: object) -> bool:
+    return False
 
 
 def recomputed(function: Function) -> Function:
@@ -142,6 +146,11 @@ def may_overwrite(*tensors: Tensor) -> bool:
     return is_untransformed(*tensors) and not needs_grad(*tensors)
 
 
+def is_plain_cpu(*tensors: Tensor) -> bool:
+    """Whether only the values matter, on a CPU: there many small steps cost nothing."""
+    return may_overwrite(*tensors) and all(t.is_cpu for t in tensors) and not _is_watched()
+
+
 def full_precision(device_type: str) -> AbstractContextManager[Any]:
     if device_type != "meta" and torch.is_autocast_enabled(device_type):
         return torch.autocast(device_type, enabled=False)
@@ -156,13 +165,19 @@ def _use_kernels(tensors: list[Tensor]) -> bool:
     dtype = tensors[0].dtype
     return (
         dtype in (torch.float32, torch.float64)
-        and all(tensor.is_cpu and tensor.dtype == dtype and tensor.numel() for tensor in tensors)
-        and is_untransformed(*tensors)
-        # A dispatch mode is there to see every operation.
-        and not getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)()
-        and os.environ.get("TORCHDENOISE_KERNELS") != "0"
-        and _numba_compiles()
+        and all(tensor.dtype == dtype and tensor.numel() for tensor in tensors)
+        and is_plain_cpu(*tensors)
+        and has_kernels()
     )
+
+
+def has_kernels() -> bool:
+    return os.environ.get("TORCHDENOISE_KERNELS") != "0" and _numba_compiles()
+
+
+def _is_watched() -> bool:
+    """Whether a dispatch mode is there to see every operation."""
+    return bool(getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)())
 
 
 @cache

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, gradients_of, may_overwrite, primitive
+from ..backend.seam import Gradients, gradients_of, has_kernels, may_overwrite, primitive
 from ..ops.channels import Matrix, mix_channels, take_away
 from ..ops.convolution import levelled
 from ..ops.filterbank import stacked_analysis, stacked_synthesis
@@ -44,7 +44,7 @@ def _removed(
 
 
 def _is_planar_on_cpu(x: Tensor, *_: object) -> bool:
-    return x.is_cpu and x.ndim == 4
+    return x.is_cpu and x.ndim == 4 and has_kernels()
 
 
 @primitive(when=_is_planar_on_cpu)

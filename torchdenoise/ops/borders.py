@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.seam import primitive
+from ..backend.seam import is_plain_cpu, primitive
 from ..backend.tables import table
 
 Margins = tuple[tuple[int, int], ...]
@@ -53,13 +54,19 @@ def fold(x: Tensor, margins: Margins, border: str) -> Tensor:
     linear=True,
 )
 def extend(x: Tensor, margins: Margins, border: str = "symmetric") -> Tensor:
-    """A copy of `x` with margins, in a single pass."""
+    """A copy of `x` with margins."""
     if border == "zero":
         return F.pad(x, [count for margin in margins[::-1] for count in margin])
     indices = []
     for dim, (before, after) in enumerate(margins, -len(margins)):
         index = table(x, source_index, -before, x.shape[dim] + after, x.shape[dim], border)
-        indices.append(index.view(-1, *[1] * (-1 - dim)))
+        if is_plain_cpu(x):  # There a gather is slower than a copy for each axis.
+            ends = (
+                x.index_select(dim, end) for end in (index[:before], index[len(index) - after :])
+            )
+            x = torch.cat([next(ends), x, next(ends)], dim)
+        else:
+            indices.append(index.view(-1, *[1] * (-1 - dim)))
     return x[last_axes(indices)]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, primitive
+from ..backend.seam import Gradients, is_plain_cpu, never, primitive
 from ..backend.tables import table
 from .borders import corner, extend, fold
 from .convolution import convolve
@@ -39,20 +39,22 @@ def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
     return stacked_synthesis(bands if high is None else torch.cat([bands, high], axis), bank)
 
 
+@primitive(when=never, backward=lambda x, bank, grad: [stacked_synthesis(grad, bank)], linear=True)
 def stacked_analysis(x: Tensor, bank: FilterBank) -> Tensor:
     """All bands as one `(..., F², h, w)` tensor."""
     dims = len(bank.size)
     bands = extend(x, bank.margins(), bank.border)
-    for axes in _passes(bank):
+    for axes in _passes(bank, bands):
         planes = bands.reshape(-1, 1, *bands.shape[-dims:])
         bands = _convolved(planes, bank, axes, False)
     shape = *x.shape[:-dims], len(bank.taps) ** dims, *bands.shape[-dims:]
     return corner(bands.reshape(shape), bank.band_size)
 
 
+@primitive(when=never, backward=lambda x, bank, grad: [stacked_analysis(grad, bank)], linear=True)
 def stacked_synthesis(bands: Tensor, bank: FilterBank) -> Tensor:
     dims, margins, x = len(bank.size), bank.margins(), bands
-    for axes in _passes(bank)[::-1]:
+    for axes in _passes(bank, bands)[::-1]:
         groups = x.reshape(-1, len(bank.taps) ** len(axes), *x.shape[-dims:])
         x = _convolved(groups, bank, axes, True)
     x = x.reshape(*bands.shape[: -1 - dims], *x.shape[-dims:])
@@ -63,18 +65,43 @@ def stacked_synthesis(bands: Tensor, bank: FilterBank) -> Tensor:
     return fold(x, margins, bank.border)
 
 
-def _passes(bank: FilterBank) -> list[tuple[int, ...]]:
+def _passes(bank: FilterBank, x: Tensor) -> list[tuple[int, ...]]:
     """The axes that each convolution of the analysis filters."""
     axes = tuple(range(len(bank.size)))
-    joint = len(bank.taps[0]) ** len(axes) <= _MOST_JOINT_TAPS
+    joint = len(bank.taps[0]) ** len(axes) <= _MOST_JOINT_TAPS and not is_plain_cpu(x)
     return [axes] if joint else [(axis,) for axis in axes[::-1]]
 
 
 def _convolved(x: Tensor, bank: FilterBank, axes: tuple[int, ...], transposed: bool) -> Tensor:
+    if is_plain_cpu(x):
+        return _summed(x, bank, 2 + axes[0], transposed)
     dims = len(bank.size)
     stride = [bank.stride if axis in axes else 1 for axis in range(dims)]
     weights = table(x, _weights, bank.taps, axes, dims)
     return convolve(x, weights, stride=stride, dilation=bank.dilation, transposed=transposed)
+
+
+def _summed(x: Tensor, bank: FilterBank, dim: int, transposed: bool) -> Tensor:
+    """The same as a sum of shifted slices, as a CPU is slow to convolve a single channel."""
+    stride, offsets = bank.stride, range(0, len(bank.taps[0]) * bank.dilation, bank.dilation)
+    shape, spare = list(x.shape), offsets[-1] // stride
+    count = shape[dim] if transposed else (shape[dim] - offsets[-1] - 1) // stride + 1
+    shape[1], shape[dim] = (1, count + spare) if transposed else (len(bank.taps), count)
+    # The signal's even and odd samples are kept apart, so that each slice is dense.
+    if transposed:
+        bands, phases = x, [x.new_zeros(shape) for _ in range(stride)]
+    else:
+        each = ((slice(None),) * dim + (slice(start, None, stride),) for start in range(stride))
+        bands, phases = x.new_zeros(shape), [x[index].contiguous() for index in each]
+    for band, taps in zip(bands.split(1, 1), bank.taps, strict=True):
+        for offset, tap in zip(offsets, taps, strict=True):
+            shifted = phases[offset % stride].narrow(dim, offset // stride, count)
+            target, source = (shifted, band) if transposed else (band, shifted)
+            target.add_(source, alpha=tap)
+    if not transposed:
+        return bands
+    signal = phases[0] if stride == 1 else torch.stack(phases, dim + 1).flatten(dim, dim + 1)
+    return signal.narrow(dim, 0, (count - 1) * stride + offsets[-1] + 1)
 
 
 def _weights(taps: Taps, axes: tuple[int, ...], dims: int) -> np.ndarray:

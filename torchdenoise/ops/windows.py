@@ -1,9 +1,12 @@
 """Sums and moments over a sliding window, with the image mirrored at its borders."""
 
+from functools import reduce
+from typing import cast
+
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, primitive
+from ..backend.seam import Gradients, is_plain_cpu, primitive
 from .borders import surround
 from .convolution import levelled
 from .filterbank import analyse, synthesise
@@ -48,13 +51,32 @@ def window_moments(x: Tensor, window: int, dims: int = 2) -> tuple[Tensor, Tenso
     """
     x = levelled(x, dims)
     mean = surround(x, window // 2, dims)
-    if window <= _WIDEST_DIRECT:
+    if window <= _WIDEST_DIRECT and not is_plain_cpu(x):
         for _ in range(dims):
             mean = mean.unfold(-dims, window, 1)
         variance, mean = torch.var_mean(mean, list(range(-dims, 0)), correction=0)
         return x - mean, variance
-    variance = torch.zeros_like(mean)
+    variance = None
     for dim in range(-dims, 0):
-        between, mean = torch.var_mean(mean.unfold(dim, window, 1), -1, correction=0)
-        variance = variance.unfold(dim, window, 1).mean(-1) + between
-    return x - mean, variance
+        between, mean = _var_mean(mean.unfold(dim, window, 1))
+        variance = between if variance is None else between + _mean(variance.unfold(dim, window, 1))
+    return x - mean, cast(Tensor, variance)
+
+
+def _mean(windows: Tensor) -> Tensor:
+    if not is_plain_cpu(windows):
+        return windows.mean(-1)
+    # A CPU is slow to reduce a short, strided axis.
+    return reduce(Tensor.add_, windows.unbind(-1)[1:], windows[..., 0].clone()) / windows.shape[-1]
+
+
+def _var_mean(windows: Tensor) -> tuple[Tensor, Tensor]:
+    if not is_plain_cpu(windows):
+        return torch.var_mean(windows, -1, correction=0)
+    first, *others = windows.unbind(-1)
+    total, squares = torch.zeros_like(first), torch.zeros_like(first)
+    for other in others:
+        total += (step := other - first)
+        squares.addcmul_(step, step)
+    total, squares = total.div_(windows.shape[-1]), squares.div_(windows.shape[-1])
+    return squares.addcmul_(total, total, value=-1).clamp_(min=0), total.add_(first)
