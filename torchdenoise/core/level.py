@@ -46,7 +46,8 @@ class Level:
 
     def changed(self, **fields: Any) -> "Level":
         """A copy with these fields."""
-        return Level(**{**{name: getattr(self, name) for name in _FIELDS}, **fields})
+        own: dict[str, Any] = {name: getattr(self, name) for name in _FIELDS}
+        return Level(**{**own, **fields})
 
     def window_mean(self, values: Tensor, window: int) -> Tensor:
         """The mean of `values` over a window of independent coefficients around each."""

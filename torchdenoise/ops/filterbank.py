@@ -39,7 +39,11 @@ def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
     return stacked_synthesis(bands if high is None else torch.cat([bands, high], axis), bank)
 
 
-@primitive(when=never, backward=lambda x, bank, grad: [stacked_synthesis(grad, bank)], linear=True)
+def _spread_stacked(x: None, bank: FilterBank, grad: Tensor) -> Gradients:
+    return [stacked_synthesis(grad, bank)]
+
+
+@primitive(when=never, backward=_spread_stacked, linear=True)
 def stacked_analysis(x: Tensor, bank: FilterBank) -> Tensor:
     """All bands as one `(..., F², h, w)` tensor."""
     dims = len(bank.size)

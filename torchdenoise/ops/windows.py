@@ -1,7 +1,6 @@
 """Sums and moments over a sliding window, with the image mirrored at its borders."""
 
 from functools import reduce
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -56,11 +55,11 @@ def window_moments(x: Tensor, window: int, dims: int = 2) -> tuple[Tensor, Tenso
             mean = mean.unfold(-dims, window, 1)
         variance, mean = torch.var_mean(mean, list(range(-dims, 0)), correction=0)
         return x - mean, variance
-    variance = None
-    for dim in range(-dims, 0):
+    variance, mean = _var_mean(mean.unfold(-dims, window, 1))
+    for dim in range(1 - dims, 0):
         between, mean = _var_mean(mean.unfold(dim, window, 1))
-        variance = between if variance is None else between + _mean(variance.unfold(dim, window, 1))
-    return x - mean, cast(Tensor, variance)
+        variance = between + _mean(variance.unfold(dim, window, 1))
+    return x - mean, variance
 
 
 def _mean(windows: Tensor) -> Tensor:
