@@ -315,6 +315,7 @@ def test_runs_without_reading_values(make):
 
 
 @every
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="slicing a fake tensor asks for a driver")
 def test_runs_on_fake_cuda_tensors(make):
     module = make()
     if getattr(module, "transform", None) == "dtcwt":

@@ -95,5 +95,5 @@ def _native(value: Any) -> np.ndarray:
 
 def as_stored(values: Tensor) -> Tensor:
     """Checked values in the dtype and on the device that a new module's tensors get."""
-    device = values.device if values.is_meta else torch.get_default_device()
+    device = values.device if values.is_meta else torch.empty(()).device
     return values.to(device, torch.get_default_dtype())

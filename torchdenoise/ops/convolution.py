@@ -24,7 +24,11 @@ def convolve(
     dims = weights.ndim - 2
     steps = [[v] * dims if isinstance(v, int) else list(v) for v in (stride, padding, dilation)]
     geometry = steps[0], steps[1], steps[2], transposed, [0] * dims, groups
-    if not torch.compiler.is_compiling() and hasattr(torch, "_convolution"):
+    if (
+        (x.is_cuda or x.is_cpu)
+        and not torch.compiler.is_compiling()
+        and hasattr(torch, "_convolution")
+    ):
         # This form takes cuDNN's flags for the one call, so no other thread is affected.
         cudnn = torch.backends.cudnn
         repeatable = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
