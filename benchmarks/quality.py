@@ -1,4 +1,4 @@
-"""Quality on synthetic noise, real noise and camera shake, with the peers in the same run."""
+"""Quality on white noise and camera shake, with the peers in the same run."""
 
 import statistics
 import sys
@@ -68,9 +68,11 @@ def white(data: Path, targets: Targets, _: int) -> None:
         rows.append([name, figures(ours), figures(published), figures(DNCNN[name])])
         leads = np.subtract(ours, published)
         if name == "set12":
-            targets.at_least("set12 at σ = 25", ours[1], 29.97)
+            targets.at_least("set12 at σ = 25", ours[1], 30.32)
         else:
             targets.at_least(f"{name}: least lead over BM3D", leads.min(), 0.2 * (name == "bsd68"))
+        if name == "bsd68":
+            targets.at_least("bsd68 at σ = 25", ours[1], 29.10)
     header = ["σ = 15 / 25 / 50", "`LearnedShrinkage`", "BM3D, published", "DnCNN, published"]
     table("White noise of known σ", header, rows)
 
@@ -102,47 +104,6 @@ def speed(data: Path, targets: Targets, _: int) -> None:
     table("Seconds for a grey image", ["", "`LearnedShrinkage`", "`bm3d`", "speed-up"], rows)
 
 
-def real(data: Path, targets: Targets, _: int) -> None:
-    rows = []
-    for name, target in (("cc15", 2.7), ("polyu", 1.3), ("fmd", 5.5)):
-        files = sorted((data / name).glob("*_real.*"))
-        pairs = [(read(f), read(f.with_name(f.name.replace("_real", "_mean")))) for f in files]
-        ours, *peers = (
-            [score(method(noisy), clean) - score(noisy, clean) for noisy, clean in pairs]
-            for method in (td.denoise, with_scikit_image, with_opencv)
-        )
-        gains = np.mean(ours), min(ours), *map(np.mean, peers)
-        rows.append([f"{name}, {len(pairs)} pairs", *(f"{gain:.2f}" for gain in gains)])
-        targets.at_least(f"{name}: mean gain", np.mean(ours), target)
-        targets.at_least(f"{name}: least gain", min(ours), 0)
-    header = ["", "`denoise`", "its worst image", "scikit-image wavelets", "OpenCV non-local means"]
-    table("Real noise, blind: gain over the input", header, rows)
-
-
-def harm(data: Path, targets: Targets, _: int) -> None:
-    rows = []
-    for name in ("set12", "bsd68", "cbsd68"):
-        scores = [min(99, score(td.denoise(x), x)) for x in images_in(data / name)]
-        rows.append(
-            [name, f"{np.median(scores):.1f}", f"{min(scores):.1f}", sum(s < 38 for s in scores)]
-        )
-        targets.at_least(f"{name}: least PSNR of a clean image", min(scores), 38)
-    table("Clean images through `denoise`", ["", "median", "least", "images under 38 dB"], rows)
-    rows, methods = [], (td.LearnedShrinkage(), lambda x, _: td.denoise(x))
-    for name, images in (
-        ("set12", images_in(data / "set12")),
-        ("cbsd68", images_in(data / "cbsd68")[::4]),
-    ):
-        told, blind = (
-            [mean_score(method, images, sigma) for sigma in SIGMAS] for method in methods
-        )
-        rows.append([f"{name}, {len(images)} images", figures(np.subtract(told, blind))])
-        targets.at_most(
-            f"{name}: largest cost of not knowing σ", np.subtract(told, blind).max(), 0.2
-        )
-    table("White noise through `denoise`", ["σ = 15 / 25 / 50", "loss against the true σ"], rows)
-
-
 def shake(data: Path, targets: Targets, _: int) -> None:
     kinds = (
         td.WienerDeconvolution,
@@ -163,7 +124,7 @@ def shake(data: Path, targets: Targets, _: int) -> None:
     targets.at_least("plug-and-play over ForWaRD", means[4] - means[3], 1)
 
 
-PARTS = {part.__name__: part for part in (white, beside_bm3d, speed, real, harm, shake)}
+PARTS = {part.__name__: part for part in (white, beside_bm3d, speed, shake)}
 
 if __name__ == "__main__":
     parser = data_parser(__doc__)

@@ -1,11 +1,16 @@
+import pickle
+from functools import partial
+
 import numpy as np
 import pytest
 import pywt
+import skimage.data
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 
 import torchdenoise as td
 from tests.support import close, noisy, photograph
+from torchdenoise.noise.clipping import unclipped
 
 RAMP = torch.linspace(0, 1, 256).expand(256, 256)
 
@@ -29,7 +34,6 @@ def test_each_kind_of_image_comes_back_as_that_kind():
 
 def test_bad_input_is_named():
     for image, options, message in [
-        (torch.tensor([[1, torch.nan, torch.inf]]), {}, "2 NaN or infinite"),
         (np.zeros((16, 16, 3)), {}, "channel_axis=-1"),
         (np.zeros((16, 16)), {"channel_axis": -1}, "channel_axis"),
         ("photo.png", {}, "got str"),
@@ -74,7 +78,7 @@ def test_a_profile_that_does_not_fit_is_refused():
 @pytest.mark.parametrize("name", ["camera", "ascent"])
 def test_no_harm_to_clean_images_and_little_lost_on_white_noise(name):
     clean = photograph(256, 256, name)
-    assert td.psnr(td.denoise(clean), clean) > 38
+    assert td.psnr(td.denoise(clean), clean) > 40
     x = td.add_noise(clean, 0.08, seed=0)
     assert td.psnr(td.denoise(x), clean) > td.psnr(td.denoise(x, 0.08), clean) - 0.2
 
@@ -105,3 +109,66 @@ def test_modules_do_not_share_their_parameters():
     for values in first.luminance.buffers():
         values.zero_()
     assert torch.equal(td.LearnedShrinkage()(x), expected)
+
+
+def test_the_profile_follows_orientation_and_place():
+    banded = RAMP + 0.02 * torch.randn(256, 256) + 0.02 * torch.randn(256, 1)
+    lh, hl, hh = td.AutoDenoiser().noise_profile(banded).orientation[0, 0, 0]
+    close(torch.stack([lh / hl, hh / hl]), [3**0.5, 1], 0.25)
+    true = torch.linspace(0.01, 0.08, 256)[:, None].expand(256, 256)
+    x = RAMP + true * torch.randn(256, 256)
+    found = td.AutoDenoiser().noise_profile(x).sigma_map(x[None, None])[0, 0]
+    assert (found / true).log().abs().mean() < 0.15
+
+
+@pytest.mark.parametrize(
+    "make", [td.LearnedShrinkage, td.WaveletWiener, partial(td.WaveletWiener, transform="dtcwt")]
+)
+def test_a_profiles_orientation_is_used(make):
+    clean = photograph()
+    x = td.add_noise(clean, 0.03, seed=0) + 0.03 * torch.randn(128, 1)
+    profile = td.AutoDenoiser().noise_profile(x)
+    turned = profile._replace(orientation=profile.orientation[..., [1, 0, 2]])
+    assert td.psnr(make()(x, profile), clean) > td.psnr(make()(x, turned), clean) + 0.5
+
+
+def test_a_place_map_is_stretched_as_by_bilinear_interpolation():
+    ones, place = torch.ones(1, 1, 1, 1), torch.rand(1, 1, 3, 5)
+    profile = td.NoiseProfile(torch.ones(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False)
+    expected = torch.nn.functional.interpolate(place, (31, 40), mode="bilinear")
+    close(profile._replace(place=place).sigma_map(torch.rand(1, 1, 31, 40)), expected)
+
+
+def test_unclipping_inverts_the_mean_of_a_clipped_gaussian():
+    truth = torch.linspace(0, 1, 41).expand(1, 1, 9, 41)
+    draws = (truth + 0.15 * torch.randn(20000, 1, 1, 41)).clamp(0, 1)
+    means, ones = draws.mean(0, keepdim=True), torch.ones(1, 1, 1, 1)
+    flat = torch.ones(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False, None
+    profile = td.NoiseProfile(*flat, draws.std(0, keepdim=True), torch.tensor([[[0.0, 1.0]]]))
+    assert (means - truth).abs().max() > 0.05
+    close(unclipped(means, profile), truth, 0.008)
+
+
+def test_clipped_noise_leaves_no_grey_veil_and_photons_are_all_kept():
+    clean = (photograph(192, 192) * 1.6 - 0.3).clamp(0, 1)
+    x = td.add_noise(clean, 0.2, seed=0).clamp(0, 1)
+    assert td.denoise(x)[clean == 0].mean() < 0.6 * x[clean == 0].mean()
+    counts = torch.poisson(3 * clean)
+    assert td.denoise(counts).sum() == pytest.approx(counts.sum(), rel=0.01)
+
+
+def test_clean_text_drawings_and_cloth_are_left_alone():
+    rows, columns = torch.meshgrid(*[torch.arange(192.0)] * 2, indexing="ij")
+    cloth = 0.5 + 0.1 * torch.sin(1.3 * rows + 0.2 * columns) * torch.cos(0.9 * columns)
+    page = Image.new("L", (192, 192), 255)
+    ImageDraw.Draw(page).text((2, 2), "Sphinx of black quartz, judge my vow\n" * 14, 0)
+    phantom = torch.tensor(skimage.data.shepp_logan_phantom()).float()
+    for clean in (cloth, torch.tensor(np.array(page)) / 255, phantom):
+        assert td.psnr(td.denoise(clean), clean) > 45
+
+
+def test_the_estimator_is_in_no_state_and_no_pickle():
+    module = td.AutoDenoiser()
+    assert not [key for key in module.state_dict() if "estimator" in key]
+    assert b"Estimator" not in pickle.dumps(module)
+    assert pickle.loads(b"ctorchdenoise.auto\ndenoise\n.") is td.denoise

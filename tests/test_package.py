@@ -15,7 +15,7 @@ def test_import_loads_no_heavy_dependency_but_torch_and_numpy():
 
 LAYERS = [
     *("backend", "ops", "inputs", "io", "tunable", "core", "wavelets", "noise", "base"),
-    *("denoisers", "compose", "deblur", "auto psf losses transforms", "tuning"),
+    *("denoisers", "compose", "deblur", "auto psf losses transforms", "pictures", "tuning"),
     *("_api cli", "__init__ __main__"),
 ]
 

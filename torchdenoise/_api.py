@@ -1,6 +1,6 @@
 """The public names. Everything here is kept working in every later release."""
 
-from .auto import AutoDenoiser, denoise
+from .auto import AutoDenoiser
 from .base import Denoiser
 from .compose.cycle_spin import CycleSpin
 from .compose.pipeline import Pipeline
@@ -31,6 +31,7 @@ from .noise.estimate import estimate_sigma
 from .noise.measure import psnr
 from .noise.profile import NoiseProfile
 from .noise.synthesise import add_noise
+from .pictures.denoising import denoise
 from .tunable import Tunable
 from .tuning.fit import fit
 from .tuning.storage import load, save

@@ -1,37 +1,33 @@
-"""Denoising with nothing to choose."""
+"""The denoiser with nothing to choose."""
 
-import sys
-import warnings
-from functools import partial
-from typing import Any, TypeVar
+from importlib import import_module
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .backend.records import changed
 from .backend.seam import full_precision
 from .base import ImageModule, Learnable
-from .compose.tiled import Tiled
+from .core.groups import in_groups
+from .core.tiles import Tile, in_tiles
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .inputs.arguments import Numbers
-from .inputs.images import as_batch, looks_channels_last, require_finite, to_batch
-from .inputs.pil import through_pil
-from .inputs.safeguards import check_sigma, watch_rounding
-from .noise.flat_regions import measure_profile
-from .noise.profile import WAVELET, NoiseProfile
-from .ops.color import to_opponent
+from .inputs.images import as_batch, as_float, from_batch
+from .noise.clipping import unclipped
+from .noise.estimate import white_sigma
+from .noise.estimator import NoiseEstimator, sample
+from .noise.profile import WAVELET, NoiseProfile, noise_on
+from .noise.spikes import without_spikes
 from .tunable import Tunable
 from .wavelets import DWT
 
-Picture = TypeVar("Picture")
-_STRIPS, _STRIP = 8, 256
-
 
 class AutoDenoiser(ImageModule):
-    """Measures the noise by scale, channel and brightness, and removes it with `LearnedShrinkage`.
+    """Measures the noise's profile with a small network, and removes it with `LearnedShrinkage`.
 
-    Given a σ, it takes the noise to be white and measures nothing.
+    Given a σ, it takes the noise to be white. Lone pixels far beyond the noise, such as hot ones,
+    come back as they were, and do not affect the others.
 
     Args:
         strength: A factor on the noise level: 0 changes nothing, and above 1 smooths more.
@@ -58,12 +54,23 @@ class AutoDenoiser(ImageModule):
         self.shrinkage = LearnedShrinkage()
         self.color = color
         self.basis = DWT(WAVELET, 1)
+        self.estimator = NoiseEstimator()
         settings = [Tunable("strength", strength, (), zero=True)]
         if sigma is None:
             self.sigma = None
         else:
             settings.append(Tunable("sigma", sigma, zero=True))
         self._register(learnable, *settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the estimator, which every release brings its own of."""
+        state = super().__getstate__()
+        state["_modules"] = {k: v for k, v in state["_modules"].items() if k != "estimator"}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.estimator = NoiseEstimator().to(self.settings["strength"].start)
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "color":
@@ -76,93 +83,53 @@ class AutoDenoiser(ImageModule):
         batch = as_batch(x)
         if batch.numel() == 0:
             raise ValueError(f"x holds no pixels to measure; got shape {tuple(x.shape)}")
-        batch = to_batch(_sample(batch))
-        opponent = self.color == "auto" and batch.shape[1] == 3
         with full_precision(batch.device.type):
-            return measure_profile(to_opponent(batch) if opponent else batch, self.basis, opponent)
+            return self._profile(*_sampled(batch))
+
+    def _profile(self, x: Tensor, white: Tensor) -> NoiseProfile:
+        opponent = self.shrinkage._mixes_channels(x)
+        taps = self.basis.filters.analysis
+        return self.estimator.profile(without_spikes(x, white)[0], taps, opponent)
 
     @property
     def halo(self) -> int:
         return self.shrinkage.halo
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        noise = self.noise_profile(x.detach()) if sigma is None else sigma
-        if isinstance(noise, NoiseProfile):
-            curve = noise.curve * self.setting("strength", noise.curve)
-            return self.shrinkage(x, changed(noise, curve=curve))
-        return self.shrinkage(x, noise * self.setting("strength", noise))
+        layout = self.shrinkage._layout(x)
 
+        def run(x: Tensor, noise: Any) -> Tensor:
+            part, white = _sampled(x.detach())
+            noise = self._profile(part, white) if noise is None else noise
+            strength = self.setting("strength", white)
+            if isinstance(noise, NoiseProfile):
+                noise = changed(noise, curve=noise.curve * strength)
+            else:
+                noise = noise * strength
 
-def _sample(batch: Tensor) -> Tensor:
-    """A large image cut down to evenly spread strips each way. Their seams are not flat."""
-    for dim in (-2, -1):
-        spare = batch.shape[dim] - _STRIP
-        if batch.shape[dim] > _STRIP * _STRIPS:
-            starts = [spare * k // (_STRIPS - 1) for k in range(_STRIPS)]
-            batch = torch.cat([batch.narrow(dim, start, _STRIP) for start in starts], dim)
-    return batch
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)
-
-
-def denoise(
-    image: Picture,
-    sigma: Numbers | None = None,
-    *,
-    strength: float = 1.0,
-    channel_axis: int | None = None,
-) -> Picture:
-    """Denoise a tensor, NumPy array or PIL image with `AutoDenoiser`, and return the same kind.
-
-    Args:
-        image: `(H, W)` or `(..., C, H, W)`, unless `channel_axis` says where the channels are. A
-            NaN or an infinity in it is refused.
-        sigma: The level of white noise, if known, in the image's units.
-        strength: A factor on the noise level.
-
-    >>> denoise(np.full((32, 32, 3), 7, np.uint8), channel_axis=-1).shape
-    (32, 32, 3)
-    """
-
-    def run(x: Tensor) -> Tensor:
-        level = sigma
-        if channel_axis is not None:
-            if (
-                x.ndim < 3
-                or not isinstance(channel_axis, int)
-                or not -x.ndim <= channel_axis < x.ndim
-            ):
-                raise ValueError(
-                    f"channel_axis must be an axis of an image with three or more; "
-                    f"got {channel_axis!r} for shape {tuple(x.shape)}"
+            def denoised(tile: Tile) -> Tensor:
+                piece, own = (
+                    as_float(tile.of(x)),
+                    noise_on(tile, noise) if len(layout) > 1 else noise,
                 )
-            x = x.movedim(channel_axis, -3)
-            if isinstance(sigma, Tensor | np.ndarray) and sigma.ndim == x.ndim:
-                level = torch.as_tensor(sigma).movedim(channel_axis, -3)
-        elif looks_channels_last(x.shape):
-            raise ValueError(
-                f"an image of shape {tuple(x.shape)} needs channel_axis=-1, or else -3"
-            )
-        module = Tiled(AutoDenoiser(strength)).to(x.device)
-        require_finite(x, "image")
-        if not isinstance(level, NoiseProfile):
-            check_sigma(x, level, _warn)
-        result = watch_rounding(partial(module, sigma=level), x, _warn, "pass the image as floats")
-        return result if channel_axis is None else result.movedim(-3, channel_axis)
+                smooth, spikes = without_spikes(piece, white)
+                result = self.shrinkage(smooth, own)
+                result = unclipped(result, own) if isinstance(own, NoiseProfile) else result
+                return from_batch(torch.where(spikes, piece, result), tile.of(x))
 
-    result: Any
-    if isinstance(image, Tensor):
-        result = run(image)
-    elif isinstance(image, np.ndarray):
-        native = np.array(image, image.dtype.newbyteorder("=").str, order="C")
-        result = run(torch.from_numpy(native)).numpy(force=True).astype(image.dtype, order="C")
-    elif "PIL.Image" in sys.modules and isinstance(image, sys.modules["PIL.Image"].Image):
-        channel_axis = None
-        result = through_pil(run, image)
-    else:
-        raise TypeError(
-            f"image must be a tensor, a NumPy array or a PIL image; got {type(image).__name__}"
-        )
-    return result
+            return in_tiles(denoised, layout)
+
+        return in_groups(run, x, sigma, singly=len(layout) > 1)
+
+
+def _sampled(x: Tensor) -> tuple[Tensor, Tensor]:
+    """What is measured of the images, as floats, and the level of its white noise."""
+    part = as_float(sample(x))
+    return part, white_sigma(part)
+
+
+def __getattr__(name: str) -> Any:
+    """`denoise` was here in release 0.1.0, and pickles of it say so."""
+    if name != "denoise":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("torchdenoise").denoise

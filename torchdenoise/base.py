@@ -18,7 +18,7 @@ from .core.tiles import Tile, Tiling, asked_tiling, in_tiles, tiles, whole
 from .inputs.arguments import Numbers, choice
 from .inputs.images import as_batch, as_float, from_batch, per_image, working_dtype
 from .noise.estimate import ESTIMATE_HALO, white_sigma
-from .noise.profile import NoiseProfile
+from .noise.profile import NoiseProfile, noise_on
 from .ops.channels import take_away
 from .ops.color import BASIS, opponent_sigma, to_opponent
 from .tunable import Tunable
@@ -93,7 +93,8 @@ class View(NamedTuple):
         levels: What the rule is applied to.
         rebuild: From what it removes of each level, what to remove of the channels.
         opponent: Whether those are luminance and chroma.
-        spectrum: `(N, C, SCALES)` each scale's noise variance in units of σ². None is white.
+        spectrum: `(N, C, SCALES, 3 or 1)` the noise's variance by scale and orientation, in units
+            of σ². None is white.
     """
 
     x: Tensor
@@ -217,7 +218,9 @@ class Denoiser(ImageModule):
         def view_of(tile: Tile) -> View:
             if single is not None:
                 return single
-            return self._view(as_float(tile.of(x)), changed(overall, noise=tile.of(overall.noise)))
+            return self._view(
+                as_float(tile.of(x)), changed(overall, noise=noise_on(tile, overall.noise))
+            )
 
         known = measure_levels(self.statistics(), lambda tile: view_of(tile).levels, layout)
         return in_tiles(lambda t: from_batch(self._restore(view_of(t), known), t.of(x)), layout)
@@ -227,7 +230,7 @@ class Denoiser(ImageModule):
         sigma, spectrum = overall.noise, None
         if isinstance(profile := overall.noise, NoiseProfile):
             sigma = self._as_estimate(profile.sigma_map(channels.detach()))
-            spectrum = profile.spectrum
+            spectrum = profile.band_spectrum
         level = Level(channels, sigma, overall.pixels, x.ndim - 2)
         return View(x, [level], _first, overall.opponent, spectrum)
 

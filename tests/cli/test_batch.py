@@ -29,12 +29,12 @@ def test_a_folder_is_mirrored_and_bad_files_do_not_stop_the_rest(cli, tmp_path):
     for name in ("a.png", "deep/er/z.JPG"):
         save(tmp_path / name)
     (tmp_path / "broken.png").write_text("not an image")
-    np.save(tmp_path / "holes.npy", np.full((6, 8, 8), np.nan))
+    np.save(tmp_path / "waves.npy", np.full((6, 8, 8), 1j))
     (tmp_path / "notes.txt").write_text("hello")
     for _ in range(2):  # The second run must not take the first one's output as input.
         status, out, errors = cli("run", tmp_path, "-o", tmp_path / "out", *WIENER, "--overwrite")
         assert status == 1 and "2 written, 0 skipped, 2 failed, 1 passed over" in out
-        assert "broken.png: it is no image" in errors and "64 NaN" in errors
+        assert "broken.png: it is no image" in errors and "not real numbers" in errors
         assert "Traceback" not in errors
         assert tree(tmp_path / "out").keys() == {"a.png", "deep/er/z.JPG"}
 

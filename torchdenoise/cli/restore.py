@@ -1,5 +1,6 @@
 """Between a file's pages and the tensors that modules take."""
 
+import copy
 import os
 from functools import partial
 from pathlib import Path
@@ -9,12 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..auto import AutoDenoiser
 from ..compose.tiled import Tiled, obstacle_to_tiling
-from ..inputs.images import require_finite
 from ..inputs.safeguards import check_sigma, sample, watch_rounding
 from ..io.formats import Page, read_pages
 from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
+from ..pictures.denoising import by_kind
+from ..pictures.missing import around, filled, missing_in
 
 
 def checked_device(name: str) -> torch.device:
@@ -31,8 +34,13 @@ def checked_device(name: str) -> torch.device:
 
 
 def as_tensor(page: Page) -> Tensor:
-    """The `(C, H, W)` channels to denoise, sharing the page's memory."""
-    return require_finite(torch.from_numpy(page.colours).movedim(-1, 0), "it")
+    """The `(C, H, W)` channels to look at, with any missing pixels filled in."""
+    x = _colours(page)
+    return filled(x, missing_in(x, page.nodata))
+
+
+def _colours(page: Page) -> Tensor:
+    return torch.from_numpy(page.colours).movedim(-1, 0)
 
 
 def tensors_in(path: Path, limit: int) -> list[Tensor]:
@@ -53,15 +61,35 @@ def restore_page(
     """Replace the page's colours by the module's result."""
     if dtype is not None:
         page.convert(dtype)
-    x, warn = as_tensor(page).to(device), page.notes.append
-    check_sigma(x, module._default_sigma(torch.empty(())) if sigma is None else sigma, warn)
-    restore = partial(module, sigma=sigma)
-    remedy = "use --dtype float32, and a TIFF to hold it"
-    result = restore(x) if page.top == 1 else watch_rounding(restore, x, warn, remedy)
+    x, warn = _colours(page).to(device), page.notes.append
+    missing = missing_in(x, page.nodata)
+
+    def restore(x: Tensor) -> Tensor:
+        check_sigma(x, module._default_sigma(torch.empty(())) if sigma is None else sigma, warn)
+        run = partial(_as_its_channels_are, module, page, sigma)
+        remedy = "use --dtype float32, and a TIFF to hold it"
+        return run(x) if page.top == 1 else watch_rounding(run, x, warn, remedy)
+
+    result = around(restore, x, missing)
     if page.extra and _has_noisy_extra(page) and not torch.equal(sample(result), sample(x)):
         warn("its last channel is marked as alpha or extra, and keeps its noise")
     colours = result.movedim(0, -1).numpy(force=True)
-    page.colours[:] = colours if page.top is None else np.minimum(colours, page.top)
+    colours = colours if page.top is None else np.minimum(colours, page.top)
+    # A pixel that was valid must not come to look missing.
+    np.copyto(page.colours, colours, where=page.nodata is None or colours != page.nodata)
+
+
+def _as_its_channels_are(module: Any, page: Page, sigma: float | None, x: Tensor) -> Tensor:
+    inner = module.module if isinstance(module, Tiled) else module
+    if isinstance(inner, AutoDenoiser):
+        color = "independent" if page.unrelated and len(x) > 1 else inner.color
+        return by_kind(module, color, x, sigma, page.notes.append)
+    if page.unrelated and len(x) == 3:
+        module = copy.deepcopy(module)
+        for part in module.modules():
+            if "color" in vars(part):
+                part.color = "independent"
+    return module(x, sigma)
 
 
 def _has_noisy_extra(page: Page) -> bool:

@@ -1,5 +1,6 @@
 """Wiener-like shrinkage in learned filter banks."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -8,12 +9,13 @@ from torch import Tensor
 from ..base import Denoiser, Learnable, View
 from ..core.groups import in_groups
 from ..core.level import Level
+from ..core.shipped import freeze, load_shipped
 from ..inputs.arguments import Numbers
 from ..noise.profile import SCALES
 from ..ops.borders import corner
 from .learned.cascade import Cascade, chroma_cascade, luminance_cascade
-from .learned.parameters import load_shipped
 
+FOLDER = Path(__file__).with_name("learned")
 _GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
 
 
@@ -21,8 +23,8 @@ class LearnedShrinkage(Denoiser):
     """A few stages of undecimated filter bank, gain from local band energy, and synthesis.
 
     Six stages over three scales denoise grey or luminance; six smaller ones denoise chroma, guided
-    by the denoised luminance. One set of 48,804 parameters, fitted on the Kodak images, serves
-    every σ, and correlated noise too.
+    by the denoised luminance. One set of 48,804 parameters, fitted on the Kodak images and
+    generated ones, serves every σ, and the noise of real devices too.
 
     Learnable: `sigma`, and `filters`, which stands for all the parameters of the stages.
 
@@ -41,7 +43,9 @@ class LearnedShrinkage(Denoiser):
         super().__init__(sigma, color, learnable)
         self.luminance, self.chroma = luminance_cascade(), chroma_cascade()
         for name in ("luminance", "chroma"):
-            load_shipped(getattr(self, name), name, self._learns("filters"))
+            load_shipped(getattr(self, name), FOLDER / f"{name}.safetensors")
+            if not self._learns("filters"):
+                freeze(getattr(self, name))
 
     @property
     def halo(self) -> int:
@@ -55,8 +59,8 @@ class LearnedShrinkage(Denoiser):
         x = level.values
         count, channels = x.shape[:2]
         variance = level.sigma.square().expand(count, channels, -1, -1)
-        spectrum = x.new_ones(()) if view.spectrum is None else view.spectrum
-        spectrum = spectrum.expand(count, channels, SCALES)
+        spectrum = variance.new_ones(SCALES, 1) if view.spectrum is None else view.spectrum
+        spectrum = spectrum.expand(count, channels, -1, -1)
         x = x - corner(x.detach(), (1, 1))  # The filters ignore an offset, but rounding does not.
         if self.color == "independent" or channels != 3:
             return _noise_in(self.luminance, x, variance, spectrum)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..backend.records import changed
@@ -31,7 +32,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
         rule_halo: How many coefficients each way the rule looks, besides a parent; 0 if it takes
             each on its own. None is the whole band, and cannot be tiled.
 
-    >>> import torch, torchdenoise as td
+    >>> import torchdenoise as td
     >>> class Clip(td.WaveletDenoiser):
     ...     rule_halo = 0
     ...
@@ -107,8 +108,10 @@ class WaveletDenoiser(Denoiser, HasBasis):
         levels, rebuild = self.basis._decompose(image)
         if view.spectrum is not None:
             for level in levels:
-                scale = view.spectrum[:, :, min(level.index, SCALES - 1)]
-                level.sigma = level.sigma * scale.sqrt()[(..., *[None] * (1 + level.dims))]
+                bands = view.spectrum[:, :, min(level.index, SCALES - 1)].sqrt()
+                if bands.shape[2] > 1:
+                    bands = torch.stack([bands[:, :, k] for k in self.basis._orientations], 2)
+                level.sigma = level.sigma * bands[(..., *[None] * level.dims)]
         return changed(view, levels=levels, rebuild=rebuild)
 
     def _removed(self, view: View, level: Level, known: Mapping[str, Tensor]) -> Tensor:

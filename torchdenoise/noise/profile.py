@@ -1,10 +1,15 @@
-"""A description of real noise: its level by channel, by scale and by brightness."""
+"""A description of real noise: its level by channel, scale, orientation, brightness and place."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.records import changed
+from ..backend.tables import constant, table
+from ..core.tiles import Tile
 from ..ops.borders import corner
 from ..ops.guarded import nonzero, root
 from ..ops.windows import window_mean
@@ -31,6 +36,11 @@ class NoiseProfile(NamedTuple):
         darkest, brightest: `(N, C or 1, 1, 1)` the brightness of the curve's first and last entry.
         opponent: Whether the channels are luminance and chroma. If so, brightness is that of the
             luminance, (R + G + B)/√3; otherwise each channel has its own.
+        orientation: `(N, C, 4, 3)` factors for each scale's LH, HL and HH band. Row offsets raise
+            LH, and column offsets HL. None is 1.
+        place: `(N, C, h, w)` factors by place, stretched to cover the image. None is 1.
+        clipping: `(N, C or 1, 2)` the values at which the noisy image was cut off, below and
+            above, or ∓∞. `AutoDenoiser` corrects the bias of that. None is no clipping.
     """
 
     scales: Tensor
@@ -38,30 +48,42 @@ class NoiseProfile(NamedTuple):
     darkest: Tensor
     brightest: Tensor
     opponent: bool
+    orientation: Tensor | None = None
+    place: Tensor | None = None
+    clipping: Tensor | None = None
 
     @property
     def sigma(self) -> Tensor:
-        """`(N, C)` the standard deviation of a pixel's noise, where the curve is 1."""
-        parts = [share * self.scales[..., j].square() for j, share in enumerate(SHARES)]
-        return root(torch.stack(parts).sum(0))
+        """`(N, C)` the standard deviation of a pixel's noise, where all factors are 1."""
+        return root((self.scales.square() * constant(SHARES, self.scales)).sum(-1))
 
     @property
     def spectrum(self) -> Tensor:
         """`(N, C, 4)` each scale's variance in units of `sigma`²."""
         return (self.scales / nonzero(self.sigma)[..., None]).square().clamp(min=1e-3)
 
+    @property
+    def band_spectrum(self) -> Tensor:
+        """`(N, C, 4, 3 or 1)` the same by orientation."""
+        if self.orientation is None:
+            return self.spectrum[..., None]
+        return self.spectrum[..., None] * self.orientation.square().clamp(min=1e-2)
+
     def sigma_map(self, channels: Tensor) -> Tensor:
         """The standard deviation of the noise at each pixel of the profile's channels."""
         brightness = local_brightness(channels, self.opponent)
         last = self.curve.shape[-1] - 1
         span = nonzero(self.brightest - self.darkest)
-        place = ((brightness - self.darkest) * (last / span)).clamp(0, last).flatten(2)
-        below = place.nan_to_num().floor().clamp(max=last - 1)
+        knot = ((brightness - self.darkest) * (last / span)).clamp(0, last).flatten(2)
+        below = knot.nan_to_num().floor().clamp(max=last - 1)
         index = below.long().expand(-1, channels.shape[1], -1)
         # Between knots it is the variance that runs straight, as that of shot noise does.
         levels = (self.curve * self.sigma[..., None]).square().expand(channels.shape[0], -1, -1)
-        variance = levels.gather(2, index).lerp(levels[..., 1:].gather(2, index), place - below)
-        return root(variance).reshape(channels.shape)
+        variance = levels.gather(2, index).lerp(levels[..., 1:].gather(2, index), knot - below)
+        sigma, size = root(variance).reshape(channels.shape), tuple(channels.shape[2:])
+        if self.place is None:
+            return sigma
+        return sigma * _stretched(self.place, size, [slice(0, side) for side in size])
 
     def checked_for(self, shape: torch.Size, like: Tensor) -> "NoiseProfile":
         """The profile, if it fits this shape, in the dtype and on the device of `like`."""
@@ -71,5 +93,42 @@ class NoiseProfile(NamedTuple):
                 f"sigma is a noise profile of {count} image(s) of {channels} channel(s), "
                 f"which does not fit {shape[0]} of {shape[1]}"
             )
-        names = "scales", "curve", "darkest", "brightest"
-        return self._replace(**{name: getattr(self, name).to(like) for name in names})
+        fields: list[Any] = [v.to(like) if isinstance(v, Tensor) else v for v in self]
+        return NoiseProfile(*fields)
+
+
+def noise_on(tile: Tile, noise: Any) -> Any:
+    """σ, a map of it or a profile, for what a tile reads."""
+    if not isinstance(noise, NoiseProfile):
+        return tile.of(noise)
+    if noise.place is None:
+        return noise
+    return changed(noise, place=_stretched(noise.place, tile.size, tile.read))
+
+
+def _stretched(place: Tensor, size: Sequence[int], part: Sequence[slice]) -> Tensor:
+    """A part of a map, once that is interpolated to `size`."""
+    for dim, (side, span) in enumerate(zip(size, part, strict=True), 2):
+        start, stop, cells = span.start, min(span.stop, side), place.shape[dim]
+        if cells == side:
+            place = place.narrow(dim, start, stop - start)
+            continue
+        key = start, stop, side, cells
+        before, after = (place.index_select(dim, table(place, _cells, *key, k)) for k in (0, 1))
+        weights = table(place, _fractions, *key)
+        place = before.lerp(after, weights.view(-1, *[1] * (place.ndim - 1 - dim)))
+    return place
+
+
+def _positions(start: int, stop: int, side: int, cells: int) -> np.ndarray:
+    """Where these pixels lie among the centres of the cells."""
+    pixels = np.arange(start, stop).astype(np.float64)
+    return np.clip((pixels + 0.5) * cells / side - 0.5, 0, cells - 1)
+
+
+def _cells(start: int, stop: int, side: int, cells: int, offset: int) -> np.ndarray:
+    return np.minimum(_positions(start, stop, side, cells).astype(np.int64) + offset, cells - 1)
+
+
+def _fractions(start: int, stop: int, side: int, cells: int) -> np.ndarray:
+    return _positions(start, stop, side, cells) % 1

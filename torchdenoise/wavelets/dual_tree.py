@@ -40,6 +40,7 @@ class DTCWT(Transform):
     """
 
     bands = 6
+    _orientations = 0, 2, 1, 1, 2, 0
 
     def __init__(self, wavelet: str, levels: int, border: str = "symmetric") -> None:
         super().__init__()

@@ -22,6 +22,7 @@ class Transform(nn.Module):
     border: str
     spatial_dims = 2
     gains: tuple[tuple[float, ...], ...]  # By level and band: what becomes of unit white noise.
+    _orientations: tuple[int, ...] = 0, 1, 2  # Which of LH, HL and HH each band is like.
     _sees_offset = True  # Whether a constant reaches the detail bands, and must be taken off first.
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -18,7 +18,7 @@ class Scene(NamedTuple):
     Attributes:
         noisy: `(N, 1, H, W)`.
         precision: The map of 1/σ².
-        spectrum: `(N, SCALES)` noise variances, from fine to coarse, in units of σ².
+        spectrum: `(N, SCALES, 3 or 1)` noise variances by scale and orientation, in units of σ².
         guide: The denoised luminance, when `noisy` is chroma.
     """
 
@@ -75,7 +75,7 @@ def _refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Te
     scene, own = Scene(*rest[: len(Scene._fields)]), _Weights(*rest[len(Scene._fields) :])
     analysis, synthesis = (f - f.mean((1, 2), keepdim=True) for f in (own.analysis, own.synthesis))
     a, k, log_w, log_floor, *trust = own.constants.unbind(1)
-    variances = scene.spectrum @ own.scales.softmax(1).T
+    variances = band_variances(scene.spectrum, own.scales, analysis)
     precision = scene.precision / variances[..., None, None]
     floor, image = log_floor.exp()[:, None, None], scene.noisy - noise
 
@@ -89,7 +89,7 @@ def _refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Te
         totals = [F.avg_pool2d(v.sum(1, keepdim=True), 3, 1, 1) for v in (cross, guide_energy)]
         following = totals[0] / totals[1] * trust[0][:, None, None]
 
-    tilt = F.linear(scene.spectrum.log(), own.read[:, -SCALES - 1 : -1], own.read[:, -1])
+    tilt = F.linear(scene.spectrum.mean(2).log(), own.read[:, -SCALES - 1 : -1], own.read[:, -1])
     state = _dense(state + tilt[..., None, None], own.read[:, : -SCALES - 1], inputs)
     spread = _filtered(state, own.spread[:, :-1], own.spread[:, -1], dilation)
     hidden = _dense(own.gate[:, -1, None, None], own.gate[:, :-1], spread).relu()
@@ -100,6 +100,18 @@ def _refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Te
     weight = ratio * (precision * log_w.exp()[:, None, None])
     terms = analysis, synthesis, a, k, ratio, weight, following
     return shrink_bands(image, noise, scene.guide, *terms), state
+
+
+def band_variances(spectrum: Tensor, scales: Tensor, filters: Tensor) -> Tensor:
+    """`(N, B)` the noise that each filter lets through, by its mix of scales and orientations."""
+    by_orientation = scales.softmax(1) @ spectrum
+    if spectrum.shape[2] == 1:
+        return by_orientation[..., 0]
+    # A filter's curvature down, across and both ways tells which of LH, HL and HH it is like.
+    down, across = filters.diff(dim=1), filters.diff(dim=2)
+    curvatures = down.diff(dim=1), across.diff(dim=2), 1.2 * down.diff(dim=2)
+    likeness = torch.stack([c.square().mean((1, 2)) for c in curvatures], 1).square() + 1e-12
+    return (by_orientation * likeness).sum(2) / likeness.sum(1)
 
 
 def _blank(*shape: int) -> nn.Parameter:

@@ -18,6 +18,8 @@ class Page:
         extra: How many of the last channels, such as alpha, are not to be denoised.
         straight_alpha: False if those are premultiplied alpha, or no alpha at all.
         top: The value of white, where that is less than the dtype's largest.
+        nodata: The value that marks a missing pixel, if the file declares one.
+        unrelated: Whether the file says that its channels are not red, green and blue.
         converted_from: The dtype that the file had, if the user asked for another.
         count: How many pages the file has.
         metadata: What formats have in common: "ICC profile", "EXIF", "XMP", "resolution" in dots
@@ -33,6 +35,8 @@ class Page:
     top: int | None = None
     cmyk: bool = False
     palette: bool = False
+    nodata: float | None = None
+    unrelated: bool = False
     converted_from: np.dtype | None = None
     count: int = 1
     metadata: dict[str, Any] = field(default_factory=dict)

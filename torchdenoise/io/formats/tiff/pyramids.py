@@ -44,13 +44,19 @@ def _is_stack(pages: list[Any], pictures: dict[int, list[Companion]]) -> bool:
     return last - 1 in pictures and pages[last - 1].shape == pages[last].shape
 
 
-def reduced(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
-    """`(H, W, C)` pixels averaged down to a smaller size."""
-    planes = [
-        np.asarray(
-            Image.fromarray(plane.astype("f4")).resize((width, height), Image.Resampling.BOX)
-        )
-        for plane in np.moveaxis(pixels, -1, 0)
-    ]
-    small = np.stack(planes, -1)
-    return (small if pixels.dtype.kind == "f" else small.round()).astype(pixels.dtype)
+def reduced(pixels: np.ndarray, height: int, width: int, nodata: float | None) -> np.ndarray:
+    """`(H, W, C)` pixels averaged down to a smaller size, leaving out those that are missing."""
+
+    def mean(plane: np.ndarray) -> np.ndarray:
+        image = Image.fromarray(plane.astype("f4"))
+        return np.asarray(image.resize((width, height), Image.Resampling.BOX))
+
+    small = np.empty((height, width, pixels.shape[2]), pixels.dtype)
+    for channel, plane in enumerate(np.moveaxis(pixels, -1, 0)):
+        valid = np.isfinite(plane) if nodata is None else np.isfinite(plane) & (plane != nodata)
+        shares = mean(valid)
+        means = mean(np.where(valid, plane, 0)) / np.where(shares > 0, shares, 1)
+        small[..., channel] = means if pixels.dtype.kind == "f" else means.round()
+        if not shares.all():
+            small[shares == 0, channel] = np.nan if nodata is None else nodata
+    return small

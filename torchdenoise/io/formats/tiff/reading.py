@@ -29,9 +29,10 @@ _POINTING = {
     400: "profile",
     **dict.fromkeys(range(33628, 33632), "STK"),
 }
+_NODATA = 42113
 _POINTER_TYPES = 13, 18
 _KEPT_COMPRESSIONS = (COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD)
-_READABLE = ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "MASK")
+_READABLE = ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "MASK", "CFA")
 
 
 class Layout(NamedTuple):
@@ -167,6 +168,15 @@ def _read_metadata(stored: Any, page: Page) -> None:
     page.metadata = {name: values[code] for name, code in names.items() if code in values}
     if 282 in values and 283 in values and stored.resolutionunit != 1:
         page.metadata["resolution"] = stored.get_resolution("inch")
+    if _NODATA in values:
+        text = values[_NODATA].strip(b"\0 ").decode("latin-1")
+        try:
+            page.nodata = float(text.replace(",", "."))
+        except ValueError:
+            raise ValueError(f"its value for missing pixels, {text!r}, is no number") from None
+    # ImageJ may mark three dyes as RGB, and tells what they are in its description.
+    dyes = (stored.parent.imagej_metadata or {}).get("channels", 1) > 1
+    page.unrelated = dyes or PHOTOMETRIC(stored.photometric).name.startswith("MINIS")
     if stored.description:
         page.metadata["description"] = stored.description
     if block := exif.from_tiff(stored):

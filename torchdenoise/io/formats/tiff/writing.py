@@ -118,7 +118,8 @@ def _with_companions(pages: Iterable[Page]) -> Iterator[Page]:
         companions = page.own.get("companions", []) if page.source == "tiff" else []
         for companion, is_copy in companions:
             if is_copy:
-                companion.pixels = reduced(page.pixels, *companion.pixels.shape[:2])
+                height, width, _ = companion.pixels.shape
+                companion.pixels = reduced(page.pixels, height, width, page.nodata)
                 companion.top, companion.converted_from = page.top, page.converted_from
                 companion.palette = page.palette
         yield page

@@ -1,0 +1,55 @@
+"""The scripts that fit the shipped parameters."""
+
+import copy
+
+import numpy as np
+import pytest
+import pywt.data
+import torch
+from PIL import Image
+
+import torchdenoise as td
+from tests.support import ROOT
+
+
+@pytest.fixture(autouse=True)
+def scripts(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "training")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["luminance", "chroma"])
+def test_the_quick_stage_is_the_stage(part):
+    from quick_stage import make_quick
+
+    cascade = getattr(td.LearnedShrinkage(learnable=True), part)
+    make_quick(quick := copy.deepcopy(cascade))
+    noisy, guide = 3 * torch.randn(2, 2, 1, 32, 48)
+    told = 1 + torch.rand_like(noisy), 1 + torch.rand(2, 4, 3), guide if part == "chroma" else None
+
+    def outcome(module):
+        result = module(noisy, *told)
+        return result, *torch.autograd.grad(result.square().sum(), list(module.parameters()))
+
+    for ours, expected in zip(outcome(quick), outcome(cascade), strict=True):
+        assert (ours - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
+    pytest.importorskip("cv2")
+    from noise_estimator import examples_of, loss_of
+    from simulator import Photographs, expose
+    from simulator.chance import Chance
+
+    Image.fromarray(pywt.data.camera()).save(tmp_path / "a.png")
+    photographs = Photographs(tmp_path)
+    exposures = [expose(Chance(seed), photographs, 64, False) for seed in range(24)]
+    examples = examples_of(exposures)
+    shares = torch.tensor([3 / 4, 3 / 16, 3 / 64, 1 / 64])
+    variances = examples.noise.float().mean((1, 3, 4, 5)) @ shares * examples.unit
+    expected = [np.mean((e.first - e.second) ** 2) / 2 for e in exposures]
+    np.testing.assert_allclose(variances, expected, rtol=0.35)
+    network = td.AutoDenoiser().estimator
+    network.first.affine.requires_grad_()
+    loss_of(network, examples).backward()
+    assert network.first.affine.grad.isfinite().all() and network.first.affine.grad.any()

@@ -1,0 +1,84 @@
+"""Measuring a noise profile with the fitted network."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.shipped import freeze, load_shipped
+from ..ops.borders import fill_grid
+from ..ops.geometry import Taps
+from ..ops.guarded import nonzero, root
+from ..ops.statistics import plane_mean
+from .features import BLOCK, describe_blocks
+from .network import NoiseNetwork, nearness
+from .profile import NoiseProfile
+
+FILE = Path(__file__).with_name("estimator.safetensors")
+_GRID = 2 * BLOCK
+_STRIPS, _STRIP = 16, 128
+
+
+def sample(x: Tensor) -> Tensor:
+    """What is measured of `(N, C, H, W)` images: of a large one, evenly spread strips each way."""
+    for dim in (-2, -1):
+        spare = x.shape[dim] - _STRIP
+        if x.shape[dim] > _STRIP * _STRIPS:
+            starts = [spare * k // (_STRIPS - 1) // _GRID * _GRID for k in range(_STRIPS)]
+            x = torch.cat([x.narrow(dim, start, _STRIP) for start in starts], dim)
+    return x
+
+
+class NoiseEstimator(NoiseNetwork):
+    """The network with its shipped parameters, which are no part of a `state_dict`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        freeze(self, persistent=False)
+        load_shipped(self, FILE)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        # The module may have been made on the meta device, to be filled from a state.
+        super()._load_from_state_dict(*arguments)
+        if self.first.affine.is_meta:
+            self.to_empty(device="cpu")
+        load_shipped(self, FILE)
+
+    def profile(self, x: Tensor, taps: Taps, opponent: bool) -> NoiseProfile:
+        """Of float `(N, C, H, W)` images, which are red, green and blue if `opponent`."""
+        count, channels = x.shape[0], 3 if opponent else 1
+        for dim in (-2, -1):
+            x = x.narrow(dim, 0, x.shape[dim] // _GRID * _GRID or x.shape[dim])
+        x = fill_grid(x if opponent else x.flatten(0, 1)[:, None], _GRID)
+        blocks = describe_blocks(x, taps)
+        reading = self(blocks.features, blocks.brightness)
+        bands, curve, place = (part[:, :channels].clamp(max=30).exp() for part in reading[:3])
+
+        # The factors are scaled so that the image's mean noise variance is that of `scales`.
+        over_place = plane_mean(place)
+        place = place / over_place
+        by_block = curve @ nearness(blocks.brightness.flatten(1)).mT
+        in_blocks = place.repeat_interleave(2, -2).repeat_interleave(2, -1).flatten(2)
+        over_curve = (by_block * in_blocks).mean(-1, keepdim=True)
+        ends = torch.stack(x.flatten(1).aminmax(dim=1), 1)[:, None]
+        level = (blocks.level * over_place)[..., 0] * over_curve * ends.diff().sign()
+        scales = bands.mean(-1)
+        beyond = torch.stack([ends[..., 0] - torch.inf, ends[..., 1] + torch.inf], -1)
+        # The network tells whether noise was clipped, and the pile of pixels at which end.
+        piled = (x.flatten(1)[..., None] == ends).to(x.dtype).mean(1, keepdim=True) > 0.001
+        clipping = torch.where(piled & (reading.clipping > 0)[:, None, None], ends, beyond)
+
+        def by_image(values: Tensor) -> Tensor:
+            return values.reshape(count, -1, *values.shape[2:])
+
+        return NoiseProfile(
+            by_image(root(scales * level)),
+            by_image((curve / nonzero(over_curve)).sqrt()),
+            by_image(blocks.darkest),
+            by_image(blocks.brightest),
+            opponent,
+            by_image((bands / nonzero(scales)[..., None]).sqrt()),
+            by_image(place.sqrt()),
+            by_image(clipping),
+        )

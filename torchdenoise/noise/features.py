@@ -1,0 +1,147 @@
+"""What the noise estimator sees: numbers for each block, free of the image's scale and offset."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..ops.color import to_opponent
+from ..ops.filterbank import analyse
+from ..ops.geometry import FilterBank, Taps
+from ..ops.guarded import nonzero
+from .profile import SCALES, local_brightness
+
+BLOCK = 8
+ENERGIES = 3 * SCALES * 3  # The first features: log energies by channel, scale and orientation.
+FEATURES = ENERGIES + 26
+_PATCH = 2 * BLOCK
+_RINGS = (1.5, 3.5), (3.5, 5.5), (5.5, 8.5)  # In cycles a patch.
+
+
+class Blocks(NamedTuple):
+    """Of `(N, 1 or 3, H, W)` images whose sides are multiples of 16.
+
+    Attributes:
+        features: `(N, H/8, W/8, FEATURES)`. A grey image has zeros for those of chroma.
+        brightness: `(N, H/8, W/8)`, from 0 at `darkest` to 1 at `brightest`.
+        level: `(N, 1, 1, 1)` the typical energy, which is the unit of the features.
+        darkest, brightest: `(N, 1, 1, 1)` the extremes of the local mean of grey or luminance.
+    """
+
+    features: Tensor
+    brightness: Tensor
+    level: Tensor
+    darkest: Tensor
+    brightest: Tensor
+
+
+def detail_bands(channels: Tensor, taps: Taps) -> list[Tensor]:
+    """The `(N, C, 3, h, w)` bands of each scale, sampled twice as densely as by the DWT."""
+    scales = []
+    for _ in range(SCALES):
+        size = channels.shape[-2], channels.shape[-1]
+        low, high = analyse(channels, FilterBank(taps, size, size, len(taps[0]) // 2, "symmetric"))
+        channels = low[..., ::2, ::2]
+        scales.append(high)
+    return scales
+
+
+def block_mean(x: Tensor, side: int) -> Tensor:
+    rows = x.unflatten(-2, (-1, side)).sum(-2)
+    return rows.unflatten(-1, (-1, side)).sum(-1) / side**2
+
+
+def smoothed(x: Tensor) -> Tensor:
+    """The mean over each entry of `(N, C, h, w)` maps and its eight neighbours."""
+    return F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
+
+
+def block_energies(bands: list[Tensor]) -> Tensor:
+    """`(N, C, SCALES, 3, h, w)`. The coarsest has one coefficient a block, and so is smoothed."""
+    energies = [block_mean(high * high, BLOCK >> scale) for scale, high in enumerate(bands)]
+    energies[-1] = smoothed(energies[-1].flatten(1, 2)).reshape(energies[-1].shape)
+    return torch.stack(energies, 2)
+
+
+def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
+    """`taps` are the analysis filters of the profile's wavelet."""
+    colour = x.shape[1] == 3
+    corner = x[:, :1, :1, :1]
+    channels = to_opponent(x - corner) if colour else x - corner
+    local = local_brightness(channels, True)
+    darkest, brightest = (f(local, (-2, -1), keepdim=True) for f in (torch.amin, torch.amax))
+    span = nonzero(brightest - darkest + 1e-3 * (x.amax((1, 2, 3), True) - x.amin((1, 2, 3), True)))
+    channels, local = channels / span, (local - darkest) / span
+    bands = detail_bands(channels, taps)
+    energies = block_energies(bands)
+
+    differs = (x != x.roll(1, -1)) | (x != x.roll(1, -2))
+    varies = block_mean(differs.to(x.dtype).mean(1, keepdim=True), BLOCK)
+    weights = varies**4 + 1e-4
+    logs = (energies[:, :1, :2].mean((2, 3)) + 1e-13).log()
+    level = ((weights * logs).sum((2, 3), True) / weights.sum((2, 3), True)).exp()
+
+    def log(energy: Tensor) -> Tensor:
+        return (energy / level + 1e-4).log()
+
+    def three(maps: Tensor) -> Tensor:
+        """Padded from one channel's maps to three channels'."""
+        return maps if colour else torch.cat([maps, *[torch.zeros_like(maps)] * 2], 1)
+
+    features = [three(log(energies.flatten(1, 3))) / 4]
+    for scale, high in enumerate(bands[:2]):
+        side, energy = BLOCK >> scale, energies[:, :, scale].mean(2)
+        # Edges and specks have a larger root mean square for their mean size than noise has.
+        features.append(three(log(energy) - log(block_mean(high.abs().mean(2), side) ** 2)) - 0.5)
+        # Scenes are alike in luminance and chroma, and noise seldom is.
+        shared = block_mean((high[:, :1] * high[:, 1:]).mean(2), side) if colour else None
+        spread = energy + 1e-4 * level
+        features.append(
+            torch.cat([torch.zeros_like(energy)] * 2, 1)
+            if shared is None
+            else 2 * shared.abs() / (spread[:, :1].sqrt() * spread[:, 1:].sqrt())
+        )
+    quarters = block_mean(bands[0].square().mean(2), BLOCK // 2)
+    features.append(three(log(-F.max_pool2d(-quarters, 2))) / 4)
+
+    brightness = block_mean(local, BLOCK)
+    extremes = x.amin((1, 2, 3), True), x.amax((1, 2, 3), True)
+    at_extremes = [
+        block_mean((x == end).to(x.dtype).mean(1, True), BLOCK).sqrt() for end in extremes
+    ]
+    saturation = block_mean(channels[:, 1:], BLOCK).square().sum(1, True)
+    features += [
+        _peakedness(channels[:, :1], level),
+        varies,
+        *at_extremes,
+        2 * brightness - 1,
+        (brightness + 1e-5).log() / 3,
+        torch.log1p(brightness / level.sqrt()) / 2 - 1,
+        (level.log() / 6 + 1).expand_as(varies),
+        torch.log1p(saturation / level) / 6,
+        log((block_mean(local * local, BLOCK) - brightness**2).clamp(min=0) + 1e-6) / 4,
+        torch.full_like(varies, float(colour)),
+    ]
+    offset = corner * math.sqrt(x.shape[1])
+    described = torch.cat(features, 1).movedim(1, -1)
+    return Blocks(
+        described, brightness[:, 0], level * span**2, darkest + offset, brightest + offset
+    )
+
+
+def _peakedness(luminance: Tensor, level: Tensor) -> Tensor:
+    """In three rings of frequencies, how far a few directions stand out, as in a weave or print."""
+    places = torch.arange(_PATCH, dtype=luminance.dtype, device=luminance.device)
+    patches = luminance[:, 0].unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH)
+    taper = torch.sin((places + 0.5) * (math.pi / _PATCH))
+    spectra = torch.fft.rfft2((patches - patches.mean((-2, -1), True)) * (taper[:, None] * taper))
+    power = (spectra.real.square() + spectra.imag.square()).flatten(-2).movedim(-1, 1)
+    power = smoothed(power) / level + 1e-2
+    frequencies = torch.minimum(places, _PATCH - places)
+    radii = torch.hypot(frequencies[:, None], frequencies[: _PATCH // 2 + 1]).flatten()
+    rings = torch.stack([(radii > low) & (radii < high) for low, high in _RINGS]).to(power.dtype)
+    rings = rings / rings.sum(1, keepdim=True)
+    means, logs = (torch.einsum("rf,nfhw->nrhw", rings, v) for v in (power, power.log()))
+    return (means.log() - logs).repeat_interleave(2, -2).repeat_interleave(2, -1)

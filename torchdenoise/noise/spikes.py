@@ -1,0 +1,23 @@
+"""Lone pixels far from all around them, such as hot ones, which would spoil their neighbours."""
+
+import torch
+from torch import Tensor
+
+from ..ops.neighbours import window_median
+from ..ops.windows import window_sum
+
+_SIGMAS = 12.0  # Noise never reaches this, and a lower spike does little harm.
+_MEDIAN_DEPARTURE = 0.55  # Of Gaussian noise from its 3×3 median, in units of σ.
+
+
+def without_spikes(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """`(N, C, H, W)` images with each spike replaced by its 3×3 median, and where those are.
+
+    `sigma` is the whole plane's white noise. Where the pixels nearby vary more, that counts.
+    """
+    middle = window_median(x, 3)
+    departure = (x - middle).detach().abs()
+    local = window_median(departure, 5) / _MEDIAN_DEPARTURE
+    far = departure > _SIGMAS * torch.maximum(local, sigma)
+    spikes = far & (window_sum(far.to(x.dtype), 3) < 2.5)  # More in a row are a line.
+    return torch.where(spikes, middle, x), spikes

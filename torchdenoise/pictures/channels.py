@@ -1,0 +1,31 @@
+"""Telling three channels of a colour picture from three that have nothing in common."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..inputs.images import as_float
+from ..noise.estimator import sample
+
+_MOST_UNEQUAL = 15.0  # How many times one channel's contrast may be another's.
+_LEAST_ALIKE = 0.25  # The correlation between two channels' edges.
+
+
+def are_unrelated(image: Tensor) -> bool:
+    """Whether a `(3, H, W)` image plainly is no colour picture. One that shows little is one."""
+    x = as_float(sample(image.detach()[None]))[0]
+    x = x - x[:, :1, :1]
+    x = x / (x.abs().amax() or 1)
+    if min(x.shape[1:]) < 32:
+        return bool((x.flatten(1).abs().amax(1) == 0).any())
+    fine, coarse = (_steps(F.avg_pool2d(x, side)) for side in (4, 16))
+    contrast = coarse.square().mean(1).sqrt()
+    if contrast.max() > _MOST_UNEQUAL * contrast.min():
+        return True
+    # The steps between block means shrink with the blocks' size for noise, and grow for a scene.
+    edges = fine[contrast > fine.square().mean(1).sqrt()]
+    return len(edges) > 1 and bool(torch.corrcoef(edges).abs().min() < _LEAST_ALIKE)
+
+
+def _steps(x: Tensor) -> Tensor:
+    return torch.cat([x.diff(dim=1).flatten(1), x.diff(dim=2).flatten(1)], 1)

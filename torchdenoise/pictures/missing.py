@@ -1,0 +1,88 @@
+"""Filling in missing pixels for the time of the work, so that they do not affect the others."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+
+
+def missing_in(x: Tensor, nodata: float | None = None) -> Tensor | None:
+    """Where `x` is not finite or holds `nodata`; None if nowhere."""
+    missing = None
+    # The extremes tell, without a temporary the size of the image.
+    if x.is_floating_point() and x.numel() and not all(e.isfinite() for e in x.detach().aminmax()):
+        missing = ~x.isfinite()
+    if nodata is not None and (found := _equal(x, nodata)).any():
+        missing = found if missing is None else missing | found
+    return missing
+
+
+def _equal(x: Tensor, value: float) -> Tensor:
+    if x.is_floating_point():  # Its text may have been rounded, as -3.4028e38 is.
+        return (x == value) | ((x - value).abs() <= 1e-4 * abs(value) * (abs(value) > 1e30))
+    limits = torch.iinfo(x.dtype)
+    fits = limits.min <= value <= limits.max and value % 1 == 0
+    return x == int(value) if fits else torch.zeros_like(x, dtype=torch.bool)
+
+
+def around(restore: Callable[[Tensor], Tensor], x: Tensor, missing: Tensor | None) -> Tensor:
+    """`restore(x)`, with the `missing` pixels as they were."""
+    if missing is None:
+        return restore(x)
+    return _like(x, torch.where(missing, _bits(x), _bits(restore(filled(x, missing)))))
+
+
+def filled(x: Tensor, missing: Tensor | None) -> Tensor:
+    """`x` with each hole mirrored from its nearest edge, which keeps the noise as it is there."""
+    if missing is None:
+        return x
+    planes = _bits(x).reshape(-1, *x.shape[-2:]).clone(memory_format=torch.contiguous_format)
+    for index, holes in enumerate(missing.reshape(planes.shape).numpy(force=True)):
+        if holes.all():
+            planes[index] = 0
+            continue
+        while holes.any():  # Twice at most, as a pixel may have none to copy in its row or column.
+            targets, sources, holes = _mirror_images(holes)
+            flat = planes[index].view(-1)
+            flat[torch.from_numpy(targets)] = flat[torch.from_numpy(sources)]
+    return _like(x, planes.reshape(x.shape))
+
+
+def _mirror_images(holes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The flat places of the holes that can be filled, those to copy from, and the holes left."""
+    targets = np.flatnonzero(holes)
+    places = np.unravel_index(targets, holes.shape)
+    nearest, sources = np.full(len(targets), holes.size), targets.copy()
+    for axis, stride in ((1, 1), (0, holes.shape[1])):
+        side = holes.shape[axis]
+        counts = np.expand_dims(np.arange(side, dtype=np.int32), 1 - axis)
+        for step in (1, -1):
+            turned = np.flip(holes, axis) if step < 0 else holes
+            last = np.maximum.accumulate(np.where(turned, np.int32(-1), counts), axis)
+            edge = (np.flip(last, axis) if step < 0 else last)[places].astype(np.int64)
+            own = places[axis] if step > 0 else side - 1 - places[axis]
+            distance = own - edge
+            # Past the image's end the mirror image folds back.
+            back = (distance - 1) % (2 * edge + 2).clip(1)
+            mirror = edge - np.minimum(back, 2 * edge + 1 - back)
+            found = targets - step * stride * (own - mirror).clip(0, own)
+            found = np.where(
+                holes.flat[found], targets - step * stride * distance.clip(0, own), found
+            )
+            better = (edge >= 0) & (distance < nearest)
+            nearest, sources = np.where(better, distance, nearest), np.where(better, found, sources)
+    done, left = nearest < holes.size, holes.copy()
+    left.flat[targets[done]] = False
+    return targets[done], sources[done], left
+
+
+def _bits(x: Tensor) -> Tensor:
+    """PyTorch can do little with the wider unsigned integers, and copying needs only their bits."""
+    return x.view(_SIGNED[x.dtype]) if x.dtype in _SIGNED else x
+
+
+def _like(x: Tensor, bits: Tensor) -> Tensor:
+    return bits.view(x.dtype) if x.dtype in _SIGNED else bits

@@ -1,0 +1,151 @@
+"""Fits the network that measures noise profiles, and replaces the package's parameters for it.
+
+    python training/noise_estimator.py --photographs DATA/kodak
+
+It first simulates its examples, about 2 GB, beside its checkpoints. A stopped run resumes.
+"""
+
+import io
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from loop import fit, parser_for
+from simulator import Exposures, Photographs, expose
+from simulator.chance import Chance
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchdenoise.io.atomic import write_atomically
+from torchdenoise.noise import features
+from torchdenoise.noise.estimator import FILE
+from torchdenoise.noise.network import NoiseNetwork, nearness
+from torchdenoise.noise.profile import SHARES, WAVELET, local_brightness
+from torchdenoise.ops.color import to_opponent
+from torchdenoise.wavelets.filters import filters_of
+
+STEPS, RATE, BATCHES = 9000, 0.004, 4000
+_TAPS = filters_of(WAVELET).analysis
+_SHARES = torch.tensor(SHARES)[:, None, None, None] / 3
+_UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.
+_VARIES = (
+    features.ENERGIES + 16
+)  # The feature that tells the share of a block that is not constant.
+
+
+class Examples(NamedTuple):
+    """Blocks' features, and what is true of those blocks.
+
+    Attributes:
+        knots: `(N, KNOTS, h, w)` how much of each block lies at each knot of brightness.
+        noise, signal: `(N, C, SCALES, 3, h, w)` their energies, in units of `unit`.
+        clipped: `(N,)` whether added noise was cut off.
+    """
+
+    features: Tensor
+    brightness: Tensor
+    knots: Tensor
+    noise: Tensor
+    signal: Tensor
+    unit: Tensor
+    clipped: Tensor
+
+
+@torch.no_grad()
+def examples_of(exposures: list[Exposures]) -> Examples:
+    """Noise is what differs between two exposures, so what a JPEG does to both of them is none."""
+    pairs = np.stack([(exposure.first, exposure.second) for exposure in exposures], 1)
+    first, second = torch.from_numpy(pairs).movedim(-1, 2).contiguous()
+    blocks = features.describe_blocks(first, _TAPS)
+    if first.shape[1] == 3:
+        first, second = to_opponent(first), to_opponent(second)
+    difference, total = (
+        features.block_energies(features.detail_bands(x / blocks.level.sqrt(), _TAPS))
+        for x in (first - second, first + second)
+    )
+    local = local_brightness(first, True)[..., ::2, ::2] - blocks.darkest
+    local = (local / (blocks.brightest - blocks.darkest + 1e-9)).clamp(0, 1)[:, 0]
+    knots = features.block_mean(nearness(local).movedim(-1, 1), features.BLOCK // 2)
+    clipped = [e.clipped and np.isin(e.first, (0, 1)).mean() > 0.002 for e in exposures]
+    noise, signal = (x.bfloat16() for x in (difference / 2, (total - difference).clamp(min=0) / 4))
+    seen = blocks.features.half(), blocks.brightness, knots.half()
+    return Examples(*seen, noise, signal, blocks.level.flatten(), torch.tensor(clipped))
+
+
+def simulated(folder: Path, photographs: Path) -> list[Examples]:
+    folder.mkdir(parents=True, exist_ok=True)
+    scenes = Photographs(photographs)
+    for index in range(BATCHES):
+        if not (folder / f"{index}.pt").exists():
+            chance = Chance(7, index)
+            size = chance.pick({64: 1, 96: 1, 128: 2, 160: 2, 192: 2, 256: 1.5})
+            grey, count = (
+                chance.odds(0.42),
+                max(2, round(4 * (160 / size) ** 2)) if size > 96 else 8,
+            )
+            examples = examples_of([expose(chance, scenes, size, grey) for _ in range(count)])
+            torch.save(tuple(examples), saved := io.BytesIO())
+            write_atomically(folder / f"{index}.pt", saved.getvalue())
+    return [Examples(*torch.load(folder / f"{index}.pt")) for index in range(BATCHES)]
+
+
+def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
+    described, brightness, knots, noise, signal, unit, clipped = (x.float() for x in examples)
+    reading, channels = network(described, brightness), noise.shape[1]
+    bands, curve, place = (part[:, :channels].clamp(max=20) for part in reading[:3])
+    level = torch.einsum("nck,nkhw->nchw", curve.exp(), knots)
+    level = level * F.interpolate(place, scale_factor=2.0, mode="bilinear").exp()
+    guess = level[:, :, None, None] * bands.exp()[..., None, None]
+    noise, floor = features.smoothed(noise.flatten(1, 3)).view_as(noise), _UNSEEN / unit
+    true, told = ((x * _SHARES).sum((2, 3)) for x in (noise, guess))
+
+    # What a Wiener filter that believed the guess would do to each image's error. Harm counts most.
+    lost = guess / ((signal + noise - guess).maximum(0.2 * signal) + guess + 1e-12)
+    risk = ((lost.square() * signal + (1 - lost).square() * noise) * _SHARES).sum((2, 3))
+    change = ((risk.mean((1, 2, 3)) + floor) / (true.mean((1, 2, 3)) + floor)).log()
+
+    # And the profile is to be true by band, by brightness and by place, where anything varies.
+    varies = (described[..., _VARIES] > 0.05)[:, None] + 1e-3
+    slack = (0.01 + 0.1 * floor.clamp(max=1))[:, None, None]
+
+    def gap(first: Tensor, second: Tensor, slack: Tensor) -> Tensor:
+        return ((first + slack) / (second + slack)).log().abs()
+
+    weights = varies.flatten(2) / varies.sum((2, 3))[..., None]
+    by_band = gap(
+        *((x.flatten(-2).flatten(2, 3) @ weights[..., None])[..., 0] for x in (guess, noise)), slack
+    )
+    weights = (knots * varies).flatten(2).mT
+    counts = weights.sum(1, keepdim=True) + 1e-3
+    by_knot = gap(*(x.flatten(2) @ weights / counts for x in (told, true)), 0.3 * slack)
+    by_knot = (by_knot * counts.sqrt()).sum(-1) / counts.sqrt().sum(-1)
+    by_place = gap(*(F.avg_pool2d(x * varies, 2).flatten(2) for x in (told, true)), 0.3 * slack)
+    truth = 0.4 * by_band.mean() + 0.2 * by_knot.mean() + 0.3 * by_place.mean()
+    clipping = F.binary_cross_entropy_with_logits(reading.clipping, clipped)
+    return (
+        (1.5 * change + 2 * change.relu()).mean()
+        + truth
+        + 0.03 * place.abs().mean()
+        + 0.15 * clipping
+    )
+
+
+def main() -> None:
+    options, network = parser_for(__doc__).parse_args(), NoiseNetwork()
+    with torch.no_grad():
+        for name, affine in network.named_parameters():
+            last = any(word in name for word in ("output", "update", "local"))
+            affine[:, :-1].uniform_(-1, 1).mul_((0.1 if last else 1.5) / math.sqrt(affine.shape[1]))
+    batches = simulated(options.checkpoints / "examples", options.photographs)
+
+    def loss_at(step: int) -> Tensor:
+        chosen = Chance(3, step).integers(len(batches), size=2)
+        return sum(loss_of(network, batches[index]) for index in chosen) / 3
+
+    fit(network, loss_at, options.steps or STEPS, RATE, options.checkpoints / "estimator.pt", FILE)
+
+
+if __name__ == "__main__":
+    main()

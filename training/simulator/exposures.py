@@ -1,0 +1,257 @@
+"""What devices do to a scene. Each draws its settings once, then exposes any number of times."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from .chance import Chance, blurred, resized
+from .photographs import Photographs
+from .scenes import draw_scene
+
+Device = Callable[[float], np.ndarray]
+"""Gives an exposure with this multiple of its noise."""
+
+_ENLARGERS = {
+    cv2.INTER_CUBIC: 3,
+    cv2.INTER_LINEAR: 3,
+    cv2.INTER_LANCZOS4: 1,
+    cv2.INTER_NEAREST: 0.7,
+}
+
+
+class Exposures(NamedTuple):
+    """`(size, size, 1 or 3)` pictures from about 0 to 1.
+
+    `clean` has no noise. `clipped` tells that noise was added to it, and then cut at 0 and 1.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    clean: np.ndarray
+    clipped: bool
+    device: str
+
+
+def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> Exposures:
+    name = chance.pick(
+        {"none": 15, "additive": 35, "counter": 17 if grey else 8, "camera": 18 if grey else 42}
+    )
+    zoom = 1.0
+    if name != "none" and chance.odds(0.15 if name == "additive" else 0.06):
+        zoom = chance.pick({2: 2, chance.between(1.1, 3): 2, chance.between(0.6, 0.95): 1})
+    scene = draw_scene(chance, photographs, 2 * round(size / zoom / 2), name)
+    weights = chance.dirichlet([2, 3, 1]).astype(np.float32)[:, None]
+    as_grey = grey or chance.odds(0.04)  # Some grey pictures are stored as RGB.
+    scene = scene @ weights if as_grey and name != "camera" else scene
+    if chance.odds(0.15):  # Haze, or a detail of little contrast.
+        scene = scene.mean() + chance.between(0.2, 1) * (scene - scene.mean())
+    device = {"none": _perfect, "additive": _additive, "counter": _counter, "camera": _camera}[name]
+    take, method = device(chance, scene.astype(np.float32)), chance.pick(_ENLARGERS)
+    odds = {"none": 0.35, "additive": 0.2, "counter": 0.03, "camera": 0.5}[name]
+    quality = chance.odds(odds) and round(
+        chance.uniform(85, 100)
+        if name == "camera" and chance.odds(0.75)
+        else chance.uniform(45, 98)
+    )
+    sampling = chance.pick({0x221111: 3, 0x211111: 1, 0x111111: 1})
+    eight_bits = bool(quality) or name == "camera" or chance.odds(0.55)
+    shift = chance.integers(0, 8, 2) * chance.odds(0.6)  # A crop moves the JPEG's grid.
+
+    def developed(amount: float) -> np.ndarray:
+        image = take(amount).astype(np.float32)
+        image = image @ weights if as_grey and image.shape[2] == 3 else image
+        image = resized(image, size, method if zoom > 1 else cv2.INTER_AREA) if zoom != 1 else image
+        if eight_bits:
+            image = image.clip(0, 1)
+            if amount or name == "none":
+                image = _stored(image, quality, sampling, shift)
+        return image if grey else np.broadcast_to(image, (size, size, 3)).copy()
+
+    first = developed(1)
+    if name == "none":
+        return Exposures(first, first, first, False, name)
+    return Exposures(first, developed(1), developed(0), eight_bits and name == "additive", name)
+
+
+def _stored(image: np.ndarray, quality: int, sampling: int, shift: np.ndarray) -> np.ndarray:
+    pixels = (image * 255 + 0.5).astype(np.uint8)
+    if quality:
+        options = [cv2.IMWRITE_JPEG_QUALITY, quality, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, sampling]
+        padded = np.pad(pixels[..., ::-1], ((shift[0], 0), (shift[1], 0), (0, 0)), "reflect")
+        decoded = cv2.imdecode(cv2.imencode(".jpg", padded, options)[1], cv2.IMREAD_UNCHANGED)
+        pixels = decoded.reshape(padded.shape)[shift[0] :, shift[1] :, ::-1]
+    return pixels.astype(np.float32) / 255
+
+
+def _perfect(chance: Chance, scene: np.ndarray) -> Device:
+    return lambda amount: scene
+
+
+def _vignette(chance: Chance, size: int, most: float) -> np.ndarray:
+    """Rises from 1 to as much as `most`, away from a point or unevenly."""
+    if chance.odds(0.3):
+        rise = 0.5 + 0.5 * np.tanh(chance.smooth(size, chance.between(60, 200)))
+    else:
+        y, x = (
+            np.mgrid[:size, :size] / size
+            - 0.5
+            - chance.normal(0, chance.between(0.02, 0.6), (2, 1, 1))
+        )
+        rise = np.hypot(y, x) ** chance.uniform(1, 2.5)
+        rise = (rise - rise.min()) / np.ptp(rise)
+    return (1 + (chance.between(1.5, most) - 1) * rise)[..., None].astype(np.float32)
+
+
+def _banding(
+    chance: Chance, shape: tuple[int, ...], odds: float
+) -> Callable[[], np.ndarray | float]:
+    """Offsets of whole rows or columns, in units of the other noise."""
+    if not chance.odds(odds):
+        return lambda: 0.0
+    rows, columns = chance.pick({(1, 0): 3, (0, 1): 2, (1, 1): 0.5})
+    strength, depth = chance.between(0.15, 1.6), chance.pick({1: 1, shape[2]: 1})
+    return lambda: (
+        strength
+        * (rows * chance.white(shape[0], 1, depth) + columns * chance.white(1, shape[1], depth))
+    )
+
+
+def _additive(chance: Chance, scene: np.ndarray) -> Device:
+    """Gaussian noise, white or smoothed, that may vary over the frame or with brightness."""
+    size, level = (
+        len(scene),
+        np.float32(
+            chance.between(1.5, 70) / 255 if chance.odds(0.5) else chance.uniform(5, 55) / 255
+        ),
+    )
+    widths, white_share = None, chance.between(0.03, 0.7) * chance.odds(0.4)
+    if chance.odds(0.33):
+        width, level = chance.between(0.4, 1.8), level * 0.7
+        widths = chance.permutation([width, width * (1 if chance.odds(0.7) else chance.random())])
+    common = chance.between(0.2, 4) * chance.odds(0.2)  # Noise that the channels share.
+    gains = np.exp(chance.pick({0: 4, 0.3: 1}) * chance.white(scene.shape[2])) / np.float32(
+        np.hypot(1, common)
+    )
+    if chance.odds(0.2):
+        rise = _vignette(chance, size, 14)
+        level = level * rise / np.sqrt(rise.max() * rise.mean())
+    if chance.odds(0.08):  # Speckle.
+        level = level * (blurred(scene, 1) + 0.03) / (scene.mean() + 0.03)
+    banding = _banding(chance, scene.shape, 0.17)
+
+    def take(amount: float) -> np.ndarray:
+        if not amount:
+            return scene
+        noise = chance.white(*scene.shape) + (common and common * chance.white(size, size, 1))
+        if widths is not None:
+            smooth = blurred(noise, *widths)
+            noise = smooth * (noise.std() / smooth.std()) + white_share * chance.white(*scene.shape)
+        return scene + level * gains * (noise + banding())
+
+    return take
+
+
+def _counter(chance: Chance, scene: np.ndarray) -> Device:
+    """A microscope or telescope: photon counts, an amplifier, read noise, and a display range."""
+    photons = chance.between(0.5, 300) if chance.odds(0.75) else chance.between(100, 30000)
+    read, excess = (
+        chance.between(0.1, 8) * chance.odds(0.6),
+        chance.uniform(0.2, 1) * chance.odds(0.35),
+    )
+    read = min(read, 0.3 * photons**0.75)
+    smear = (chance.uniform(0.3, 0.8), chance.uniform(0, 0.45)) if chance.odds(0.25) else None
+    offset, banding = (
+        chance.odds(0.6) * chance.uniform(0, 0.15),
+        _banding(chance, scene.shape, 0.12),
+    )
+    gain = 1 if offset == 0 else chance.uniform(0.4, 1) * (1 - offset)
+
+    def take(amount: float) -> np.ndarray:
+        counts = scene * photons
+        if amount:
+            noise = (chance.poisson(counts) - counts).astype(np.float32)
+            spread = np.sqrt((counts + noise).clip(0) * excess**2 + read**2)
+            noise += spread * chance.white(*scene.shape) + 0.4 * read * banding()
+            counts = counts + (noise if smear is None else blurred(noise, *smear))
+        return offset + gain * counts / photons
+
+    return take
+
+
+def _camera(chance: Chance, scene: np.ndarray) -> Device:
+    """Shot and read noise on a colour mosaic, and a camera's processing of it."""
+    size, gamma = len(scene), chance.uniform(1.8, 2.6)
+    dimming = chance.between(0.08, 1) if chance.odds(0.4) else 1.0
+    mixing = np.eye(3) + chance.uniform(0, 1) * np.array(
+        [[0.8, -0.65, -0.15], [-0.2, 0.55, -0.35], [0.02, -0.6, 0.58]]
+    )
+    balance = np.array([chance.uniform(1.3, 2.5), 1, chance.uniform(1.3, 2.5)])
+    to_rgb = (mixing * balance).astype(np.float32)
+    light = ((scene**gamma * dimming) @ np.linalg.inv(to_rgb).T).clip(0)
+    mosaic = light[..., 1].copy()
+    mosaic[::2, ::2], mosaic[1::2, 1::2] = light[::2, ::2, 0], light[1::2, 1::2, 2]
+    shot = chance.between(7e-5, 2e-2) * dimming**0.5
+    read = shot * chance.between(0.5, 12)
+    shading = _vignette(chance, size, 3)[..., 0] if chance.odds(0.12) else 1.0
+    deviation, banding = (
+        np.sqrt(shot * mosaic + min(read, 0.03) ** 2) * shading,
+        _banding(chance, (size, size, 1), 0.1),
+    )
+    demosaic = chance.pick(
+        {_gradient_corrected: 3, cv2.COLOR_BayerBG2RGB: 1, cv2.COLOR_BayerBG2RGB_EA: 1}
+    )
+    processed, curve, toe = (
+        chance.odds(0.6),
+        chance.uniform(0, 0.8) * chance.odds(0.5),
+        chance.between(0.002, 0.03),
+    )
+    chroma_width, chroma_kept = chance.between(0.6, 5), chance.between(0.02, 0.5)
+    luma_width, luma_kept, edge = (
+        chance.between(0.5, 1.6),
+        chance.between(0.1, 1),
+        chance.between(0.02, 0.3),
+    )
+    sharpening, radius = chance.uniform(0, 1.5) * chance.odds(0.7), chance.uniform(0.6, 1.6)
+
+    def take(amount: float) -> np.ndarray:
+        raw = mosaic
+        if amount:
+            raw = (
+                raw
+                + deviation * chance.white(size, size)
+                + 0.3 * min(read, 0.03) * np.squeeze(banding() + np.zeros((size, size, 1), "f4"))
+            )
+        if callable(demosaic):
+            linear = demosaic(raw.astype(np.float32))
+        else:
+            counts = ((raw + 0.25).clip(0, 2) * 30000 + 0.5).astype(np.uint16)
+            linear = cv2.cvtColor(counts, demosaic).astype(np.float32) / 30000 - 0.25
+        linear = (linear @ to_rgb.T).clip(0, 1)
+        image = ((linear + toe) ** (1 / gamma) - toe ** (1 / gamma)) / (
+            1 - toe ** (1 / gamma) + toe / gamma
+        )
+        image += curve * (image * image * (3 - 2 * image) - image)
+        if not processed:
+            return image
+        luma = image @ np.array([0.3, 0.59, 0.11], np.float32)
+        chroma = image - luma[..., None]
+        chroma += (1 - chroma_kept) * (blurred(chroma, chroma_width) - chroma)
+        luma += (1 - luma_kept) * (cv2.bilateralFilter(luma, 5, edge, luma_width) - luma)
+        return (luma + sharpening * (luma - blurred(luma, radius)))[..., None] + chroma
+
+    return take
+
+
+def _gradient_corrected(raw: np.ndarray) -> np.ndarray:
+    """Demosaicing that finds green with the help of the others, and them as differences to it."""
+    taps = np.array([-0.125, 0.25, 0.25, 0.25, -0.125], np.float32)
+    green = cv2.filter2D(raw, -1, taps[None]) + cv2.filter2D(raw, -1, taps[:, None])
+    green[::2, 1::2], green[1::2, ::2] = raw[::2, 1::2], raw[1::2, ::2]
+    planes, tent = [], np.array([0.5, 1, 0.5], np.float32)
+    for phase in (0, 1):
+        difference = np.zeros_like(raw)
+        difference[phase::2, phase::2] = (raw - green)[phase::2, phase::2]
+        planes.append(green + cv2.sepFilter2D(difference, -1, tent, tent))
+    return np.stack([planes[0], green, planes[1]], -1)

@@ -1,0 +1,60 @@
+"""Crops of photographs, at any scale and angle."""
+
+import math
+from pathlib import Path
+
+import cv2
+import numpy as np
+import torch
+from PIL import Image
+
+import torchdenoise as td
+
+from .chance import Chance, blurred
+
+_REDUCTIONS = 0.3, 0.4, 0.55, 0.75, 1.0
+_GRAIN = 2.5  # About the film's own noise, which would otherwise be learned as texture.
+
+
+class Photographs:
+    def __init__(self, folder: Path) -> None:
+        self.copies: list[list[np.ndarray]] = []
+        smooth = td.BivariateShrink(transform="swt", levels=3, sigma=_GRAIN)
+        for path in sorted(folder.glob("*.png")):
+            image = (
+                Image.open(path)
+                .convert("RGB")
+                .crop((4, 4, *(n - 4 for n in Image.open(path).size)))
+            )
+            sizes = [(round(image.width * r), round(image.height * r)) for r in _REDUCTIONS]
+            copies = [
+                np.array(image.resize(size, Image.Resampling.LANCZOS), "f4") for size in sizes
+            ]
+            grainless = smooth(torch.from_numpy(copies[-1]).movedim(-1, 0)).movedim(0, -1)
+            self.copies.append([copy / 255 for copy in (*copies, grainless.contiguous().numpy())])
+        if not self.copies:
+            raise FileNotFoundError(f"{folder} holds no PNG files")
+
+    def crop(self, chance: Chance, size: int, soft: bool) -> np.ndarray:
+        """Sharp to the pixel, as a reduced picture is; or `soft`, as one from a fine sensor."""
+        copies = self.copies[chance.integers(len(self.copies))]
+        which, zoom = chance.integers(len(copies)), 1.0
+        if soft:
+            which, zoom = chance.pick({-1: 2, 3: 1, 2: 1}), chance.between(1, 4)
+        image = copies[which]
+        angle = chance.uniform(0, 360) if chance.odds(0.7 if soft else 0.2) else 0
+        reach = min(size / zoom / 2, min(image.shape[:2]) / 2 - 1)
+        centre = [round(chance.uniform(reach, side - reach)) for side in image.shape[1::-1]]
+        matrix = cv2.getRotationMatrix2D(centre, angle + 90 * int(chance.integers(4)), zoom)
+        matrix[:, 2] += size // 2 - np.array(centre)
+        options = {"flags": cv2.INTER_CUBIC, "borderMode": cv2.BORDER_REFLECT}
+        crop = cv2.warpAffine(image, matrix, (size, size), **options)
+        crop = np.ascontiguousarray(crop[:, ::-1] if chance.odds(0.5) else crop)
+        if chance.odds(0.25):  # Shallow depth of field.
+            crop += chance.region(size) * (blurred(crop, chance.between(1, 5)) - crop)
+        if not soft and chance.odds(0.3):
+            crop += chance.uniform(0, 1) * (crop - blurred(crop, chance.uniform(0.6, 1.2)))
+        if chance.odds(0.5):
+            grey = crop.mean(-1, keepdims=True)
+            crop = grey + chance.between(0.5, 2) * (crop[..., chance.permutation(3)] - grey)
+        return crop.clip(0, 1) ** math.exp(chance.normal(0, 0.25))
