@@ -30,6 +30,9 @@ STEPS, RATE, BATCHES = 9000, 0.004, 4000
 _TAPS = filters_of(WAVELET).analysis
 _SHARES = torch.tensor(SHARES)[:, None, None, None] / 3
 _UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.
+_GRAIN = (
+    2 / 255
+) ** 2  # A "clean" photograph has this much of its own, which may go at little cost.
 _VARIES = (
     features.ENERGIES + 16
 )  # The feature that tells the share of a block that is not constant.
@@ -99,6 +102,8 @@ def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
     level = level * F.interpolate(place, scale_factor=2.0, mode="bilinear").exp()
     guess = level[:, :, None, None] * bands.exp()[..., None, None]
     noise, floor = features.smoothed(noise.flatten(1, 3)).view_as(noise), _UNSEEN / unit
+    clean = noise.flatten(1).amax(1) == 0
+    floor = torch.where(clean, _GRAIN / unit, floor)
     true, told = ((x * _SHARES).sum((2, 3)) for x in (noise, guess))
 
     # What a Wiener filter that believed the guess would do to each image's error. Harm counts most.
@@ -122,7 +127,9 @@ def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
     by_knot = gap(*(x.flatten(2) @ weights / counts for x in (told, true)), 0.3 * slack)
     by_knot = (by_knot * counts.sqrt()).sum(-1) / counts.sqrt().sum(-1)
     by_place = gap(*(F.avg_pool2d(x * varies, 2).flatten(2) for x in (told, true)), 0.3 * slack)
-    truth = 0.4 * by_band.mean() + 0.2 * by_knot.mean() + 0.3 * by_place.mean()
+    truth = 0.4 * by_band.mean((1, 2)) + 0.2 * by_knot.mean(1) + 0.3 * by_place.mean((1, 2))
+    # In full, this would make a doubtful image's profile all or nothing.
+    truth = (truth * torch.where(clean, 0.15, 1)).mean()
     clipping = F.binary_cross_entropy_with_logits(reading.clipping, clipped)
     return (
         (1.5 * change + 2 * change.relu()).mean()

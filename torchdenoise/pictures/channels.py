@@ -22,6 +22,8 @@ def are_unrelated(image: Tensor) -> bool:
     contrast = coarse.square().mean(1).sqrt()
     if contrast.max() > _MOST_UNEQUAL * contrast.min():
         return True
+    if torch.corrcoef(_steps(x)).min() > _LEAST_ALIKE:  # Fine detail, or a camera's noise.
+        return False
     # The steps between block means shrink with the blocks' size for noise, and grow for a scene.
     edges = fine[contrast > fine.square().mean(1).sqrt()]
     return len(edges) > 1 and bool(torch.corrcoef(edges).abs().min() < _LEAST_ALIKE)
