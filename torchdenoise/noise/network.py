@@ -111,8 +111,8 @@ class NoiseNetwork(nn.Module):
 
         knots, shares = _by_brightness(both, scores, near)
         levels = torch.linspace(0, 1, KNOTS, dtype=state.dtype, device=state.device)
-        known = knots - overall[:, None], shares, levels.expand_as(shares.mT).mT
-        known += (image[:, None].expand(-1, KNOTS, -1),)
+        known = [knots - overall[:, None], shares, levels.expand_as(shares.mT).mT]
+        known.append(image[:, None].expand(-1, KNOTS, -1))
         curve = self.knot_output(self.knot_hidden(torch.cat(known, -1)).relu()).mT
         # Shot noise is a straight line, which can span more decades than the knots would learn.
         curve = torch.logaddexp(curve, 3 * slopes[..., None] - 3 + (levels + 1e-9).log())
