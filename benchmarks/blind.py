@@ -96,14 +96,14 @@ def _photons(count: float) -> Fault:
 
 # Each with the mean gain that it must show.
 FAULTS: dict[str, tuple[Fault, float]] = {
-    "white, σ = 5, 8 bits": (_added(5), 0),
-    "white, σ = 50, clipped to 8 bits": (_added(50), 0),
-    "5 photons at full scale": (_photons(5), 0),
-    "correlated: Gaussian width 1, σ = 25": (_added(25, "correlated", width=1), 0),
-    "σ = 15, enlarged 2×": (_enlarged, 0),
-    "σ = 15, then JPEG 60": (_jpeg, 0),
-    "σ = 8 plus row offsets of σ = 8": (_banded, 0),
-    "σ from 3 in the centre to 31 in the corners": (_vignetted, 0),
+    "white, σ = 5, 8 bits": (_added(5), 4.6),
+    "white, σ = 50, clipped to 8 bits": (_added(50), 10.0),
+    "5 photons at full scale": (_photons(5), 14.0),
+    "correlated: Gaussian width 1, σ = 25": (_added(25, "correlated", width=1), 3.6),
+    "σ = 15, enlarged 2×": (_enlarged, 5.5),
+    "σ = 15, then JPEG 60": (_jpeg, 4.5),
+    "σ = 8 plus row offsets of σ = 8": (_banded, 3.6),
+    "σ from 3 in the centre to 31 in the corners": (_vignetted, 7.8),
 }
 PAIRS = {"sidd": 11.8, "cc15": 3.6, "polyu": 1.7, "fmd": 7.2, "w2s": 14.0}
 

@@ -62,6 +62,9 @@ class LearnedShrinkage(Denoiser):
         spectrum = variance.new_ones(SCALES, 1) if view.spectrum is None else view.spectrum
         spectrum = spectrum.expand(count, channels, -1, -1)
         x = x - corner(x.detach(), (1, 1))  # The filters ignore an offset, but rounding does not.
+        # Noise this far below the signal is none, and its reciprocal would overflow.
+        least = (1e-12 * x.detach().abs().amax((2, 3), keepdim=True)).square()
+        variance = torch.where(variance < least, 0.0, variance)
         if self.color == "independent" or channels != 3:
             return _noise_in(self.luminance, x, variance, spectrum)
         noise = _noise_in(self.luminance, x[:, :1], variance[:, :1], spectrum[:, :1])
