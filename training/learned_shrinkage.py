@@ -27,7 +27,6 @@ _UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("part", choices=STEPS)
-    parser.add_argument("--afresh", action="store_true")
     options = parser.parse_args()
     cascade = getattr(td.LearnedShrinkage(learnable=True), options.part)
     if options.afresh:

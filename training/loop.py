@@ -20,6 +20,7 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--photographs", type=Path, required=True)
     parser.add_argument("--steps", type=int)
+    parser.add_argument("--afresh", action="store_true")
     parser.add_argument("--checkpoints", type=Path, default=Path("build"))
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)

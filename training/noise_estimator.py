@@ -2,11 +2,13 @@
 
     python training/noise_estimator.py --photographs DATA/kodak
 
-It first simulates its examples, about 2 GB, beside its checkpoints. A stopped run resumes.
+It first simulates its examples, about 5 GB, beside its checkpoints. It goes on from the
+package's parameters, or `--afresh`. A run that is stopped resumes.
 """
 
 import io
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +20,7 @@ from simulator.chance import Chance
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchdenoise.core.shipped import load_shipped
 from torchdenoise.io.atomic import write_atomically
 from torchdenoise.noise import features
 from torchdenoise.noise.estimator import FILE
@@ -26,16 +29,12 @@ from torchdenoise.noise.profile import SHARES, WAVELET, local_brightness
 from torchdenoise.ops.color import to_opponent
 from torchdenoise.wavelets.filters import filters_of
 
-STEPS, RATE, BATCHES = 9000, 0.004, 4000
+STEPS, RATE, BATCHES = 16_000, 0.003, 12_000
 _TAPS = filters_of(WAVELET).analysis
 _SHARES = torch.tensor(SHARES)[:, None, None, None] / 3
-_UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.
-_GRAIN = (
-    2 / 255
-) ** 2  # A "clean" photograph has this much of its own, which may go at little cost.
-_VARIES = (
-    features.ENERGIES + 16
-)  # The feature that tells the share of a block that is not constant.
+# Errors that cost little. Of a "clean" photograph, it is its own grain that may go.
+_GRAIN, _UNSEEN, _ROUNDING = 2 / 255, 0.7 / 255, 0.003 / 255
+_VARIES = features.ENERGIES + 16  # The feature that tells how much of a block is not constant.
 
 
 class Examples(NamedTuple):
@@ -43,8 +42,9 @@ class Examples(NamedTuple):
 
     Attributes:
         knots: `(N, KNOTS, h, w)` how much of each block lies at each knot of brightness.
-        noise, signal: `(N, C, SCALES, 3, h, w)` their energies, in units of `unit`.
-        clipped: `(N,)` whether added noise was cut off.
+        noise, signal: `(N, C, SCALES, 3, h, w)` their energies, in the unit of the features.
+        floor: `(N,)` an error that costs little, in that unit.
+        kinds: `(N, 2)` whether added noise was cut off, and whether it is a camera's.
     """
 
     features: Tensor
@@ -52,8 +52,8 @@ class Examples(NamedTuple):
     knots: Tensor
     noise: Tensor
     signal: Tensor
-    unit: Tensor
-    clipped: Tensor
+    floor: Tensor
+    kinds: Tensor
 
 
 @torch.no_grad()
@@ -71,39 +71,43 @@ def examples_of(exposures: list[Exposures]) -> Examples:
     local = local_brightness(first, True)[..., ::2, ::2] - blocks.darkest
     local = (local / (blocks.brightest - blocks.darkest + 1e-9)).clamp(0, 1)[:, 0]
     knots = features.block_mean(nearness(local).movedim(-1, 1), features.BLOCK // 2)
-    clipped = [e.clipped and np.isin(e.first, (0, 1)).mean() > 0.002 for e in exposures]
-    noise, signal = (x.bfloat16() for x in (difference / 2, (total - difference).clamp(min=0) / 4))
+    kinds = [
+        (e.clipped and np.isin(e.first, (0, 1)).mean() > 0.002, e.device == "camera")
+        for e in exposures
+    ]
+    errors = [
+        _GRAIN if e.device == "none" else _ROUNDING if e.exact else _UNSEEN for e in exposures
+    ]
+    floor = torch.tensor(errors).square() / blocks.level.flatten()
+    noise = features.smoothed(difference.flatten(1, 3)).view_as(difference) / 2
+    signal = (total - difference).clamp(min=0) / 4
     seen = blocks.features.half(), blocks.brightness, knots.half()
-    return Examples(*seen, noise, signal, blocks.level.flatten(), torch.tensor(clipped))
+    return Examples(
+        *seen, noise.bfloat16(), signal.bfloat16(), floor, torch.tensor(np.array(kinds))
+    )
 
 
-def simulated(folder: Path, photographs: Path) -> list[Examples]:
+def simulate(folder: Path, photographs: Path, indices: Iterable[int]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     scenes = Photographs(photographs)
-    for index in range(BATCHES):
+    for index in indices:
         if not (folder / f"{index}.pt").exists():
             chance = Chance(7, index)
-            size = chance.pick({64: 1, 96: 1, 128: 2, 160: 2, 192: 2, 256: 1.5})
-            grey, count = (
-                chance.odds(0.42),
-                max(2, round(4 * (160 / size) ** 2)) if size > 96 else 8,
-            )
+            size = chance.pick({32: 0.3, 64: 1, 96: 1, 128: 2, 160: 2, 192: 2, 256: 1.5})
+            grey, count = chance.odds(0.45), min(8, max(2, round(4 * (160 / size) ** 2)))
             examples = examples_of([expose(chance, scenes, size, grey) for _ in range(count)])
             torch.save(tuple(examples), saved := io.BytesIO())
             write_atomically(folder / f"{index}.pt", saved.getvalue())
-    return [Examples(*torch.load(folder / f"{index}.pt")) for index in range(BATCHES)]
 
 
 def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
-    described, brightness, knots, noise, signal, unit, clipped = (x.float() for x in examples)
+    described, brightness, knots, noise, signal, floor, kinds = (x.float() for x in examples)
     reading, channels = network(described, brightness), noise.shape[1]
     bands, curve, place = (part[:, :channels].clamp(max=20) for part in reading[:3])
     level = torch.einsum("nck,nkhw->nchw", curve.exp(), knots)
     level = level * F.interpolate(place, scale_factor=2.0, mode="bilinear").exp()
     guess = level[:, :, None, None] * bands.exp()[..., None, None]
-    noise, floor = features.smoothed(noise.flatten(1, 3)).view_as(noise), _UNSEEN / unit
     clean = noise.flatten(1).amax(1) == 0
-    floor = torch.where(clean, _GRAIN / unit, floor)
     true, told = ((x * _SHARES).sum((2, 3)) for x in (noise, guess))
 
     # What a Wiener filter that believed the guess would do to each image's error. Harm counts most.
@@ -130,22 +134,33 @@ def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
     truth = 0.4 * by_band.mean((1, 2)) + 0.2 * by_knot.mean(1) + 0.3 * by_place.mean((1, 2))
     # In full, this would make a doubtful image's profile all or nothing.
     truth = (truth * torch.where(clean, 0.15, 1)).mean()
-    clipping = F.binary_cross_entropy_with_logits(reading.clipping, clipped)
+    clipping, toning = map(F.binary_cross_entropy_with_logits, reading[3:], kinds.unbind(1))
     return (
         (1.5 * change + 2 * change.relu()).mean()
         + truth
         + 0.03 * place.abs().mean()
-        + 0.15 * clipping
+        + 0.25 * clipping
+        + 0.08 * toning
     )
+
+
+@torch.no_grad()
+def start_afresh(network: NoiseNetwork) -> None:
+    for name, affine in network.named_parameters():
+        last = any(word in name for word in ("output", "update", "local"))
+        affine.zero_()[:, :-1].uniform_(-1, 1).mul_(
+            (0.1 if last else 1.5) / math.sqrt(affine.shape[1])
+        )
 
 
 def main() -> None:
     options, network = parser_for(__doc__).parse_args(), NoiseNetwork()
-    with torch.no_grad():
-        for name, affine in network.named_parameters():
-            last = any(word in name for word in ("output", "update", "local"))
-            affine[:, :-1].uniform_(-1, 1).mul_((0.1 if last else 1.5) / math.sqrt(affine.shape[1]))
-    batches = simulated(options.checkpoints / "examples", options.photographs)
+    load_shipped(network, FILE)
+    if options.afresh:
+        start_afresh(network)
+    folder = options.checkpoints / "examples"
+    simulate(folder, options.photographs, range(BATCHES))
+    batches = [Examples(*torch.load(folder / f"{index}.pt")) for index in range(BATCHES)]
 
     def loss_at(step: int) -> Tensor:
         chosen = Chance(3, step).integers(len(batches), size=2)

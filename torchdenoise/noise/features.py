@@ -11,13 +11,15 @@ from ..ops.color import to_opponent
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank, Taps
 from ..ops.guarded import nonzero
+from ..ops.windows import window_mean
 from .profile import SCALES, local_brightness
 
 BLOCK = 8
 ENERGIES = 3 * SCALES * 3  # The first features: log energies by channel, scale and orientation.
-FEATURES = ENERGIES + 26
+FEATURES = ENERGIES + 37
 _PATCH = 2 * BLOCK
-_RINGS = (1.5, 3.5), (3.5, 5.5), (5.5, 8.5)  # In cycles a patch.
+_RINGS = (1.5, 3.5), (3.5, 5.5), (5.5, 8.5), (8.5, 12)  # In cycles a patch.
+_LARGE = 1024  # Blocks: from here on, more of them make a reading no surer.
 
 
 class Blocks(NamedTuple):
@@ -112,8 +114,9 @@ def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
         block_mean((x == end).to(x.dtype).mean(1, True), BLOCK).sqrt() for end in extremes
     ]
     saturation = block_mean(channels[:, 1:], BLOCK).square().sum(1, True)
+    arithmetic, geometric = _ring_powers(channels[:, :1], level)
     features += [
-        _peakedness(channels[:, :1], level),
+        (arithmetic - geometric)[:, :3],  # A few directions stand out in a weave or print.
         varies,
         *at_extremes,
         2 * brightness - 1,
@@ -123,6 +126,11 @@ def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
         torch.log1p(saturation / level) / 6,
         log((block_mean(local * local, BLOCK) - brightness**2).clamp(min=0) + 1e-6) / 4,
         torch.full_like(varies, float(colour)),
+        geometric / 4 - 1,
+        _skewness(channels[:, :1], level, 0),
+        _skewness(channels[:, :1], level, 1),
+        _covariation(log(energies[:, 0, :2].flatten(1, 2))),
+        torch.full_like(varies, min(0, math.log(varies.shape[2] * varies.shape[3] / _LARGE)) / 2),
     ]
     offset = corner * math.sqrt(x.shape[1])
     described = torch.cat(features, 1).movedim(1, -1)
@@ -131,8 +139,25 @@ def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
     )
 
 
-def _peakedness(luminance: Tensor, level: Tensor) -> Tensor:
-    """In three rings of frequencies, how far a few directions stand out, as in a weave or print."""
+def _skewness(luminance: Tensor, level: Tensor, scale: int) -> Tensor:
+    """Of each block's detail at one scale. Specks of sand are dark, and photons bright."""
+    pixels = block_mean(luminance, 2**scale)
+    detail = (pixels - window_mean(pixels, 3)) / level.sqrt()
+    squares = detail * detail
+    second, third = (block_mean(power, BLOCK >> scale) for power in (squares, squares * detail))
+    return 2 * (third / (second + 1e-4) ** 1.5).tanh()
+
+
+def _covariation(logs: Tensor) -> Tensor:
+    """How six bands' log energies swing together among neighbours, as those of noise do not."""
+    lh, hl, hh, *coarser = (logs - smoothed(logs)).clamp(-1.5, 1.5).unbind(1)
+    fine, coarse = (lh + hl + hh) / 3, torch.stack(coarser).mean(0)
+    products = torch.stack([fine * fine, lh * hl, hh * (lh + hl) / 2, fine * coarse], 1)
+    return torch.asinh(15 * smoothed(products)) / 2
+
+
+def _ring_powers(luminance: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    """The logs of the arithmetic and the geometric mean of the power in rings of frequencies."""
     places = torch.arange(_PATCH, dtype=luminance.dtype, device=luminance.device)
     patches = luminance[:, 0].unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH)
     taper = torch.sin((places + 0.5) * (math.pi / _PATCH))
@@ -144,4 +169,4 @@ def _peakedness(luminance: Tensor, level: Tensor) -> Tensor:
     rings = torch.stack([(radii > low) & (radii < high) for low, high in _RINGS]).to(power.dtype)
     rings = rings / rings.sum(1, keepdim=True)
     means, logs = (torch.einsum("rf,nfhw->nrhw", rings, v) for v in (power, power.log()))
-    return (means.log() - logs).repeat_interleave(2, -2).repeat_interleave(2, -1)
+    return F.interpolate(means.log(), scale_factor=2.0), F.interpolate(logs, scale_factor=2.0)

@@ -11,6 +11,7 @@ from .profile import SCALES
 
 KNOTS = 8
 _WIDTH, _SHARED, _HEADS, _ROUNDS = 48, 16, 3, 3
+_OUTPUTS = [ENERGIES, 3, 2, 3 * SCALES + 3]
 
 
 class Reading(NamedTuple):
@@ -21,12 +22,14 @@ class Reading(NamedTuple):
         curve: `(N, 3, KNOTS)` by channel and brightness.
         place: `(N, 3, h/2, w/2)` by channel and place.
         clipping: `(N,)` the log-odds that the noise was cut off at the image's extremes.
+        toning: `(N,)` the log-odds that it went through a camera's tone curve.
     """
 
     bands: Tensor
     curve: Tensor
     place: Tensor
     clipping: Tensor
+    toning: Tensor
 
 
 def nearness(brightness: Tensor) -> Tensor:
@@ -88,7 +91,7 @@ class NoiseNetwork(nn.Module):
         self.local = Dense(_WIDTH, 3 + 3 * SCALES + 1)
         pooled = _WIDTH + ENERGIES
         self.image_hidden = Dense(pooled + ENERGIES, 2 * _WIDTH)
-        self.image_output = Dense(2 * _WIDTH, ENERGIES + 3 + 1)
+        self.image_output = Dense(2 * _WIDTH, sum(_OUTPUTS))
         self.knot_hidden = Dense(pooled + 2 + 2 * _WIDTH, _WIDTH)
         self.knot_output = Dense(_WIDTH, 3)
 
@@ -107,16 +110,23 @@ class NoiseNetwork(nn.Module):
         picked = picked.sum(1).flatten(1)
         overall = (scores.softmax(1).mT @ both)[:, 0]
         image = self.image_hidden(torch.cat([overall, picked], -1)).relu()
-        corrections, slopes, clipping = self.image_output(image).split([ENERGIES, 3, 1], -1)
+        corrections, slopes, odds, gates = self.image_output(image).split(_OUTPUTS, -1)
+        # Noise is often exactly white, the same in every channel, or the same everywhere.
+        white, shared, flat, uniform = gates[..., None].sigmoid().split([3 * SCALES, 1, 1, 1], 1)
 
         knots, shares = _by_brightness(both, scores, near)
         levels = torch.linspace(0, 1, KNOTS, dtype=state.dtype, device=state.device)
         known = [knots - overall[:, None], shares, levels.expand_as(shares.mT).mT]
         known.append(image[:, None].expand(-1, KNOTS, -1))
         curve = self.knot_output(self.knot_hidden(torch.cat(known, -1)).relu()).mT
+        curve = curve.lerp(curve.mean(-1, keepdim=True), flat)
         # Shot noise is a straight line, which can span more decades than the knots would learn.
         curve = torch.logaddexp(curve, 3 * slopes[..., None] - 3 + (levels + 1e-9).log())
 
         place = smoothed(F.avg_pool2d(place.unflatten(1, grid).movedim(-1, 1), 2))
+        place = place.lerp(place.mean((2, 3), keepdim=True), uniform[..., None])
         bands = (4 * picked + corrections).unflatten(1, (3, SCALES, 3))
-        return Reading(bands, curve, place, clipping[:, 0])
+        finest = bands[:, :, :1, 2]
+        finest = finest.lerp(finest[:, 1:].mean(1, keepdim=True), shared)
+        bands = bands.lerp(finest[..., None], white.unflatten(1, (3, SCALES)))
+        return Reading(bands, curve, place, *odds.unbind(1))

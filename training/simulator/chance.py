@@ -44,9 +44,9 @@ class Chance(np.random.Generator):
         count = max(2, round(size / cell))
         return resized(self.white(count, count), size)
 
-    def region(self, size: int) -> np.ndarray:
+    def region(self, size: int, growth: float = 0) -> np.ndarray:
         """A soft-edged mask over some part of the frame, as `(size, size, 1)`."""
-        field = self.smooth(size, self.between(50, 250)) + self.uniform(-0.5, 1)
+        field = self.smooth(size, self.between(50, 250)) + self.uniform(-0.5, 1) + growth
         return np.clip(0.5 + field * self.between(2, 60), 0, 1)[..., None]
 
     def colour(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from .photographs import Photographs
 from .scenes import draw_scene
 
 Device = Callable[[float], np.ndarray]
-"""Gives an exposure with this multiple of its noise."""
+"""Gives an exposure, without noise for 0. Additive noise is multiplied by the number."""
 
 _ENLARGERS = {
     cv2.INTER_CUBIC: 3,
@@ -25,23 +25,25 @@ class Exposures(NamedTuple):
     """`(size, size, 1 or 3)` pictures from about 0 to 1.
 
     `clean` has no noise. `clipped` tells that noise was added to it, and then cut at 0 and 1.
+    `exact` tells that `clean` has neither grain nor rounding, so that the faintest noise counts.
     """
 
     first: np.ndarray
     second: np.ndarray
     clean: np.ndarray
     clipped: bool
+    exact: bool
     device: str
 
 
 def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> Exposures:
     name = chance.pick(
-        {"none": 15, "additive": 35, "counter": 17 if grey else 8, "camera": 18 if grey else 42}
+        {"none": 17, "additive": 35, "counter": 22 if grey else 11, "camera": 15 if grey else 42}
     )
     zoom = 1.0
     if name != "none" and chance.odds(0.15 if name == "additive" else 0.06):
         zoom = chance.pick({2: 2, chance.between(1.1, 3): 2, chance.between(0.6, 0.95): 1})
-    scene = draw_scene(chance, photographs, 2 * round(size / zoom / 2), name)
+    scene, grainy = draw_scene(chance, photographs, 2 * round(size / zoom / 2), name)
     weights = chance.dirichlet([2, 3, 1]).astype(np.float32)[:, None]
     as_grey = grey or chance.odds(0.04)  # Some grey pictures are stored as RGB.
     scene = scene @ weights if as_grey and name != "camera" else scene
@@ -59,8 +61,11 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
     eight_bits = bool(quality) or name == "camera" or chance.odds(0.55)
     shift = chance.integers(0, 8, 2) * chance.odds(0.6)  # A crop moves the JPEG's grid.
 
+    exact = not (grainy or eight_bits)
+    faintness = chance.between(0.01, 1) if exact and chance.odds(0.3) and name == "additive" else 1
+
     def developed(amount: float) -> np.ndarray:
-        image = take(amount).astype(np.float32)
+        image = take(amount * faintness).astype(np.float32)
         image = image @ weights if as_grey and image.shape[2] == 3 else image
         image = resized(image, size, method if zoom > 1 else cv2.INTER_AREA) if zoom != 1 else image
         if eight_bits:
@@ -71,8 +76,9 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
 
     first = developed(1)
     if name == "none":
-        return Exposures(first, first, first, False, name)
-    return Exposures(first, developed(1), developed(0), eight_bits and name == "additive", name)
+        return Exposures(first, first, first, False, False, name)
+    clipped = eight_bits and name == "additive"
+    return Exposures(first, developed(1), developed(0), clipped, exact, name)
 
 
 def _stored(image: np.ndarray, quality: int, sampling: int, shift: np.ndarray) -> np.ndarray:
@@ -148,14 +154,14 @@ def _additive(chance: Chance, scene: np.ndarray) -> Device:
         if widths is not None:
             smooth = blurred(noise, *widths)
             noise = smooth * (noise.std() / smooth.std()) + white_share * chance.white(*scene.shape)
-        return scene + level * gains * (noise + banding())
+        return scene + amount * level * gains * (noise + banding())
 
     return take
 
 
 def _counter(chance: Chance, scene: np.ndarray) -> Device:
     """A microscope or telescope: photon counts, an amplifier, read noise, and a display range."""
-    photons = chance.between(0.5, 300) if chance.odds(0.75) else chance.between(100, 30000)
+    photons = chance.between(0.5, 300) if chance.odds(0.75) else chance.between(100, 3e5)
     read, excess = (
         chance.between(0.1, 8) * chance.odds(0.6),
         chance.uniform(0.2, 1) * chance.odds(0.35),
@@ -168,10 +174,14 @@ def _counter(chance: Chance, scene: np.ndarray) -> Device:
     )
     gain = 1 if offset == 0 else chance.uniform(0.4, 1) * (1 - offset)
 
+    ideal = chance.odds(0.25)  # Nothing but the photons.
+
     def take(amount: float) -> np.ndarray:
         counts = scene * photons
         if amount:
             noise = (chance.poisson(counts) - counts).astype(np.float32)
+            if ideal:
+                return offset + gain * (counts + noise) / photons
             spread = np.sqrt((counts + noise).clip(0) * excess**2 + read**2)
             noise += spread * chance.white(*scene.shape) + 0.4 * read * banding()
             counts = counts + (noise if smear is None else blurred(noise, *smear))

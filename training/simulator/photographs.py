@@ -12,7 +12,7 @@ import torchdenoise as td
 
 from .chance import Chance, blurred
 
-_REDUCTIONS = 0.3, 0.4, 0.55, 0.75, 1.0
+_REDUCTIONS = 0.2, 0.3, 0.4, 0.55, 0.75, 1.0
 _GRAIN = 2.5  # About the film's own noise, which would otherwise be learned as texture.
 
 
@@ -37,10 +37,16 @@ class Photographs:
 
     def crop(self, chance: Chance, size: int, soft: bool) -> np.ndarray:
         """Sharp to the pixel, as a reduced picture is; or `soft`, as one from a fine sensor."""
+        if soft or chance.odds(0.75):
+            return self._crop(chance, size, soft)
+        crops = (self._crop(chance, size, soft) for _ in range(3))
+        return max(crops, key=lambda crop: np.median(np.abs(np.diff(crop[::4, :, 1]))))  # Busiest.
+
+    def _crop(self, chance: Chance, size: int, soft: bool) -> np.ndarray:
         copies = self.copies[chance.integers(len(self.copies))]
         which, zoom = chance.integers(len(copies)), 1.0
         if soft:
-            which, zoom = chance.pick({-1: 2, 3: 1, 2: 1}), chance.between(1, 4)
+            which, zoom = chance.pick({-1: 2, 4: 1, 3: 1}), chance.between(1, 4)
         image = copies[which]
         angle = chance.uniform(0, 360) if chance.odds(0.7 if soft else 0.2) else 0
         reach = min(size / zoom / 2, min(image.shape[:2]) / 2 - 1)
@@ -53,7 +59,7 @@ class Photographs:
         if chance.odds(0.25):  # Shallow depth of field.
             crop += chance.region(size) * (blurred(crop, chance.between(1, 5)) - crop)
         if not soft and chance.odds(0.3):
-            crop += chance.uniform(0, 1) * (crop - blurred(crop, chance.uniform(0.6, 1.2)))
+            crop += chance.uniform(0, 1.5) * (crop - blurred(crop, chance.uniform(0.6, 1.2)))
         if chance.odds(0.5):
             grey = crop.mean(-1, keepdims=True)
             crop = grey + chance.between(0.5, 2) * (crop[..., chance.permutation(3)] - grey)

@@ -15,42 +15,35 @@ _LETTERS = list(
 )
 
 
-def draw_scene(chance: Chance, photographs: Photographs, size: int, device: str) -> np.ndarray:
-    """What a `device` ("camera", "counter" or any other) is likely to be pointed at."""
-    weights = {
-        None: 48,
-        texture: 14,
-        weave: 9,
-        halftone: 2,
-        text: 7,
-        drawing: 8,
-        stars: 4,
-        cells: 8,
-    }
-    if device == "counter":
-        weights |= {None: 35, cells: 70, stars: 14}
+def draw_scene(
+    chance: Chance, photographs: Photographs, size: int, device: str
+) -> tuple[np.ndarray, bool]:
+    """What a `device` is likely to be pointed at, and whether a photograph's grain is in it."""
+    weights = {None: 48, texture: 10, weave: 8, halftone: 2, text: 7, drawing: 8}
+    weights |= {grains: {"none": 28, "camera": 3}.get(device, 9), stars: 4, cells: 8, shading: 3}
+    if device == "counter" and chance.odds(0.6):
+        weights |= {None: 25, cells: 90, stars: 18, shading: 14}
     kind = chance.pick(weights)
     soft = chance.odds(0.75 if device == "camera" else 0.2)
     if kind is None:
-        return photographs.crop(chance, size, soft)
-    if kind in (texture, weave, halftone):
+        return photographs.crop(chance, size, soft), True
+    if overlaid := kind in (texture, grains, weave, halftone):
         ground = photographs.crop(chance, size, soft or chance.odds(0.5))
-        tint = (
-            chance.colour() * np.exp(chance.between(0.03, 0.4) * chance.smooth(size, 90))[..., None]
-        )
-        scene = kind(chance, size, tint.clip(0, 1) if chance.odds(0.6) else ground)
-        scene = ground + (1 if chance.odds(0.5) else chance.region(size)) * (scene - ground)
+        light = np.exp(chance.between(0.03, 0.4) * chance.smooth(size, 90))[..., None]
+        tint = (chance.colour() * light).clip(0, 1)
+        scene = kind(chance, size, tint if chance.odds(0.6) else ground)
+        bare = chance.pick({0: 4, 1: 3, 2: 3})  # None of the ground, about half, or a patch.
+        if bare:
+            scene += (1 - chance.region(size, bare - 1)) * (ground - scene)
     else:
         scene = kind(chance, size)
     scene = scene.astype(np.float32).clip(0, 1)
     if device == "camera" and kind in (text, drawing):
         light = np.exp(0.15 * chance.smooth(size, 150))[..., None]
         scene = ((0.08 + 0.7 * scene) * light).clip(0, 1)
-    return (
-        blurred(scene, chance.uniform(0.4, 1.3))
-        if device == "camera" and chance.odds(0.7)
-        else scene
-    )
+    if device == "camera" and chance.odds(0.7):
+        scene = blurred(scene, chance.uniform(0.4, 1.3))
+    return scene, overlaid
 
 
 def _grid(chance: Chance, size: int, warp: float) -> tuple[np.ndarray, np.ndarray]:
@@ -99,6 +92,43 @@ def texture(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
         pattern = resized(pattern, size, cv2.INTER_AREA)
     pattern *= np.exp(chance.uniform(0.1, 0.6) * chance.smooth(size, chance.between(8, 60)))
     return _modulated(chance, ground, pattern, chance.between(0.04, 0.5))
+
+
+def grains(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
+    """Sand, stone or far foliage: grains near the size of a pixel, that hide one another."""
+    fine, cell = 2 * size, chance.between(1.3, 4)
+    lean, pattern = chance.pick({-1: 3, 0: 2, 1: 2}), np.zeros((fine, fine), np.float32)
+    stretch = 1 if chance.odds(0.7) else chance.uniform(1.2, 3)
+    for layer in reversed(range(chance.integers(2, 5))):
+        counts = [max(2, round(fine / (cell * 1.6**layer * k))) for k in (stretch, 1)]
+        field = resized(chance.white(*counts), fine)
+        shade = lean * chance.uniform(0.5, 2.5) + chance.uniform(0.4, 1) * field[::-1, ::-1]
+        np.copyto(pattern, shade, where=field > chance.uniform(0.2, 1.8))
+        pattern += chance.uniform(0, 0.4) * field[::-1]
+    pattern = resized(blurred(pattern, chance.uniform(0.3, 1)), size, cv2.INTER_AREA)
+    pattern += chance.uniform(0, 1.5) * chance.odds(0.5) * (pattern - blurred(pattern, 0.8))
+    pattern -= pattern.mean()
+    pattern *= np.exp(chance.between(0.05, 0.5) * chance.smooth(size, chance.between(4, 50)))
+    pattern += (
+        chance.between(0.03, 0.6) * pattern.std() * chance.smooth(size, chance.between(4, 30))
+    )
+    if chance.odds(0.5):
+        return _modulated(chance, ground, pattern, chance.between(0.04, 0.5))
+    return ground + chance.between(0.015, 0.18) * (pattern / pattern.std())[..., None]
+
+
+def shading(chance: Chance, size: int) -> np.ndarray:
+    """A ramp or a smooth field, perhaps over several decades, with a few steps."""
+    y, x = _grid(chance, size, chance.between(0.1, 20))
+    field = x / size if chance.odds(0.4) else chance.smooth(size, chance.between(20, 300))
+    if chance.odds(0.4):
+        field = field + chance.between(0.03, 1) * (np.sin(y / chance.between(3, 40)) > 0)
+    field = (field - field.min()) / np.ptp(field)
+    if chance.odds(0.5):
+        field = 10 ** (chance.uniform(1, 5) * (field - 1))
+    elif chance.odds(0.2):
+        field = 0.5 + chance.between(0.001, 0.1) * field
+    return field[..., None] * chance.colour() ** 0.3
 
 
 def weave(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
@@ -170,7 +200,7 @@ def text(chance: Chance, size: int) -> np.ndarray:
 def drawing(chance: Chance, size: int) -> np.ndarray:
     """Flat shapes, outlines and hatching: a chart, a cartoon, a phantom."""
     canvas = np.full(
-        (size, size, 3), 255 * chance.colour() ** chance.pick({0: 1, 1: 1, 9: 1}), np.uint8
+        (size, size, 3), 255 * chance.colour() ** chance.pick({0: 2, 1: 2, 9: 1, 999: 1}), np.uint8
     )
     edges, filled = chance.pick({cv2.LINE_AA: 2, cv2.LINE_8: 1}), chance.random()
     palette = [(255 * chance.colour()).tolist() for _ in range(round(chance.between(2, 12)))]
