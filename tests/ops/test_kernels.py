@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import close, definitions, plain, without_kernels
+from torchdenoise.denoisers.learned.bands import band_energies, shrink_bands
 from torchdenoise.denoisers.local_wiener import wiener_residual
+from torchdenoise.denoisers.mixture.variational import expected_moments, left_out_density
 from torchdenoise.denoisers.pyramid import denoise_in_basis, threshold_pyramid
 from torchdenoise.ops.borders import extend
 from torchdenoise.ops.channels import mix_channels
@@ -109,6 +111,35 @@ def test_pyramid_with_its_channels_mixed(size):
     count, pyramid = 2 * torch.get_num_threads() + 1, DWT("db2", 3)._pyramid(size)
     inputs = random(count, 3, *size), random(count, 1, 3, 3).abs(), random(1, 3, 3, 3).abs()
     assert_forms_agree(lambda x, t, v: denoise_in_basis(x, basis, pyramid, False, t, v), *inputs)
+
+
+@pytest.mark.parametrize(
+    ("size", "height", "guided"), [(3, 2, True), (5, 70, False), (3, 66, True)]
+)
+def test_learned_bands(size, height, guided):
+    image, noise, guide = random(3, 2, 1, height, 22)
+    filters, constants = random(2, 7, size, size), random(2, 7)
+    maps = random(2 + guided, 2, 7, height // 2 + size // 2, 11 + size // 2).abs()
+
+    def both(image, noise, guide, filters, constants, maps):
+        guide, maps = (guide, maps) if guided else (None, [*maps, None])
+        results = shrink_bands(image, noise, guide, *filters, *constants, *maps)
+        return torch.cat([x.flatten() for x in (results, *band_energies(image, guide, filters[0]))])
+
+    rest = filters, constants, maps
+    if guided:
+        assert_forms_agree(both, image, noise, guide, *rest)
+    else:
+        assert_forms_agree(lambda x, n, *rest: both(x, n, None, *rest), image, noise, *rest)
+
+
+def test_mixture_moments():
+    def moments(quadratics, x):
+        return expected_moments(quadratics, torch.stack([torch.ones_like(x), x, x * x], 1))
+
+    assert_forms_agree(moments, 3 * random(6, 5, 3), random(6, 37))
+    components = 9 * random(6, 5).abs(), random(6, 5), random(6, 5).abs()
+    assert_forms_agree(left_out_density, random(6, 37), random(6, 5, 37).softmax(1), *components)
 
 
 @given(sizes)

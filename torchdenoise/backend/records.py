@@ -1,4 +1,4 @@
-"""Changing a field of a named tuple, in a way that older `torch.compile` can follow."""
+"""Changing a field of a record, in a way that older `torch.compile` can follow."""
 
 from typing import Any, TypeVar
 
@@ -6,7 +6,7 @@ Record = TypeVar("Record", bound=Any)
 
 
 def changed(record: Record, **fields: Any) -> Record:
-    """A copy of a named tuple with these fields, as `_replace` would give."""
+    """A copy of a named tuple or dataclass with these fields."""
     kind = type(record)
     names = kind.__match_args__
     return kind(*[fields[name] if name in fields else getattr(record, name) for name in names])

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial, wraps
 from importlib import import_module
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ Gradients = Sequence[Tensor | None]
 def primitive(
     *,
     when: Callable[..., bool] = lambda *_: True,
-    backward: Callable[..., Gradients] | None = None,
+    backward: Callable[..., Gradients] | Literal["kernel"] | None = None,
     linear: bool = False,
 ) -> Callable[[Function], Function]:
     """Makes a function in `name.py` the definition of the kernel so called in `name_kernel.py`.
@@ -30,7 +30,9 @@ def primitive(
     Args:
         when: Whether the kernel takes these arguments; `never` if there is no kernel.
         backward: From the arguments and then each result's gradient, the gradient of each tensor
-            among the arguments. It must be differentiable itself.
+            among the arguments. It must be differentiable itself. `"kernel"` is such a function
+            beside the kernel, with `_gradients` after its name; the definition stands in for it
+            when a second derivative is wanted.
         linear: `backward` needs no argument's values. None are kept, and it gets None for them.
     """
 
@@ -38,8 +40,14 @@ def primitive(
         defaults, count = definition.__defaults__ or (), definition.__code__.co_argcount
 
         @cache
-        def kernel() -> Callable[..., Any]:
-            return getattr(import_module(f"{definition.__module__}_kernel"), definition.__name__)
+        def kernel(suffix: str = "") -> Callable[..., Any]:
+            module = import_module(f"{definition.__module__}_kernel")
+            return getattr(module, definition.__name__ + suffix)
+
+        def by_kernel(*both: Any) -> Gradients:
+            if torch.is_grad_enabled() or not _suits_kernels(_tensors_in(both)):
+                return _gradients_of(definition, both[:count], both[count:])
+            return kernel("_gradients")(*both)
 
         @wraps(definition)
         def run(*args: Any) -> Any:
@@ -48,10 +56,29 @@ def primitive(
             args += defaults[len(defaults) + len(args) - count :]
             tensors = _tensors_in(args)
             if not needs_grad(*tensors):
-                return (kernel() if _use_kernels(tensors) and when(*args) else definition)(*args)
-            if backward is not None and is_untransformed(*tensors) and (linear or when(*args)):
+                return (kernel() if _suits_kernels(tensors) and when(*args) else definition)(*args)
+            if backward == "kernel":
+                if _suits_kernels(tensors) and when(*args):
+                    return _WithBackward.apply(run, by_kernel, False, *args)
+            elif backward is not None and is_untransformed(*tensors) and (linear or when(*args)):
                 return _WithBackward.apply(run, backward, linear, *args)
             return definition(*args)
+
+        return cast(Function, run)
+
+    return decorate
+
+
+def on_cpu(form: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Has `form` stand in for a step of a definition that PyTorch runs slowly on a CPU.
+
+    It runs only where nothing but the values matters, so it may take many steps, and in place.
+    """
+
+    def decorate(step: Function) -> Function:
+        @wraps(step)
+        def run(x: Tensor, *args: Any) -> Any:
+            return (form if _is_eager_cpu([x]) and not needs_grad(x) else step)(x, *args)
 
         return cast(Function, run)
 
@@ -77,14 +104,14 @@ def recomputed(function: Function) -> Function:
         count = len(args)
 
         def backward(*both: Any) -> Gradients:
-            return gradients_of(function, both[:count], both[count:])
+            return _gradients_of(function, both[:count], both[count:])
 
         return _WithBackward.apply(function, backward, False, *args)
 
     return cast(Function, run)
 
 
-def gradients_of(
+def _gradients_of(
     function: Callable[..., Any], args: Sequence[Any], grads: Sequence[Tensor]
 ) -> Gradients:
     """Autograd's answer for each tensor among `args`; None for one that wants no gradient."""
@@ -146,11 +173,6 @@ def may_overwrite(*tensors: Tensor) -> bool:
     return is_untransformed(*tensors) and not needs_grad(*tensors)
 
 
-def is_plain_cpu(*tensors: Tensor) -> bool:
-    """Whether only the values matter, on a CPU: there many small steps cost nothing."""
-    return may_overwrite(*tensors) and all(t.is_cpu for t in tensors) and not _is_watched()
-
-
 def full_precision(device_type: str) -> AbstractContextManager[Any]:
     if device_type != "meta" and torch.is_autocast_enabled(device_type):
         return torch.autocast(device_type, enabled=False)
@@ -161,18 +183,19 @@ def _tensors_in(args: Sequence[Any]) -> list[Tensor]:
     return [arg for arg in args if isinstance(arg, Tensor)]
 
 
-def _use_kernels(tensors: list[Tensor]) -> bool:
+def _suits_kernels(tensors: list[Tensor]) -> bool:
     dtype = tensors[0].dtype
     return (
         dtype in (torch.float32, torch.float64)
         and all(tensor.dtype == dtype and tensor.numel() for tensor in tensors)
-        and is_plain_cpu(*tensors)
-        and has_kernels()
+        and _is_eager_cpu(tensors)
+        and os.environ.get("TORCHDENOISE_KERNELS") != "0"
+        and _numba_compiles()
     )
 
 
-def has_kernels() -> bool:
-    return os.environ.get("TORCHDENOISE_KERNELS") != "0" and _numba_compiles()
+def _is_eager_cpu(tensors: list[Tensor]) -> bool:
+    return is_untransformed(*tensors) and all(t.is_cpu for t in tensors) and not _is_watched()
 
 
 def _is_watched() -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..backend.records import changed
 from ..ops.windows import window_mean
 
 
@@ -46,8 +47,7 @@ class Level:
 
     def changed(self, **fields: Any) -> "Level":
         """A copy with these fields."""
-        own: dict[str, Any] = {name: getattr(self, name) for name in _FIELDS}
-        return Level(**{**own, **fields})
+        return changed(self, **fields)
 
     def window_mean(self, values: Tensor, window: int) -> Tensor:
         """The mean of `values` over a window of independent coefficients around each."""
@@ -61,6 +61,3 @@ class Level:
         if function not in self._kept:
             self._kept[function] = function(self, *arguments)
         return self._kept[function]
-
-
-_FIELDS = Level.__match_args__

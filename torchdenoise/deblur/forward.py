@@ -72,7 +72,7 @@ class ForWaRD(Deblurrer, HasBasis):
 
     def deconvolve(self, problem: Problem) -> Tensor:
         size = problem.y.shape[-2], problem.y.shape[-1]
-        inverse = problem.wiener_filter(self.setting("caution", problem.y))
+        inverse = problem.wiener_filter(self.setting("regularization", problem.y))
         rough, response = filtered(problem.y, inverse), torch.fft.irfft2(inverse, size)
 
         low, highs = self.pilot_basis(rough)

@@ -147,7 +147,7 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
     def deconvolve(self, problem: Problem) -> Tensor:
         y = low = problem.y
         size = y.shape[-2], y.shape[-1]
-        names = "edges", "entropy", "smoothing", "caution"
+        names = "edges", "entropy", "smoothing", "regularization"
         edges, entropy, smoothing, regularization = (self.setting(name, y) for name in names)
         removed = []
         for index, bank in enumerate(self.basis._banks(size)):

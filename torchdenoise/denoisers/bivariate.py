@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from ..inputs.arguments import Numbers
 from ..ops.guarded import positive, root
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
-from .wavelet import WaveletDenoiser, windows_per_level
+from .wavelet import WindowRule
 
 
 def bivariate_residual(level: Level, window: int, gain: Tensor) -> Tensor:
@@ -26,7 +25,7 @@ def bivariate_residual(level: Level, window: int, gain: Tensor) -> Tensor:
     return y * (limit / torch.maximum(strength, positive(limit)))
 
 
-class BivariateShrink(WaveletDenoiser):
+class BivariateShrink(WindowRule):
     """Shrinks each coefficient y jointly with its parent p at the next coarser level.
 
     The output is y·max(0, r − √3·σ²/s)/r, where r = √(y² + p²) and s² = max(0, E − σ²) for the
@@ -38,8 +37,6 @@ class BivariateShrink(WaveletDenoiser):
     >>> bool(BivariateShrink()(noisy).std() < 0.03)
     True
     """
-
-    window: Any
 
     def __init__(
         self,
@@ -57,15 +54,6 @@ class BivariateShrink(WaveletDenoiser):
         gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
         self.window = window
-
-    @property
-    def rule_halo(self) -> int:
-        return max(self.window) // 2
-
-    def _checked(self, name: str, value: Any) -> Any:
-        if name == "window":
-            return windows_per_level(value, self.levels)
-        return super()._checked(name, value)
 
     def rule(self, level: Level) -> Tensor:
         gain = self.per_band("threshold_gain", level)

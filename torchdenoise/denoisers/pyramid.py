@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, gradients_of, has_kernels, may_overwrite, primitive
+from ..backend.seam import may_overwrite, primitive
 from ..ops.channels import Matrix, mix_channels, take_away
 from ..ops.convolution import levelled
 from ..ops.filterbank import stacked_analysis, stacked_synthesis
@@ -18,9 +18,15 @@ def bayes_divisor(energy: Tensor, noise_variance: Tensor) -> Tensor:
     return positive(torch.maximum(energy - noise_variance, noise_variance * 1e-6)).sqrt()
 
 
-def _removed(
+@primitive(when=lambda x, *_: x.ndim == 4, backward="kernel")
+def threshold_pyramid(
     x: Tensor, pyramid: Pyramid, garrote: bool, threshold: Tensor, noise_variance: Tensor | None
 ) -> Tensor:
+    """The image made of what soft or garrote thresholding removes from `(N, C, H, W)` images.
+
+    `threshold` and `noise_variance` broadcast to `(N, C, levels, bands)`. Given the latter, each
+    threshold is first divided by its band's `bayes_divisor`.
+    """
     dims = x.ndim - 2
     low, levels = levelled(x, dims), []
     for bank in pyramid.analysis:
@@ -41,34 +47,6 @@ def _removed(
             bands = torch.cat([low[:, :, None], clipped(bands[:, :, 1:], limit, garrote)], 2)
         low = stacked_synthesis(bands, pyramid.synthesis[index])
     return low
-
-
-def _is_planar_on_cpu(x: Tensor, *_: object) -> bool:
-    return x.is_cpu and x.ndim == 4 and has_kernels()
-
-
-@primitive(when=_is_planar_on_cpu)
-def pyramid_gradients(
-    x: Tensor,
-    pyramid: Pyramid,
-    garrote: bool,
-    threshold: Tensor,
-    noise_variance: Tensor | None,
-    grad: Tensor,
-) -> Gradients:
-    return gradients_of(_removed, (x, pyramid, garrote, threshold, noise_variance), [grad])
-
-
-@primitive(when=_is_planar_on_cpu, backward=pyramid_gradients)
-def threshold_pyramid(
-    x: Tensor, pyramid: Pyramid, garrote: bool, threshold: Tensor, noise_variance: Tensor | None
-) -> Tensor:
-    """The image made of what soft or garrote thresholding removes from `(N, C, H, W)` images.
-
-    `threshold` and `noise_variance` broadcast to `(N, C, levels, bands)`. Given the latter, each
-    threshold is first divided by its band's `bayes_divisor`.
-    """
-    return _removed(x, pyramid, garrote, threshold, noise_variance)
 
 
 # Its kernel reads and writes each image once, and gives a thread whole images.

@@ -50,7 +50,7 @@ def denoise_in_basis(
     return result
 
 
-def pyramid_gradients(
+def threshold_pyramid_gradients(
     x: Tensor,
     pyramid: Pyramid,
     garrote: bool,

@@ -115,6 +115,21 @@ class WaveletDenoiser(Denoiser, HasBasis):
         return self.rule(level, **known)
 
 
+class WindowRule(WaveletDenoiser):
+    """A `WaveletDenoiser` that looks at a `window` of coefficients, whose size is per level."""
+
+    window: Any
+
+    @property
+    def rule_halo(self) -> int:
+        return max(self.window) // 2
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "window":
+            return windows_per_level(value, self.levels)
+        return super()._checked(name, value)
+
+
 def windows_per_level(window: int | Sequence[int], levels: int) -> tuple[int, ...]:
     """One odd window a level, finest first; the last one given serves all coarser levels."""
     given = list(window) if isinstance(window, (list, tuple)) and window else [window]

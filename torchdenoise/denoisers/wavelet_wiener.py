@@ -12,7 +12,7 @@ from ..inputs.arguments import Numbers, choice
 from ..ops.guarded import positive
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
-from .wavelet import WaveletDenoiser, windows_per_level
+from .wavelet import WindowRule
 
 
 def local_energy(level: Level, window: int) -> Tensor:
@@ -35,7 +35,7 @@ def wavelet_wiener_residual(
     return level.values * (noise / torch.maximum(total, positive(noise)))
 
 
-class WaveletWiener(WaveletDenoiser):
+class WaveletWiener(WindowRule):
     """Multiplies each coefficient y by v/(v + σ²), for the signal variance v of its window.
 
     With E the mean of y² over the window's M coefficients, v is max(0, E − σ²) for
@@ -48,8 +48,6 @@ class WaveletWiener(WaveletDenoiser):
     >>> bool(WaveletWiener()(noisy).std() < 0.03)
     True
     """
-
-    window: Any
 
     def __init__(
         self,
@@ -70,13 +68,7 @@ class WaveletWiener(WaveletDenoiser):
         self.estimator = estimator
         self.window = window
 
-    @property
-    def rule_halo(self) -> int:
-        return max(self.window) // 2
-
     def _checked(self, name: str, value: Any) -> Any:
-        if name == "window":
-            return windows_per_level(value, self.levels)
         if name == "estimator":
             return choice(name, value, ("ml", "map"))
         return super()._checked(name, value)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.seam import is_plain_cpu, primitive
+from ..backend.seam import on_cpu, primitive
 from ..backend.tables import table
+from . import slices
 
 Margins = tuple[tuple[int, int], ...]
 """The samples to add before and after each of the last axes."""
@@ -57,17 +57,17 @@ def extend(x: Tensor, margins: Margins, border: str = "symmetric") -> Tensor:
     """A copy of `x` with margins."""
     if border == "zero":
         return F.pad(x, [count for margin in margins[::-1] for count in margin])
-    indices = []
-    for dim, (before, after) in enumerate(margins, -len(margins)):
-        index = table(x, source_index, -before, x.shape[dim] + after, x.shape[dim], border)
-        if is_plain_cpu(x):  # There a gather is slower than a copy for each axis.
-            ends = (
-                x.index_select(dim, end) for end in (index[:before], index[len(index) - after :])
-            )
-            x = torch.cat([next(ends), x, next(ends)], dim)
-        else:
-            indices.append(index.view(-1, *[1] * (-1 - dim)))
-    return x[last_axes(indices)]
+    indices = [
+        table(x, source_index, -before, x.shape[dim] + after, x.shape[dim], border)
+        for dim, (before, after) in enumerate(margins, -len(margins))
+    ]
+    return _gathered(x, indices, margins)
+
+
+@on_cpu(slices.copied_margins)
+def _gathered(x: Tensor, indices: Sequence[Tensor], margins: Margins) -> Tensor:
+    axes = enumerate(indices, 1 - len(margins))
+    return x[last_axes([index.view(-1, *[1] * -dim) for dim, index in axes])]
 
 
 def surround(x: Tensor, width: int, dims: int = 2, border: str = "symmetric") -> Tensor:

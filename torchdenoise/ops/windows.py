@@ -1,11 +1,10 @@
 """Sums and moments over a sliding window, with the image mirrored at its borders."""
 
-from functools import reduce
-
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, is_plain_cpu, primitive
+from ..backend.seam import Gradients, on_cpu, primitive
+from . import slices
 from .borders import surround
 from .convolution import levelled
 from .filterbank import analyse, synthesise
@@ -49,33 +48,18 @@ def window_moments(x: Tensor, window: int, dims: int = 2) -> tuple[Tensor, Tenso
     large offset.
     """
     x = levelled(x, dims)
-    mean = surround(x, window // 2, dims)
-    if window <= _WIDEST_DIRECT and not is_plain_cpu(x):
-        for _ in range(dims):
-            mean = mean.unfold(-dims, window, 1)
-        variance, mean = torch.var_mean(mean, list(range(-dims, 0)), correction=0)
-        return x - mean, variance
-    variance, mean = _var_mean(mean.unfold(-dims, window, 1))
-    for dim in range(1 - dims, 0):
-        between, mean = _var_mean(mean.unfold(dim, window, 1))
-        variance = between + _mean(variance.unfold(dim, window, 1))
+    variance, mean = _moments(surround(x, window // 2, dims), window, dims)
     return x - mean, variance
 
 
-def _mean(windows: Tensor) -> Tensor:
-    if not is_plain_cpu(windows):
-        return windows.mean(-1)
-    # A CPU is slow to reduce a short, strided axis.
-    return reduce(Tensor.add_, windows.unbind(-1)[1:], windows[..., 0].clone()) / windows.shape[-1]
-
-
-def _var_mean(windows: Tensor) -> tuple[Tensor, Tensor]:
-    if not is_plain_cpu(windows):
-        return torch.var_mean(windows, -1, correction=0)
-    first, *others = windows.unbind(-1)
-    total, squares = torch.zeros_like(first), torch.zeros_like(first)
-    for other in others:
-        total += (step := other - first)
-        squares.addcmul_(step, step)
-    total, squares = total.div_(windows.shape[-1]), squares.div_(windows.shape[-1])
-    return squares.addcmul_(total, total, value=-1).clamp_(min=0), total.add_(first)
+@on_cpu(slices.moments)
+def _moments(padded: Tensor, window: int, dims: int) -> tuple[Tensor, Tensor]:
+    if window <= _WIDEST_DIRECT:
+        for _ in range(dims):
+            padded = padded.unfold(-dims, window, 1)
+        return torch.var_mean(padded, list(range(-dims, 0)), correction=0)
+    variance, mean = torch.var_mean(padded.unfold(-dims, window, 1), -1, correction=0)
+    for dim in range(1 - dims, 0):
+        between, mean = torch.var_mean(mean.unfold(dim, window, 1), -1, correction=0)
+        variance = between + variance.unfold(dim, window, 1).mean(-1)
+    return variance, mean

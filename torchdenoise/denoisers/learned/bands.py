@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ...backend.seam import needs_grad, primitive
+from ...backend.seam import needs_grad, on_cpu, primitive
 from ...ops.borders import surround
 from ...ops.convolution import convolve
 
@@ -20,8 +20,8 @@ def _is_wide(image: Tensor, *_: object) -> bool:
     return image.shape[-1] >= _NARROWEST
 
 
-@primitive(when=_is_wide)
-def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> list[Tensor]:
+@primitive(when=_is_wide, backward="kernel")
+def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> tuple[Tensor, ...]:
     """Each block's mean of q² and, with a guide, of g² and q·g, as `(N, B, h, w)`.
 
     q are the bands of `(N, 1, H, W)` images under `(B, P, P)` filters, and g those of the guide.
@@ -29,12 +29,12 @@ def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> list[
     weights = at_each_place(filters / 2)
     q = _bands(image, weights)
     if guide is None:
-        return [_energy(q)]
+        return (_energy(q),)
     g = _bands(guide, weights)
-    return [_energy(q), _energy(g), (q * g).sum(1)]
+    return _energy(q), _energy(g), (q * g).sum(1)
 
 
-@primitive(when=_is_wide)
+@primitive(when=_is_wide, backward="kernel")
 def shrink_bands(
     image: Tensor,
     noise: Tensor,
@@ -80,6 +80,7 @@ def at_each_place(filters: Tensor) -> Tensor:
     return shifted.permute(1, 2, 0, 3, 4).reshape(-1, 1, side, side)
 
 
+@on_cpu(lambda bands: bands.square().sum(1))
 def _energy(bands: Tensor) -> Tensor:
     if needs_grad(bands):  # A norm has no second derivative at 0.
         return bands.square().sum(1)

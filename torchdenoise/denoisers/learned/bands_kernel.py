@@ -3,30 +3,25 @@
 import numpy as np
 from torch import Tensor
 
-from ...backend.compiling import empty, helper, kernel, planes
-from ...backend.rows import GROUP, address, grouped, matrix_rows, weighted_sums
+from ...backend.compiling import empty, kernel, planes
+from ...backend.rows import GROUP, address, matrix_rows, weighted_sums
 from ...backend.threads import launch
-from ...ops.borders import surround
 from .bands import linear_part
+from .bands_backward import band_energies_gradients, shrink_bands_gradients
+from .patches import as_matrix, mirrored, point_at_window
+
+__all__ = ["band_energies", "band_energies_gradients", "shrink_bands", "shrink_bands_gradients"]
 
 
-def _mirrored(x: Tensor, filters: Tensor) -> np.ndarray:
-    return planes(surround(x, filters.shape[-1] - 1))
-
-
-def _matrix(filters: Tensor) -> np.ndarray:
-    return grouped(planes(filters.flatten(1), 1))
-
-
-def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> list[Tensor]:
+def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> tuple[Tensor, ...]:
     count, _, height, width = image.shape
     bands, size, _ = filters.shape
     blocks = height // 2 + size // 2, width // 2 + size // 2
     result = empty(image, (1 if guide is None else 3, count, bands, *blocks))
-    padded = [_mirrored(x, filters) for x in (image, guide) if x is not None]
-    arguments = padded[0], padded[-1], _matrix(filters), size, planes(result, 4)
+    padded = [mirrored(x, filters) for x in (image, guide) if x is not None]
+    arguments = padded[0], padded[-1], as_matrix(filters), size, planes(result, 4)
     launch(_energies, count * blocks[0], result.numel() * 4, *arguments)
-    return list(result)
+    return result.unbind()
 
 
 def shrink_bands(
@@ -41,10 +36,10 @@ def shrink_bands(
     weight: Tensor,
     following: Tensor | None,
 ) -> Tensor:
-    padded = [_mirrored(x, analysis) for x in (noise, image, guide) if x is not None]
+    padded = [mirrored(x, analysis) for x in (noise, image, guide) if x is not None]
     matrices = (
-        _matrix(analysis),
-        _matrix(synthesis.flip(2).transpose(0, 1) / analysis.shape[-1] ** 2),
+        as_matrix(analysis),
+        as_matrix(synthesis.flip(2).transpose(0, 1) / analysis.shape[-1] ** 2),
         planes(linear_part(analysis, synthesis, k), 0)[:, None],
     )
     maps = planes(ratio, 3), planes(weight, 3), None if following is None else planes(following, 3)
@@ -52,15 +47,6 @@ def shrink_bands(
     arguments = *padded[:2], padded[-1], *matrices, planes(1 + a, 0), planes(1 + k, 0), *maps
     launch(_shrink, len(noise) * noise.shape[-2], ratio.numel() * 4, *arguments, planes(result))
     return result
-
-
-@helper
-def _point_at_window(sources: np.ndarray, x: np.ndarray, plane: int, row: int, size: int) -> None:
-    """Fill `sources` with the addresses of a row shifted to each place of a `size`² window."""
-    for down in range(size):
-        for across in range(size):
-            place = (plane * x.shape[1] + row + down) * x.shape[2] + across
-            sources[down * size + across] = address(x, place)
 
 
 @kernel
@@ -81,7 +67,7 @@ def _energies(
         plane, i = divmod(job, height)
         for which in range(1 if products == 1 else 2):
             for half in range(2):
-                _point_at_window(sources, guide if which else x, plane, 2 * i + half, size)
+                point_at_window(sources, guide if which else x, plane, 2 * i + half, size)
                 matrix_rows(rows[which, half], sources, analysis, 2 * width)
         for product in range(products):
             first, second = int(product == 1), int(product >= 1)
@@ -124,16 +110,16 @@ def _shrink(
     for plane in range(start // height, (stop - 1) // height + 1):
         first, last = max(start - plane * height, 0), min(stop - plane * height, height)
         for i in range(first, last):
-            _point_at_window(wide, noise, plane, i, 2 * size - 1)
+            point_at_window(wide, noise, plane, i, 2 * size - 1)
             weighted_sums(
                 address(result, (plane * height + i) * width), 0, wide, linear, len(wide), width
             )
         for row in range(first, last + size - 1):
             for image, target in ((x, q), (noise, d)):
-                _point_at_window(sources, image, plane, row, size)
+                point_at_window(sources, image, plane, row, size)
                 matrix_rows(target, sources, analysis, 2 * blocks)
             if following is not None:
-                _point_at_window(sources, guide, plane, row, size)
+                point_at_window(sources, guide, plane, row, size)
                 matrix_rows(g, sources, analysis, 2 * blocks)
             block = row // 2
             for b in range(bands):

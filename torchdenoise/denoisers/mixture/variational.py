@@ -17,7 +17,7 @@ def _shares(quadratics: Tensor, powers: Tensor) -> Tensor:
     return (quadratics @ powers).softmax(1)
 
 
-@primitive()
+@primitive(backward="kernel")
 def expected_moments(quadratics: Tensor, powers: Tensor) -> Tensor:
     """Each component's count, sum and sum of squares of the values that it has a share in."""
     return _shares(quadratics, powers) @ powers.mT
@@ -83,14 +83,22 @@ def _left_out_score(
     concentration: Tensor,
 ) -> Tensor:
     """LPML, with each value's share taken back out of the components' weights and means."""
+    known = left_out_density(values, shares, counts, sums, precisions)
+    new = concentration * _density(values, 1 + scale)
+    return ((known + new) / (values.shape[-1] - 1 + concentration)).log().mean(-1, keepdim=True)
 
-    def density(offset: Tensor, variance: Tensor) -> Tensor:
-        return torch.exp(-offset * offset / (2 * variance)) / (2 * math.pi * variance).sqrt()
 
+@primitive()
+def left_out_density(
+    values: Tensor, shares: Tensor, counts: Tensor, sums: Tensor, precisions: Tensor
+) -> Tensor:
+    """The components' densities at each value, weighted by the counts of the other values."""
     precisions, values = precisions[..., None], values[:, None]
     others = (counts[..., None] - shares).clamp(min=0)
     mean_variances = 1 / (1 + others * precisions)
     means = mean_variances * precisions * (sums[..., None] - shares * values)
-    known = (others * density(values - means, 1 / precisions + mean_variances)).sum(1)
-    new = concentration * density(values[:, 0], 1 + scale)
-    return ((known + new) / (values.shape[-1] - 1 + concentration)).log().mean(-1, keepdim=True)
+    return (others * _density(values - means, 1 / precisions + mean_variances)).sum(1)
+
+
+def _density(offset: Tensor, variance: Tensor) -> Tensor:
+    return torch.exp(-offset * offset / (2 * variance)) / (2 * math.pi * variance).sqrt()

@@ -1,0 +1,75 @@
+"""Steps that PyTorch runs slowly on a CPU, as sums of shifted slices. They serve without kernels.
+
+A CPU is slow to gather, to convolve a single channel, and to reduce a short, strided axis.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .geometry import FilterBank
+
+
+def copied_margins(
+    x: Tensor, indices: Sequence[Tensor], margins: Sequence[Sequence[int]]
+) -> Tensor:
+    for dim, (before, after) in enumerate(margins, -len(margins)):
+        ends = indices[dim][:before], indices[dim][len(indices[dim]) - after :]
+        x = torch.cat([x.index_select(dim, ends[0]), x, x.index_select(dim, ends[1])], dim)
+    return x
+
+
+def filtered(x: Tensor, bank: FilterBank) -> Tensor:
+    dims, stride, offsets = len(bank.size), bank.stride, _offsets(bank)
+    for dim in range(-1, -1 - dims, -1):
+        count = (x.shape[dim] - offsets[-1] - 1) // stride + 1
+        # The signal's even and odd samples are kept apart, so that each slice is dense.
+        phases = [x.movedim(dim, 0)[k::stride].movedim(0, dim).contiguous() for k in range(stride)]
+        first, *others = (phases[k % stride].narrow(dim, k // stride, count) for k in offsets)
+        x = x.new_empty((*first.shape[:-dims], len(bank.taps), *first.shape[-dims:]))
+        for band, taps in zip(x.unbind(-1 - dims), bank.taps, strict=True):
+            torch.mul(first, taps[0], out=band)
+            for shifted, tap in zip(others, taps[1:], strict=True):
+                band.add_(shifted, alpha=tap)
+    return x
+
+
+def spread(bands: Tensor, bank: FilterBank) -> Tensor:
+    dims, stride, offsets = len(bank.size), bank.stride, _offsets(bank)
+    for dim in range(-dims, 0):
+        groups = bands.reshape(-1, len(bank.taps), *bands.shape[-dims:]).unbind(1)
+        shape, count = list(groups[0].shape), bands.shape[dim]
+        shape[dim] += offsets[-1] // stride
+        phases = [bands.new_zeros(shape) for _ in range(stride)]
+        for k, taps in zip(offsets, zip(*bank.taps, strict=True), strict=True):
+            shifted = phases[k % stride].narrow(dim, k // stride, count)
+            for band, tap in zip(groups, taps, strict=True):
+                shifted.add_(band, alpha=tap)
+        signal = phases[0] if stride == 1 else torch.stack(phases, dim).flatten(dim - 1, dim)
+        bands = signal.narrow(dim, 0, (count - 1) * stride + offsets[-1] + 1)
+    return bands
+
+
+def _offsets(bank: FilterBank) -> range:
+    return range(0, len(bank.taps[0]) * bank.dilation, bank.dilation)
+
+
+def moments(padded: Tensor, window: int, dims: int) -> tuple[Tensor, Tensor]:
+    variance, mean = _var_mean(padded.unfold(-dims, window, 1))
+    for dim in range(1 - dims, 0):
+        between, mean = _var_mean(mean.unfold(dim, window, 1))
+        within = variance.unfold(dim, window, 1).unbind(-1)
+        variance = reduce(lambda total, part: total.add_(part, alpha=1 / window), within, between)
+    return variance, mean
+
+
+def _var_mean(windows: Tensor) -> tuple[Tensor, Tensor]:
+    first, *others = windows.unbind(-1)
+    total, squares = torch.zeros_like(first), torch.zeros_like(first)
+    for other in others:
+        total += (step := other - first)
+        squares.addcmul_(step, step)
+    total, squares = total.div_(windows.shape[-1]), squares.div_(windows.shape[-1])
+    return squares.addcmul_(total, total, value=-1).clamp_(min=0), total.add_(first)
