@@ -10,6 +10,7 @@ from PIL import Image
 
 import torchdenoise as td
 from tests.support import ROOT
+from torchdenoise.noise.features import describe_blocks
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +38,7 @@ def test_the_quick_stage_is_the_stage(part):
 
 def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
     pytest.importorskip("cv2")
-    from noise_estimator import examples_of, loss_of
+    from noise_estimator import _TAPS, examples_of, loss_of
     from simulator import Photographs, expose
     from simulator.chance import Chance
 
@@ -46,7 +47,11 @@ def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
     exposures = [expose(Chance(seed), photographs, 64, False) for seed in range(24)]
     examples = examples_of(exposures)
     shares = torch.tensor([3 / 4, 3 / 16, 3 / 64, 1 / 64])
-    variances = examples.noise.float().mean((1, 3, 4, 5)) @ shares * examples.unit
+    variances = examples.noise.float().mean((1, 3, 4, 5)) @ shares
+    unit = describe_blocks(
+        torch.tensor(np.stack([e.first for e in exposures])).movedim(-1, 1), _TAPS
+    ).level
+    variances = variances * unit.flatten()
     expected = [np.mean((e.first - e.second) ** 2) / 2 for e in exposures]
     np.testing.assert_allclose(variances, expected, rtol=0.35)
     network = td.AutoDenoiser().estimator

@@ -18,7 +18,8 @@ from .noise.clipping import unclipped
 from .noise.estimate import white_sigma
 from .noise.estimator import NoiseEstimator, sample
 from .noise.profile import WAVELET, NoiseProfile, noise_on
-from .noise.spikes import without_spikes
+from .noise.spikes import SPIKES_HALO, without_spikes
+from .noise.toning import TONING_HALO, untoned
 from .tunable import Tunable
 from .wavelets import DWT
 
@@ -93,10 +94,10 @@ class AutoDenoiser(ImageModule):
 
     @property
     def halo(self) -> int:
-        return self.shrinkage.halo
+        return self.shrinkage.halo + SPIKES_HALO + TONING_HALO
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        layout = self.shrinkage._layout(x)
+        layout = self.shrinkage._layout(x, SPIKES_HALO + TONING_HALO)
 
         def run(x: Tensor, noise: Any) -> Tensor:
             part, white = _sampled(x.detach())
@@ -114,7 +115,8 @@ class AutoDenoiser(ImageModule):
                 )
                 smooth, spikes = without_spikes(piece, white)
                 result = self.shrinkage(smooth, own)
-                result = unclipped(result, own) if isinstance(own, NoiseProfile) else result
+                if isinstance(own, NoiseProfile):
+                    result = unclipped(untoned(result, smooth, own), own)
                 return from_batch(torch.where(spikes, piece, result), tile.of(x))
 
             return in_tiles(denoised, layout)

@@ -182,7 +182,7 @@ class Denoiser(ImageModule):
 
         return in_groups(run, x, sigma, most=self._group, singly=len(layout) > 1)
 
-    def _layout(self, x: Tensor) -> list[Tile]:
+    def _layout(self, x: Tensor, more_halo: int = 0) -> list[Tile]:
         """The tiles to work in: usually one, the whole image."""
         size, asked = x.shape[2:], asked_tiling()
         if self._largest_tile is not None and is_untransformed(x):
@@ -191,7 +191,9 @@ class Denoiser(ImageModule):
             return whole(size)
         if self.halo is None:
             return asked.for_unknown(size)
-        return tiles(size, asked.tile, self.halo + ESTIMATE_HALO, math.lcm(self.grid, 2))
+        return tiles(
+            size, asked.tile, self.halo + ESTIMATE_HALO + more_halo, math.lcm(self.grid, 2)
+        )
 
     def _measure(self, x: Tensor, sigma: Any, layout: list[Tile]) -> Overall:
         """The noise, as given or as estimated from the whole image."""

@@ -9,7 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..ops.color import to_opponent
 from ..ops.guarded import nonzero
 from .profile import NoiseProfile
 
@@ -22,8 +21,7 @@ def unclipped(means: Tensor, profile: NoiseProfile) -> Tensor:
     if profile.clipping is None:
         return means
     still = means.detach()
-    noise = profile.sigma_map(to_opponent(still) if profile.opponent else still).square()
-    noise = noise.mean(1, keepdim=True) if profile.opponent else noise
+    noise = profile.pixel_variance(still)
     low, high = profile.clipping[..., None, None].unbind(2)
 
     def past(gap: Tensor, sigma: Tensor) -> Tensor:

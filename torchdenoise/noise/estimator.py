@@ -81,4 +81,5 @@ class NoiseEstimator(NoiseNetwork):
             by_image((bands / nonzero(scales)[..., None]).sqrt()),
             by_image(place.sqrt()),
             by_image(clipping),
+            by_image((3 * reading.toning).sigmoid()[:, None]),
         )

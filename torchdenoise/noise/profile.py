@@ -11,6 +11,7 @@ from ..backend.records import changed
 from ..backend.tables import constant, table
 from ..core.tiles import Tile
 from ..ops.borders import corner
+from ..ops.color import to_opponent
 from ..ops.guarded import nonzero, root
 from ..ops.windows import window_mean
 
@@ -41,6 +42,8 @@ class NoiseProfile(NamedTuple):
         place: `(N, C, h, w)` factors by place, stretched to cover the image. None is 1.
         clipping: `(N, C or 1, 2)` the values at which the noisy image was cut off, below and
             above, or ∓∞. `AutoDenoiser` corrects the bias of that. None is no clipping.
+        toning: `(N, C or 1)` from 0 to 1, how surely the noise went through a camera's tone curve.
+            `AutoDenoiser` corrects the bias of that too. None is 0.
     """
 
     scales: Tensor
@@ -51,6 +54,7 @@ class NoiseProfile(NamedTuple):
     orientation: Tensor | None = None
     place: Tensor | None = None
     clipping: Tensor | None = None
+    toning: Tensor | None = None
 
     @property
     def sigma(self) -> Tensor:
@@ -84,6 +88,12 @@ class NoiseProfile(NamedTuple):
         if self.place is None:
             return sigma
         return sigma * _stretched(self.place, size, [slice(0, side) for side in size])
+
+    def pixel_variance(self, image: Tensor) -> Tensor:
+        """The noise variance in the image's own channels. Red, green and blue share one map."""
+        if not self.opponent:
+            return self.sigma_map(image).square()
+        return self.sigma_map(to_opponent(image)).square().mean(1, keepdim=True)
 
     def checked_for(self, shape: torch.Size, like: Tensor) -> "NoiseProfile":
         """The profile, if it fits this shape, in the dtype and on the device of `like`."""

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..ops.neighbours import window_median
 from ..ops.windows import window_sum
 
+SPIKES_HALO = 4
 _SIGMAS = 12.0  # Noise never reaches this, and a lower spike does little harm.
 _MEDIAN_DEPARTURE = 0.55  # Of Gaussian noise from its 3×3 median, in units of σ.
 
