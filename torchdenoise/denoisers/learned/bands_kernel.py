@@ -7,8 +7,8 @@ from ...backend.compiling import empty, kernel, planes
 from ...backend.rows import GROUP, address, matrix_rows, weighted_sums
 from ...backend.threads import launch
 from .bands import linear_part
-from .bands_backward import band_energies_gradients, shrink_bands_gradients
-from .patches import as_matrix, mirrored, point_at_window
+from .gradients_kernel import band_energies_gradients, shrink_bands_gradients
+from .patches_kernel import as_matrix, mirrored, point_at_window
 
 __all__ = ["band_energies", "band_energies_gradients", "shrink_bands", "shrink_bands_gradients"]
 

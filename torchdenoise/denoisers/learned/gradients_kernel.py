@@ -15,7 +15,7 @@ from ...backend.seam import Gradients
 from ...backend.threads import launch
 from ...ops.borders import fold, surround
 from ...ops.windows import window_mean
-from .patches import add_to_filters, add_to_window, as_matrix, mirrored, point_at_window
+from .patches_kernel import add_to_filters, add_to_window, as_matrix, mirrored, point_at_window
 
 _STRIP = 16  # Rows of blocks.
 
