@@ -19,8 +19,8 @@ from torch import Tensor
 import torchdenoise as td
 from torchdenoise.denoisers.learned_shrinkage import FOLDER
 
-STEPS = {"luminance": 14_000, "chroma": 4_000}
-BATCH, RATE = 4, 0.003
+STEPS = {"luminance": 7_500, "chroma": 1_500}
+BATCH, RATE = 4, 0.0025
 _UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.
 
 

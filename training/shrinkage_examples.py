@@ -13,8 +13,8 @@ import torchdenoise as td
 from torchdenoise.noise.profile import SCALES
 from torchdenoise.ops.color import to_opponent
 
-CROP, _FRAME = 64, 160
-_SHARE_OF_DEVICES = 0.35
+CROP, _FRAME = 96, 160
+_SHARE_OF_DEVICES = 0.3
 _POOL, _CROPS_A_FRAME = 240, 4
 
 
