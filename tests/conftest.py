@@ -1,3 +1,4 @@
+import os
 from contextlib import nullcontext
 
 import pytest
@@ -9,6 +10,8 @@ from torchdenoise.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker has a core, and idle threads would spin.
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

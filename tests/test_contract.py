@@ -417,6 +417,7 @@ class Recorder(TorchDispatchMode):
 
 
 @every
+@pytest.mark.thorough
 def test_uses_nothing_that_deterministic_cuda_or_mps_refuses(make):
     """The list is from the docs of `torch.use_deterministic_algorithms`, in torch 2.4."""
     refused = (

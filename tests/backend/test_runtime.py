@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ import torch
 
 import torchdenoise as td
 from tests.support import ROOT, close, noisy
-from torchdenoise.backend import compiling, threads
+from torchdenoise.backend import cache, compiling, threads
 
 
 @pytest.fixture(params=["openmp", "pool"])
@@ -22,11 +23,18 @@ def three_threads(request, monkeypatch):
 
 
 def test_threads_do_not_change_the_result(three_threads):
-    x = noisy(3, 301, 300)
-    modules = td.WaveletThreshold(), td.MixedPriorBayes(), td.LocalWiener()
-    threaded = [module(x) for module in modules]
+    x, learned = noisy(3, 301, 300), td.LearnedShrinkage()
+
+    def results():
+        part = x[0, :130, :64].clone().requires_grad_()
+        modules = td.WaveletThreshold(), td.MixedPriorBayes(), td.LocalWiener()
+        return [module(x) for module in modules], torch.autograd.grad(
+            learned(part)[::3].sum(), part
+        )
+
+    threaded = results()
     torch.set_num_threads(1)
-    torch.testing.assert_close([module(x) for module in modules], threaded)
+    torch.testing.assert_close(results(), threaded)
 
 
 def test_an_error_in_a_thread_is_raised(three_threads):

@@ -103,6 +103,7 @@ def test_a_write_that_runs_out_of_room_leaves_nothing(suffix, cli, tmp_path):
     assert status == 1 and "too large" in errors and not os.listdir(tmp_path / "out")
 
 
+@pytest.mark.thorough
 def test_two_ranks_write_each_file_once_with_the_bytes_of_one_process(cli, tmp_path, monkeypatch):
     for index in range(5):
         save(tmp_path / f"in/{index}.png", 240)

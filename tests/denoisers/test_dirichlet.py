@@ -12,6 +12,10 @@ from tests.support import close, photograph
 from torchdenoise.denoisers.mixture.gibbs import Chains, fit_gibbs
 from torchdenoise.denoisers.mixture.variational import fit_variational
 
+either_noise = pytest.mark.parametrize(
+    "noise_from", ["within", pytest.param("predictive", marks=pytest.mark.thorough)]
+)
+
 
 def exact_posterior(values, noise):
     """The probability of every partition, by quadrature over α, M, S and each V. B is 1."""
@@ -71,7 +75,7 @@ def test_a_known_mixture_is_recovered(infer, centres):
     assert fit.score.mean() == pytest.approx(density.log().mean().item(), abs=0.1)
 
 
-@pytest.mark.parametrize("noise_from", ["within", "predictive"])
+@either_noise
 def test_variational_agrees_with_gibbs_on_a_crop(noise_from, capsys):
     x = td.add_noise(photograph()[40:53, 50:63], 0.03, "gaussian-uniform", seed=0)
     options = {"noise_from": noise_from, "length": 11, "stride": 2}
@@ -108,7 +112,7 @@ def test_beats_the_papers_baselines():
     assert all(ours > td.psnr(rival, clean) + 1 for rival in rivals)
 
 
-@pytest.mark.parametrize("noise_from", ["within", "predictive"])
+@either_noise
 def test_the_strip_is_chosen_and_applied_as_in_the_paper(noise_from):
     """Section 3.2, a pixel at a time. The mixture fits are tested above."""
     x = photograph()[36:54, 44:62].double()

@@ -126,6 +126,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.thorough
 def test_two_ranks_end_with_the_same_parameters(tmp_path, monkeypatch):
     (tmp_path / "rank.py").write_text(RANK)
     subprocess.run(

@@ -18,7 +18,12 @@ MAKERS = {name: MODULES[name] for name in CHOSEN}
 MAKERS["stabilized"] = partial(td.VarianceStabilized, td.LocalWiener())
 MAKERS["stabilized-given"] = partial(MAKERS["stabilized"], gain=0.02, read_noise=0.03)
 MAKERS["hard"] = partial(td.WaveletThreshold, 3.0, "hard", sigma=0.1)
-CASES = [(name, setting) for name, make in MAKERS.items() for setting in make().settings]
+QUICK = "bayes-hard", "mixed-prior", "pm2"
+CASES = [
+    pytest.param(name, setting, marks=() if name in QUICK else pytest.mark.thorough)
+    for name, make in MAKERS.items()
+    for setting in make().settings
+]
 
 
 @pytest.mark.parametrize(("name", "setting"), CASES)
