@@ -38,3 +38,11 @@ def cli(monkeypatch, capsys):
 def both_forms(request):
     with plain() if request.param == "plain" else nullcontext():
         yield
+
+
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)

@@ -13,16 +13,12 @@ from torchdenoise.backend import cache, compiling, threads
 
 
 @pytest.fixture(params=["openmp", "pool"])
-def three_threads(request, monkeypatch):
+def either_team(request, monkeypatch, three_threads):
     if request.param == "pool":
         monkeypatch.setattr(threads, "_openmp", lambda _: None)
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(before)
 
 
-def test_threads_do_not_change_the_result(three_threads):
+def test_threads_do_not_change_the_result(either_team):
     x, learned = noisy(3, 301, 300), td.LearnedShrinkage()
 
     def results():
@@ -37,7 +33,7 @@ def test_threads_do_not_change_the_result(three_threads):
     torch.testing.assert_close(results(), threaded)
 
 
-def test_an_error_in_a_thread_is_raised(three_threads):
+def test_an_error_in_a_thread_is_raised(either_team):
     def fail_late(start, stop):
         if start:
             raise MemoryError

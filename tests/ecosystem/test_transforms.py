@@ -60,7 +60,7 @@ class Denoised(Dataset):
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
-def test_loader_workers_after_the_parent_has_used_the_kernels(start, monkeypatch):
+def test_loader_workers_after_the_parent_has_used_the_kernels(start, monkeypatch, three_threads):
     monkeypatch.syspath_prepend(ROOT)
     data = Denoised(noisy(2, 3, 256, 256))
     expected = torch.stack(list(data))
