@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,28 +9,31 @@ import torch
 
 import torchdenoise as td
 from tests.support import ROOT, close, noisy
-from torchdenoise.backend import compiling, threads
+from torchdenoise.backend import cache, compiling, threads
 
 
 @pytest.fixture(params=["openmp", "pool"])
-def three_threads(request, monkeypatch):
+def either_team(request, monkeypatch, three_threads):
     if request.param == "pool":
         monkeypatch.setattr(threads, "_openmp", lambda _: None)
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(before)
 
 
-def test_threads_do_not_change_the_result(three_threads):
-    x = noisy(3, 301, 300)
-    modules = td.WaveletThreshold(), td.MixedPriorBayes(), td.LocalWiener()
-    threaded = [module(x) for module in modules]
+def test_threads_do_not_change_the_result(either_team):
+    x, learned = noisy(3, 301, 300), td.LearnedShrinkage()
+
+    def results():
+        part = x[0, :130, :64].clone().requires_grad_()
+        modules = td.WaveletThreshold(), td.MixedPriorBayes(), td.LocalWiener()
+        return [module(x) for module in modules], torch.autograd.grad(
+            learned(part)[::3].sum(), part
+        )
+
+    threaded = results()
     torch.set_num_threads(1)
-    torch.testing.assert_close([module(x) for module in modules], threaded)
+    torch.testing.assert_close(results(), threaded)
 
 
-def test_an_error_in_a_thread_is_raised(three_threads):
+def test_an_error_in_a_thread_is_raised(either_team):
     def fail_late(start, stop):
         if start:
             raise MemoryError
