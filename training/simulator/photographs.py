@@ -19,6 +19,7 @@ _GRAIN = 2.5  # About the film's own noise, which would otherwise be learned as 
 class Photographs:
     def __init__(self, folder: Path) -> None:
         self.copies: list[list[np.ndarray]] = []
+        self.grainless: list[list[np.ndarray]] = []
         smooth = td.BivariateShrink(transform="swt", levels=3, sigma=_GRAIN)
         for path in sorted(folder.glob("*.png")):
             image = (
@@ -26,12 +27,14 @@ class Photographs:
                 .convert("RGB")
                 .crop((4, 4, *(n - 4 for n in Image.open(path).size)))
             )
+            pixels = torch.from_numpy(np.array(image, "f4")).movedim(-1, 0)
+            grainless = (smooth(pixels) / 255).movedim(0, -1).contiguous().numpy()
+            self.grainless.append(
+                [grainless, cv2.resize(grainless, None, None, 0.6, 0.6, cv2.INTER_AREA)]
+            )
             sizes = [(round(image.width * r), round(image.height * r)) for r in _REDUCTIONS]
-            copies = [
-                np.array(image.resize(size, Image.Resampling.LANCZOS), "f4") for size in sizes
-            ]
-            grainless = smooth(torch.from_numpy(copies[-1]).movedim(-1, 0)).movedim(0, -1)
-            self.copies.append([copy / 255 for copy in (*copies, grainless.contiguous().numpy())])
+            copies = (image.resize(size, Image.Resampling.LANCZOS) for size in sizes)
+            self.copies.append([*(np.array(copy, "f4") / 255 for copy in copies), grainless])
         if not self.copies:
             raise FileNotFoundError(f"{folder} holds no PNG files")
 
@@ -43,11 +46,8 @@ class Photographs:
         return max(crops, key=lambda crop: np.median(np.abs(np.diff(crop[::4, :, 1]))))  # Busiest.
 
     def _crop(self, chance: Chance, size: int, soft: bool) -> np.ndarray:
-        copies = self.copies[chance.integers(len(self.copies))]
-        which, zoom = chance.integers(len(copies)), 1.0
-        if soft:
-            which, zoom = chance.pick({-1: 2, 4: 1, 3: 1}), chance.between(1, 4)
-        image = copies[which]
+        copies = (self.grainless if soft else self.copies)[chance.integers(len(self.copies))]
+        image, zoom = copies[chance.integers(len(copies))], chance.between(1, 4) if soft else 1.0
         angle = chance.uniform(0, 360) if chance.odds(0.7 if soft else 0.2) else 0
         reach = min(size / zoom / 2, min(image.shape[:2]) / 2 - 1)
         centre = [round(chance.uniform(reach, side - reach)) for side in image.shape[1::-1]]

@@ -21,13 +21,14 @@ def draw_scene(
     """What a `device` is likely to be pointed at, and whether a photograph's grain is in it."""
     weights = {None: 48, texture: 10, weave: 8, halftone: 2, text: 7, drawing: 8}
     weights |= {grains: {"none": 28, "camera": 3}.get(device, 9), stars: 4, cells: 8, shading: 3}
+    weights[sand] = 22 if device == "none" else 2
     if device == "counter" and chance.odds(0.6):
         weights |= {None: 25, cells: 90, stars: 18, shading: 14}
     kind = chance.pick(weights)
     soft = chance.odds(0.75 if device == "camera" else 0.2)
     if kind is None:
         return photographs.crop(chance, size, soft), True
-    if overlaid := kind in (texture, grains, weave, halftone):
+    if overlaid := kind in (texture, grains, sand, weave, halftone):
         ground = photographs.crop(chance, size, soft or chance.odds(0.5))
         light = np.exp(chance.between(0.03, 0.4) * chance.smooth(size, 90))[..., None]
         tint = (chance.colour() * light).clip(0, 1)
@@ -115,6 +116,18 @@ def grains(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
     if chance.odds(0.5):
         return _modulated(chance, ground, pattern, chance.between(0.04, 0.5))
     return ground + chance.between(0.015, 0.18) * (pattern / pattern.std())[..., None]
+
+
+def sand(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
+    """Sand or asphalt from afar: so many grains a pixel that only a few specks tell it from noise."""
+    pattern = blurred(chance.white(size, size), chance.uniform(0.35, 0.7))
+    specks = _points(chance, size, chance.between(0.01, 0.3), chance.uniform(0.1, 0.35), 0)[..., 0]
+    specks = blurred(specks, chance.uniform(0.35, 0.8)) * chance.pick({-1: 5, 1: 1})
+    pattern = pattern / pattern.std() + chance.between(0.6, 2.5) * specks / specks.std()
+    pattern *= np.exp(chance.between(0.02, 0.25) * chance.smooth(size, chance.between(3, 40)))
+    for cell in (3, 8, 24):
+        pattern += chance.between(0.03, 0.35) * chance.smooth(size, cell)
+    return _modulated(chance, ground, pattern, chance.between(0.04, 0.3))
 
 
 def shading(chance: Chance, size: int) -> np.ndarray:
