@@ -11,6 +11,7 @@ from PIL import Image, ImageDraw
 import torchdenoise as td
 from tests.support import close, noisy, photograph
 from torchdenoise.noise.clipping import unclipped
+from torchdenoise.noise.toning import untoned
 
 RAMP = torch.linspace(0, 1, 256).expand(256, 256)
 
@@ -45,7 +46,7 @@ def test_bad_input_is_named():
 
 @pytest.mark.parametrize("width", [0, 0.6, 1.0])
 def test_the_profile_has_the_noise_of_each_scale(width):
-    noise = td.add_noise(torch.zeros(256, 256), 0.06, "correlated", width=width, seed=0)
+    noise = td.add_noise(torch.zeros(256, 256), 0.02, "correlated", width=width, seed=0)
     levels = pywt.wavedec2(noise.numpy(), "sym4", "periodization", 3)[:0:-1]
     scales = td.AutoDenoiser().noise_profile(RAMP + noise).scales[0, 0, :3]
     close(scales / torch.tensor([np.std(bands) for bands in levels]), [1, 1, 1], 0.15)
@@ -54,7 +55,7 @@ def test_the_profile_has_the_noise_of_each_scale(width):
 def test_the_profile_follows_brightness_and_channel():
     x = td.add_noise(RAMP, 0.01, "poisson-gaussian", gain=0.005, seed=0)
     sigma = td.AutoDenoiser().noise_profile(x).sigma_map(RAMP[None, None])
-    close(sigma[0, 0, :, 30:] / (0.005 * RAMP[:, 30:] + 0.01**2).sqrt(), torch.ones(256, 226), 0.2)
+    close(sigma[0, 0, :, 30:] / (0.005 * RAMP[:, 30:] + 0.01**2).sqrt(), torch.ones(256, 226), 0.1)
     grey_noise = RAMP + 0.03 * torch.randn(256, 256) + 0.01 * torch.randn(3, 256, 256)
     close(td.AutoDenoiser().noise_profile(grey_noise).sigma[0], [0.0529, 0.01, 0.01], 0.002)
 
@@ -146,7 +147,7 @@ def test_unclipping_inverts_the_mean_of_a_clipped_gaussian():
     flat = torch.ones(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False, None
     profile = td.NoiseProfile(*flat, draws.std(0, keepdim=True), torch.tensor([[[0.0, 1.0]]]))
     assert (means - truth).abs().max() > 0.05
-    close(unclipped(means, profile), truth, 0.016)
+    close(unclipped(means, profile), truth, 0.008)
 
 
 def test_clipped_noise_leaves_no_grey_veil_and_photons_are_all_kept():
@@ -178,3 +179,27 @@ def test_the_estimator_is_in_no_state_and_no_pickle():
     assert not [key for key in module.state_dict() if "estimator" in key]
     assert b"Estimator" not in pickle.dumps(module)
     assert pickle.loads(b"ctorchdenoise.auto\ndenoise\n.") is td.denoise
+
+
+def test_the_median_is_found_under_a_tone_curve():
+    light = 0.2 + 0.06 * torch.randn(1, 1, 200, 200)
+    x, truth = light.clamp(min=0) ** (1 / 2.2), 0.2 ** (1 / 2.2)
+    ones, means = torch.ones(1, 1, 1, 1), x.mean().expand_as(x)
+    profile = td.NoiseProfile(x.std().expand(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False)
+    found = untoned(means, x, profile._replace(toning=ones[0, 0])).mean()
+    assert abs(found - truth) < 0.2 * abs(x.mean() - truth)
+    assert untoned(means, x, profile) is means
+
+
+def test_a_dim_photograph_keeps_its_brightness():
+    clean = 0.15 + 0.5 * td.psf.blur(photograph(192, 192), td.psf.gaussian(2)).expand(3, -1, -1)
+    spread = td.add_noise(torch.zeros_like(clean), 1, "correlated", width=0.6, seed=0)
+    x = (clean**2.2 + spread * (0.012 * clean**2.2).sqrt()).clamp(0, 1) ** (1 / 2.2)
+    assert abs((td.denoise(x) - clean).mean()) < 0.4 * abs((x - clean).mean())
+
+
+@pytest.mark.parametrize("name", ["gravel", "grass", "brick"])
+def test_a_frame_full_of_natural_texture_is_left_alone(name):
+    whole = torch.tensor(getattr(skimage.data, name)()) / 255
+    for clean in (whole[:256, :256], torch.nn.functional.avg_pool2d(whole[None], 2)):
+        assert td.psnr(td.denoise(clean), clean) > 40

@@ -109,19 +109,21 @@ class AutoDenoiser(ImageModule):
                 noise = noise * strength
 
             def denoised(tile: Tile) -> Tensor:
-                piece, own = (
-                    as_float(tile.of(x)),
-                    noise_on(tile, noise) if len(layout) > 1 else noise,
-                )
-                smooth, spikes = without_spikes(piece, white)
-                result = self.shrinkage(smooth, own)
-                if isinstance(own, NoiseProfile):
-                    result = unclipped(untoned(result, smooth, own), own)
-                return from_batch(torch.where(spikes, piece, result), tile.of(x))
+                own = noise_on(tile, noise) if len(layout) > 1 else noise
+                return from_batch(self._denoised(as_float(tile.of(x)), own, white), tile.of(x))
 
             return in_tiles(denoised, layout)
 
         return in_groups(run, x, sigma, singly=len(layout) > 1)
+
+    def _denoised(self, x: Tensor, noise: Tensor | NoiseProfile, white: Tensor) -> Tensor:
+        if not isinstance(noise, NoiseProfile):
+            smooth, spikes = without_spikes(x, white)
+            return torch.where(spikes, x, self.shrinkage(smooth, noise))
+        # A few photons on a dark ground raise the brightness, and so the noise, where they fall.
+        smooth, spikes = without_spikes(x, white.maximum(noise.pixel_variance(x.detach()).sqrt()))
+        means = self.shrinkage(smooth, noise)
+        return torch.where(spikes, x, unclipped(untoned(means, smooth, noise), noise))
 
 
 def _sampled(x: Tensor) -> tuple[Tensor, Tensor]:

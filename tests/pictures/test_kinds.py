@@ -28,7 +28,7 @@ def test_hot_pixels_stay_and_do_not_spoil_the_others(height, sigma):
     assert error(result[others], clean[others]) < error(td.denoise(x, sigma), clean) + 0.3
 
 
-@pytest.mark.parametrize(("decades", "least_gain"), [(3, 3), (5, -0.3)])
+@pytest.mark.parametrize(("decades", "least_gain"), [(3, 3), (5, 3)])
 def test_a_range_of_many_decades_spoils_no_brightness(decades, least_gain):
     clean = 20 * 10 ** (decades * torch.linspace(0, 1, 256).double() ** 3).expand(128, 256)
     x = torch.poisson(clean)
@@ -71,7 +71,7 @@ def test_a_raw_mosaic_is_recognised_and_denoised(shift):
     x = (torch.poisson(clean - 256) + 256 + 3 * torch.randn_like(clean)).round().short()
     result = td.denoise(x)
     assert torch.equal(result, td.denoise(x, color="mosaic")) and result.dtype == x.dtype
-    assert error(result, clean) < error(x, clean) - 1
+    assert error(result, clean) < error(x, clean) - 2
     assert error(td.denoise(x, (clean - 247).sqrt()), clean) < error(x, clean) - 2
 
 

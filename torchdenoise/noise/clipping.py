@@ -31,7 +31,7 @@ def unclipped(means: Tensor, profile: NoiseProfile) -> Tensor:
 
     # The profile has the variance that is left after clipping.
     sigma, gap = noise.sqrt().detach(), torch.minimum(still - low, high - still)
-    for _ in range(2):
+    for _ in range(5):
         left = 1 - 0.66 * torch.exp(-1.45 * past(gap, sigma))
         sigma = (noise.detach() / (left.mean(1, keepdim=True) if profile.opponent else left)).sqrt()
 

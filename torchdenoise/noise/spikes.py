@@ -14,7 +14,7 @@ _MEDIAN_DEPARTURE = 0.55  # Of Gaussian noise from its 3×3 median, in units of 
 def without_spikes(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """`(N, C, H, W)` images with each spike replaced by its 3×3 median, and where those are.
 
-    `sigma` is the whole plane's white noise. Where the pixels nearby vary more, that counts.
+    `sigma` is the noise's level. Where the pixels nearby vary more, that counts.
     """
     middle = window_median(x, 3)
     departure = (x - middle).detach().abs()

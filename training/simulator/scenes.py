@@ -119,7 +119,7 @@ def grains(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
 
 
 def sand(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
-    """Sand or asphalt from afar: so many grains a pixel that only a few specks tell it from noise."""
+    """Sand or asphalt from afar: only a few specks tell its many grains a pixel from noise."""
     pattern = blurred(chance.white(size, size), chance.uniform(0.35, 0.7))
     specks = _points(chance, size, chance.between(0.01, 0.3), chance.uniform(0.1, 0.35), 0)[..., 0]
     specks = blurred(specks, chance.uniform(0.35, 0.8)) * chance.pick({-1: 5, 1: 1})
