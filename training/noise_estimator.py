@@ -140,7 +140,7 @@ def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
         + truth
         + 0.03 * place.abs().mean()
         + 0.25 * clipping
-        + 0.08 * toning
+        + 0.15 * toning
     )
 
 

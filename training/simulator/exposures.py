@@ -13,6 +13,8 @@ from .scenes import draw_scene
 Device = Callable[[float], np.ndarray]
 """Gives an exposure, without noise for 0. Additive noise is multiplied by the number."""
 
+_GREY_DEVICES = {"none": 28, "additive": 35, "counter": 27, "camera": 8}
+_COLOUR_DEVICES = {"none": 17, "additive": 28, "counter": 11, "camera": 60}
 _ENLARGERS = {
     cv2.INTER_CUBIC: 3,
     cv2.INTER_LINEAR: 3,
@@ -37,9 +39,7 @@ class Exposures(NamedTuple):
 
 
 def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> Exposures:
-    name = chance.pick(
-        {"none": 17, "additive": 35, "counter": 22 if grey else 11, "camera": 15 if grey else 42}
-    )
+    name = chance.pick(_GREY_DEVICES if grey else _COLOUR_DEVICES)
     zoom = 1.0
     if name != "none" and chance.odds(0.15 if name == "additive" else 0.06):
         zoom = chance.pick({2: 2, chance.between(1.1, 3): 2, chance.between(0.6, 0.95): 1})
@@ -49,6 +49,8 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
     scene = scene @ weights if as_grey and name != "camera" else scene
     if chance.odds(0.15):  # Haze, or a detail of little contrast.
         scene = scene.mean() + chance.between(0.2, 1) * (scene - scene.mean())
+    if chance.odds(0.3 if name == "camera" else 0.05):  # Blown highlights, which have no noise.
+        scene = scene * chance.uniform(1.05, 1.5) / (np.quantile(scene, 0.97) + 0.1)
     device = {"none": _perfect, "additive": _additive, "counter": _counter, "camera": _camera}[name]
     take, method = device(chance, scene.astype(np.float32)), chance.pick(_ENLARGERS)
     odds = {"none": 0.35, "additive": 0.2, "counter": 0.03, "camera": 0.5}[name]
@@ -64,10 +66,15 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
     exact = not (grainy or eight_bits)
     faintness = chance.between(0.01, 1) if exact and chance.odds(0.3) and name == "additive" else 1
 
+    frame = [slice(chance.integers(1, size // 3)), slice(None)][:: chance.pick({1: 1, -1: 1})]
+    framed, paint = chance.odds(0.05), chance.pick({0: 2, 1: 1})
+
     def developed(amount: float) -> np.ndarray:
         image = take(amount * faintness).astype(np.float32)
         image = image @ weights if as_grey and image.shape[2] == 3 else image
         image = resized(image, size, method if zoom > 1 else cv2.INTER_AREA) if zoom != 1 else image
+        if framed:
+            image[tuple(frame)] = paint
         if eight_bits:
             image = image.clip(0, 1)
             if amount or name == "none":
@@ -212,8 +219,9 @@ def _camera(chance: Chance, scene: np.ndarray) -> Device:
     demosaic = chance.pick(
         {_gradient_corrected: 3, cv2.COLOR_BayerBG2RGB: 1, cv2.COLOR_BayerBG2RGB_EA: 1}
     )
+    maze = chance.between(0.1, 0.6) * chance.odds(0.6)  # What an adaptive method's guesses add.
     processed, curve, toe = (
-        chance.odds(0.6),
+        chance.odds(0.55),
         chance.uniform(0, 0.8) * chance.odds(0.5),
         chance.between(0.002, 0.03),
     )
@@ -238,6 +246,8 @@ def _camera(chance: Chance, scene: np.ndarray) -> Device:
         else:
             counts = ((raw + 0.25).clip(0, 2) * 30000 + 0.5).astype(np.uint16)
             linear = cv2.cvtColor(counts, demosaic).astype(np.float32) / 30000 - 0.25
+        if amount and maze:
+            linear += maze * blurred(deviation, 0.8)[..., None] * chance.white(size, size, 3)
         linear = (linear @ to_rgb.T).clip(0, 1)
         image = ((linear + toe) ** (1 / gamma) - toe ** (1 / gamma)) / (
             1 - toe ** (1 / gamma) + toe / gamma

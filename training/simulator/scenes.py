@@ -21,7 +21,7 @@ def draw_scene(
     """What a `device` is likely to be pointed at, and whether a photograph's grain is in it."""
     weights = {None: 48, texture: 10, weave: 8, halftone: 2, text: 7, drawing: 8}
     weights |= {grains: {"none": 28, "camera": 3}.get(device, 9), stars: 4, cells: 8, shading: 3}
-    weights[sand] = 22 if device == "none" else 2
+    weights[sand] = 40 if device == "none" else 1
     if device == "counter" and chance.odds(0.6):
         weights |= {None: 25, cells: 90, stars: 18, shading: 14}
     kind = chance.pick(weights)
@@ -121,9 +121,9 @@ def grains(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
 def sand(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
     """Sand or asphalt from afar: only a few specks tell its many grains a pixel from noise."""
     pattern = blurred(chance.white(size, size), chance.uniform(0.35, 0.7))
-    specks = _points(chance, size, chance.between(0.01, 0.3), chance.uniform(0.1, 0.35), 0)[..., 0]
+    specks = _points(chance, size, chance.between(0.02, 0.4), chance.uniform(0.1, 0.35), 0)[..., 0]
     specks = blurred(specks, chance.uniform(0.35, 0.8)) * chance.pick({-1: 5, 1: 1})
-    pattern = pattern / pattern.std() + chance.between(0.6, 2.5) * specks / specks.std()
+    pattern = pattern / pattern.std() + chance.between(0.45, 2) * specks / specks.std()
     pattern *= np.exp(chance.between(0.02, 0.25) * chance.smooth(size, chance.between(3, 40)))
     for cell in (3, 8, 24):
         pattern += chance.between(0.03, 0.35) * chance.smooth(size, cell)
