@@ -106,6 +106,7 @@ def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
     bands, curve, place = (part[:, :channels].clamp(max=20) for part in reading[:3])
     level = torch.einsum("nck,nkhw->nchw", curve.exp(), knots)
     level = level * F.interpolate(place, scale_factor=2.0, mode="bilinear").exp()
+    level = features.smoothed(level)  # As the true noise is; or the curve would come out too flat.
     guess = level[:, :, None, None] * bands.exp()[..., None, None]
     clean = noise.flatten(1).amax(1) == 0
     true, told = ((x * _SHARES).sum((2, 3)) for x in (noise, guess))
