@@ -21,7 +21,7 @@ def draw_scene(
     """What a `device` is likely to be pointed at, and whether a photograph's grain is in it."""
     weights = {None: 48, texture: 10, weave: 8, halftone: 2, text: 7, drawing: 8}
     weights |= {grains: {"none": 28, "camera": 3}.get(device, 9), stars: 4, cells: 8, shading: 3}
-    weights[sand] = 40 if device == "none" else 1
+    weights[sand] = 60 if device == "none" else 1
     if device == "counter" and chance.odds(0.6):
         weights |= {None: 25, cells: 90, stars: 18, shading: 14}
     kind = chance.pick(weights)
@@ -32,7 +32,7 @@ def draw_scene(
         ground = photographs.crop(chance, size, soft or chance.odds(0.5))
         light = np.exp(chance.between(0.03, 0.4) * chance.smooth(size, 90))[..., None]
         tint = (chance.colour() * light).clip(0, 1)
-        scene = kind(chance, size, tint if chance.odds(0.6) else ground)
+        scene = kind(chance, size, tint if kind is sand or chance.odds(0.6) else ground)
         bare = chance.pick({0: 4, 1: 3, 2: 3})  # None of the ground, about half, or a patch.
         if bare:
             scene += (1 - chance.region(size, bare - 1)) * (ground - scene)
@@ -119,15 +119,15 @@ def grains(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
 
 
 def sand(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
-    """Sand or asphalt from afar: only a few specks tell its many grains a pixel from noise."""
-    pattern = blurred(chance.white(size, size), chance.uniform(0.35, 0.7))
-    specks = _points(chance, size, chance.between(0.02, 0.4), chance.uniform(0.1, 0.35), 0)[..., 0]
-    specks = blurred(specks, chance.uniform(0.35, 0.8)) * chance.pick({-1: 5, 1: 1})
-    pattern = pattern / pattern.std() + chance.between(0.45, 2) * specks / specks.std()
+    """Sand or asphalt from afar: only a few dark specks tell its many grains a pixel from noise."""
+    pattern = blurred(chance.white(size, size), chance.uniform(0.35, 0.6))
+    specks = _points(chance, size, chance.between(0.02, 0.2), chance.uniform(0.1, 0.35), 0)[..., 0]
+    specks = blurred(specks, chance.uniform(0.35, 0.7))
+    pattern = pattern / pattern.std() - chance.between(0.8, 2.5) * specks / specks.std()
     pattern *= np.exp(chance.between(0.02, 0.25) * chance.smooth(size, chance.between(3, 40)))
     for cell in (3, 8, 24):
         pattern += chance.between(0.03, 0.35) * chance.smooth(size, cell)
-    return _modulated(chance, ground, pattern, chance.between(0.04, 0.3))
+    return _modulated(chance, ground, pattern, chance.between(0.04, 0.2))
 
 
 def shading(chance: Chance, size: int) -> np.ndarray:
