@@ -193,8 +193,11 @@ def test_the_median_is_found_under_a_tone_curve():
 
 def test_a_dim_photograph_keeps_its_brightness():
     clean = 0.15 + 0.5 * td.psf.blur(photograph(192, 192), td.psf.gaussian(2)).expand(3, -1, -1)
-    spread = td.add_noise(torch.zeros_like(clean), 1, "correlated", width=0.6, seed=0)
-    x = (clean**2.2 + spread * (0.012 * clean**2.2).sqrt()).clamp(0, 1) ** (1 / 2.2)
+    sites = torch.tensor([[0, 1], [1, 2]]).repeat(96, 96) == torch.arange(3)[:, None, None]
+    raw = sites * (clean**2.2 + torch.randn(192, 192) * (0.015 * clean**2.2).sqrt())
+    tent = [[1, 2, 1], [2, 4, 2], [1, 2, 1]]
+    x = (td.psf.blur(raw, tent) / td.psf.blur(sites.float(), tent)).clamp(0, 1) ** (1 / 2.2)
+    x = (255 * x).round() / 255
     assert abs((td.denoise(x) - clean).mean()) < 0.4 * abs((x - clean).mean())
 
 
@@ -203,3 +206,10 @@ def test_a_frame_full_of_natural_texture_is_left_alone(name):
     whole = torch.tensor(getattr(skimage.data, name)()) / 255
     for clean in (whole[:256, :256], torch.nn.functional.avg_pool2d(whole[None], 2)):
         assert td.psnr(td.denoise(clean), clean) > 40
+
+
+def test_blown_highlights_and_a_black_frame_do_not_hide_the_noise():
+    clean = 1.8 * photograph(192, 192).expand(3, -1, -1)
+    x, clean = (v.clamp(0, 1) for v in (td.add_noise(clean, 0.06, seed=0), clean))
+    x[:, :40] = clean[:, :40] = 0
+    assert td.psnr(td.denoise(x), clean) > td.psnr(x, clean) + 6

@@ -53,7 +53,9 @@ def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
     ).level
     variances = variances * unit.flatten()
     expected = [np.mean((e.first - e.second) ** 2) / 2 for e in exposures]
-    np.testing.assert_allclose(variances, expected, rtol=0.35)
+    # The four scales leave out the coarsest noise, of which a camera may have much.
+    np.testing.assert_allclose(variances, expected, rtol=0.5)
+    assert np.isclose(variances, expected, rtol=0.1, atol=0).mean() > 0.8
     network = td.AutoDenoiser().estimator
     network.first.affine.requires_grad_()
     loss_of(network, examples).backward()
