@@ -18,6 +18,8 @@ from .profile import NoiseProfile
 FILE = Path(__file__).with_name("estimator.safetensors")
 _GRID = 2 * BLOCK
 _STRIPS, _STRIP = 16, 128
+# Odds of one in twenty: to allow for a tone curve that is not there costs next to nothing.
+_LEAST_TONING = -3.0
 
 
 def sample(x: Tensor) -> Tensor:
@@ -67,7 +69,9 @@ class NoiseEstimator(NoiseNetwork):
         beyond = torch.stack([ends[..., 0] - torch.inf, ends[..., 1] + torch.inf], -1)
         # The network tells whether noise was clipped, and the pile of pixels at which end.
         piled = (x.flatten(1)[..., None] == ends).to(x.dtype).mean(1, keepdim=True) > 0.001
-        clipping = torch.where(piled & (reading.clipping > 0)[:, None, None], ends, beyond)
+        toning = (3 * (reading.toning - _LEAST_TONING)).sigmoid()
+        clipped = (reading.clipping > 0) & (toning < 0.5)  # The median mends that bias as well.
+        clipping = torch.where(piled & clipped[:, None, None], ends, beyond)
 
         def by_image(values: Tensor) -> Tensor:
             return values.reshape(count, -1, *values.shape[2:])
@@ -81,5 +85,5 @@ class NoiseEstimator(NoiseNetwork):
             by_image((bands / nonzero(scales)[..., None]).sqrt()),
             by_image(place.sqrt()),
             by_image(clipping),
-            by_image((3 * reading.toning).sigmoid()[:, None]),
+            by_image(toning[:, None]),
         )
