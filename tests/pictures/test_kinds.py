@@ -62,6 +62,12 @@ def test_photographs_are_colour_and_no_mosaics(name):
     assert not are_unrelated(torch.randn(3, 99, 99))
 
 
+def test_red_and_blue_may_differ_if_green_is_like_both():
+    red, blue = photograph(192, 192), photograph(192, 192, "ascent")
+    assert not are_unrelated(td.add_noise(torch.stack([red, (red + blue) / 2, blue]), 0.1))
+    assert are_unrelated(td.add_noise(torch.stack([red, red, blue]), 0.1))
+
+
 @pytest.mark.parametrize("shift", [(0, 0), (0, 1), (1, 1)])
 def test_a_raw_mosaic_is_recognised_and_denoised(shift):
     light = (COLOUR / 255) ** 2.2 * torch.tensor([500, 1000, 600])[:, None, None]

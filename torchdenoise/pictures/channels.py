@@ -26,7 +26,10 @@ def are_unrelated(image: Tensor) -> bool:
         return False
     # The steps between block means shrink with the blocks' size for noise, and grow for a scene.
     edges = fine[contrast > fine.square().mean(1).sqrt()]
-    return len(edges) > 1 and bool(torch.corrcoef(edges).abs().min() < _LEAST_ALIKE)
+    if len(edges) < 2:
+        return False
+    # Red rock on a blue sky parts red from blue, but green is still like both.
+    return bool(torch.corrcoef(edges).abs().fill_diagonal_(0).amax(1).min() < _LEAST_ALIKE)
 
 
 def _steps(x: Tensor) -> Tensor:
