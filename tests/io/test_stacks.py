@@ -187,7 +187,10 @@ def test_real_stacks_under_a_new_name_beside_their_source(pattern, cli, tmp_path
         tifffile.TiffFile(source) as before,
         tifffile.TiffFile(tmp_path / "clean.ome.tif") as after,
     ):
-        expected = np.stack([wiener(page.asarray()) for page in before.pages])
+        if pattern == "hela*":  # Three dyes, stored as RGB.
+            expected = np.stack([wiener(dye) for dye in np.moveaxis(before.asarray(), -1, 0)], -1)
+        else:
+            expected = np.stack([wiener(page.asarray()) for page in before.pages])
         assert np.array_equal(after.asarray(), expected.reshape(before.series[0].shape))
         assert not after.is_ome or set(named_files(tmp_path / "clean.ome.tif")) == {"clean.ome.tif"}
         if before.is_micromanager:
