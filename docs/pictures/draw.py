@@ -46,7 +46,7 @@ if __name__ == "__main__":
         blurred,
         named(*(kind(psf) for kind in (*kinds, td.PlugAndPlayDeconvolution))),
     )
-    grainy = td.add_noise(CLEAN, 8 / 255, "correlated", width=0.7, seed=0)
+    grainy = td.add_noise(CLEAN, 15 / 255, "correlated", width=1.0, seed=0)
     draw("best.jpg", grainy, named(td.MixedPriorBayes(), td.AutoDenoiser()))
     pair = {"noisy": noisy, "td.denoise": td.denoise(noisy)}
     crops = {title: image[:, 60:316, 130:386] for title, image in pair.items()}

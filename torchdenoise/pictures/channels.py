@@ -25,11 +25,10 @@ def are_unrelated(image: Tensor) -> bool:
     if torch.corrcoef(_steps(x)).min() > _LEAST_ALIKE:  # Fine detail, or a camera's noise.
         return False
     # The steps between block means shrink with the blocks' size for noise, and grow for a scene.
-    edges = fine[contrast > fine.square().mean(1).sqrt()]
-    if len(edges) < 2:
-        return False
+    has_edges = contrast > fine.square().mean(1).sqrt()
     # Red rock on a blue sky parts red from blue, but green is still like both.
-    return bool(torch.corrcoef(edges).abs().fill_diagonal_(0).amax(1).min() < _LEAST_ALIKE)
+    likeness = torch.corrcoef(fine).nan_to_num().abs().fill_diagonal_(0).amax(1)[has_edges]
+    return len(likeness) > 1 and bool(likeness.min() < _LEAST_ALIKE)
 
 
 def _steps(x: Tensor) -> Tensor:

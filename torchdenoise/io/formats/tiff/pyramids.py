@@ -51,6 +51,8 @@ def reduced(pixels: np.ndarray, height: int, width: int, nodata: float | None) -
         image = Image.fromarray(plane.astype("f4"))
         return np.asarray(image.resize((width, height), Image.Resampling.BOX))
 
+    if nodata is not None and pixels.dtype.kind == "f":
+        nodata = pixels.dtype.type(nodata)  # NumPy 1 would compare as float64.
     small = np.empty((height, width, pixels.shape[2]), pixels.dtype)
     for channel, plane in enumerate(np.moveaxis(pixels, -1, 0)):
         valid = np.isfinite(plane) if nodata is None else np.isfinite(plane) & (plane != nodata)
