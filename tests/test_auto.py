@@ -147,7 +147,7 @@ def test_unclipping_inverts_the_mean_of_a_clipped_gaussian():
     flat = torch.ones(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False, None
     profile = td.NoiseProfile(*flat, draws.std(0, keepdim=True), torch.tensor([[[0.0, 1.0]]]))
     assert (means - truth).abs().max() > 0.05
-    close(unclipped(means, profile), truth, 0.008)
+    close(unclipped(means, profile.pixel_variance(means), profile), truth, 0.008)
 
 
 def test_clipped_noise_leaves_no_grey_veil_and_photons_are_all_kept():
@@ -186,9 +186,10 @@ def test_the_median_is_found_under_a_tone_curve():
     x, truth = light.clamp(min=0) ** (1 / 2.2), 0.2 ** (1 / 2.2)
     ones, means = torch.ones(1, 1, 1, 1), x.mean().expand_as(x)
     profile = td.NoiseProfile(x.std().expand(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False)
-    found = untoned(means, x, profile._replace(toning=ones[0, 0])).mean()
+    variance = profile.pixel_variance(means)
+    found = untoned(means, x, variance, profile._replace(toning=ones[0, 0])).mean()
     assert abs(found - truth) < 0.2 * abs(x.mean() - truth)
-    assert untoned(means, x, profile) is means
+    assert untoned(means, x, variance, profile) is means
 
 
 def test_a_dim_photograph_keeps_its_brightness():

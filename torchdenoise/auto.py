@@ -97,7 +97,7 @@ class AutoDenoiser(ImageModule):
         return self.shrinkage.halo + SPIKES_HALO + TONING_HALO
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        layout = self.shrinkage._layout(x, SPIKES_HALO + TONING_HALO)
+        layout = self.shrinkage._layout(x, self.halo)
 
         def run(x: Tensor, noise: Any) -> Tensor:
             part, white = _sampled(x.detach())
@@ -123,7 +123,9 @@ class AutoDenoiser(ImageModule):
         # A few photons on a dark ground raise the brightness, and so the noise, where they fall.
         smooth, spikes = without_spikes(x, white.maximum(noise.pixel_variance(x.detach()).sqrt()))
         means = self.shrinkage(smooth, noise)
-        return torch.where(spikes, x, unclipped(untoned(means, smooth, noise), noise))
+        variance = noise.pixel_variance(means.detach())
+        medians = untoned(means, smooth, variance, noise)
+        return torch.where(spikes, x, unclipped(medians, variance, noise))
 
 
 def _sampled(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -175,25 +175,23 @@ class Denoiser(ImageModule):
         return choice(name, value, ("auto", "independent")) if name == "color" else value
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        layout = self._layout(x)
+        layout = self._layout(x, self.halo)
 
         def run(x: Tensor, sigma: Any) -> Tensor:
             return self._denoise(x, self._measure(x, sigma, layout), layout)
 
         return in_groups(run, x, sigma, most=self._group, singly=len(layout) > 1)
 
-    def _layout(self, x: Tensor, more_halo: int = 0) -> list[Tile]:
+    def _layout(self, x: Tensor, halo: int | None) -> list[Tile]:
         """The tiles to work in: usually one, the whole image."""
         size, asked = x.shape[2:], asked_tiling()
         if self._largest_tile is not None and is_untransformed(x):
             asked = Tiling(min(self._largest_tile, asked.tile if asked else max(size)), None)
         if asked is None or max(size) <= asked.tile:
             return whole(size)
-        if self.halo is None:
+        if halo is None:
             return asked.for_unknown(size)
-        return tiles(
-            size, asked.tile, self.halo + ESTIMATE_HALO + more_halo, math.lcm(self.grid, 2)
-        )
+        return tiles(size, asked.tile, halo + ESTIMATE_HALO, math.lcm(self.grid, 2))
 
     def _measure(self, x: Tensor, sigma: Any, layout: list[Tile]) -> Overall:
         """The noise, as given or as estimated from the whole image."""

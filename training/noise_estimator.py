@@ -8,7 +8,6 @@ package's parameters, or `--afresh`. A run that is stopped resumes.
 
 import io
 import math
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,10 +86,10 @@ def examples_of(exposures: list[Exposures]) -> Examples:
     )
 
 
-def simulate(folder: Path, photographs: Path, indices: Iterable[int]) -> None:
+def simulate(folder: Path, photographs: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     scenes = Photographs(photographs)
-    for index in indices:
+    for index in range(BATCHES):
         if not (folder / f"{index}.pt").exists():
             chance = Chance(7, index)
             size = chance.pick({32: 0.3, 64: 1, 96: 1, 128: 2, 160: 2, 192: 2, 256: 1.5})
@@ -160,7 +159,7 @@ def main() -> None:
     if options.afresh:
         start_afresh(network)
     folder = options.checkpoints / "examples"
-    simulate(folder, options.photographs, range(BATCHES))
+    simulate(folder, options.photographs)
     batches = [Examples(*torch.load(folder / f"{index}.pt")) for index in range(BATCHES)]
 
     def loss_at(step: int) -> Tensor:

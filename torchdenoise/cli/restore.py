@@ -14,6 +14,7 @@ from ..auto import AutoDenoiser
 from ..compose.tiled import Tiled, obstacle_to_tiling
 from ..inputs.safeguards import check_sigma, sample, watch_rounding
 from ..io.formats import Page, read_pages
+from ..io.formats.page import holds_nodata
 from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 from ..pictures.denoising import by_kind
@@ -36,11 +37,18 @@ def checked_device(name: str) -> torch.device:
 def as_tensor(page: Page) -> Tensor:
     """The `(C, H, W)` channels to look at, with any missing pixels filled in."""
     x = _colours(page)
-    return filled(x, missing_in(x, page.nodata))
+    return filled(x, _missing(page, x))
 
 
 def _colours(page: Page) -> Tensor:
     return torch.from_numpy(page.colours).movedim(-1, 0)
+
+
+def _missing(page: Page, x: Tensor) -> Tensor | None:
+    if page.nodata is None:
+        return missing_in(x)
+    marked = torch.from_numpy(holds_nodata(page.colours, page.nodata))
+    return missing_in(x, marked.movedim(-1, 0).to(x.device))
 
 
 def tensors_in(path: Path, limit: int) -> list[Tensor]:
@@ -62,7 +70,7 @@ def restore_page(
     if dtype is not None:
         page.convert(dtype)
     x, warn = _colours(page).to(device), page.notes.append
-    missing = missing_in(x, page.nodata)
+    missing = _missing(page, x)
 
     def restore(x: Tensor) -> Tensor:
         check_sigma(x, module._default_sigma(torch.empty(())) if sigma is None else sigma, warn)

@@ -111,7 +111,7 @@ class Deblurrer(Denoiser):
         return super()._mixes_channels(x) and (self.psf.ndim == 2 or self.psf.shape[-3] == 1)
 
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        x, layout = as_float(x), self._layout(x)
+        x, layout = as_float(x), self._layout(x, self.halo)
 
         def run(x: Tensor, sigma: Any, psf: Tensor) -> Tensor:
             noise, opponent, *_ = self._measure(x, sigma, layout)

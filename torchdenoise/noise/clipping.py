@@ -16,12 +16,11 @@ _AT_THE_END = 1 / math.sqrt(2 * math.pi)  # u where x is at the end itself.
 _FAR = 10.0
 
 
-def unclipped(means: Tensor, profile: NoiseProfile) -> Tensor:
+def unclipped(means: Tensor, variance: Tensor, profile: NoiseProfile) -> Tensor:
     """The values whose clipped noisy copies have these means, which are what a denoiser finds."""
     if profile.clipping is None:
         return means
     still = means.detach()
-    noise = profile.pixel_variance(still)
     low, high = profile.clipping[..., None, None].unbind(2)
 
     def past(gap: Tensor, sigma: Tensor) -> Tensor:
@@ -30,10 +29,12 @@ def unclipped(means: Tensor, profile: NoiseProfile) -> Tensor:
         return (gap / nonzero(sigma) - _AT_THE_END).clamp(min=0)
 
     # The profile has the variance that is left after clipping.
-    sigma, gap = noise.sqrt().detach(), torch.minimum(still - low, high - still)
+    sigma, gap = variance.sqrt().detach(), torch.minimum(still - low, high - still)
     for _ in range(5):
         left = 1 - 0.66 * torch.exp(-1.45 * past(gap, sigma))
-        sigma = (noise.detach() / (left.mean(1, keepdim=True) if profile.opponent else left)).sqrt()
+        sigma = (
+            variance.detach() / (left.mean(1, keepdim=True) if profile.opponent else left)
+        ).sqrt()
 
     def bias(gap: Tensor) -> Tensor:
         beyond = torch.exp(-2.3 * past(gap, sigma)) - math.exp(-2.3 * (_FAR - _AT_THE_END))

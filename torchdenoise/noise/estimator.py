@@ -69,8 +69,9 @@ class NoiseEstimator(NoiseNetwork):
         beyond = torch.stack([ends[..., 0] - torch.inf, ends[..., 1] + torch.inf], -1)
         # The network tells whether noise was clipped, and the pile of pixels at which end.
         piled = (x.flatten(1)[..., None] == ends).to(x.dtype).mean(1, keepdim=True) > 0.001
-        toning = (3 * (reading.toning - _LEAST_TONING)).sigmoid()
-        clipped = (reading.clipping > 0) & (toning < 0.5)  # The median mends that bias as well.
+        # The median mends the bias of clipping as well, so only the likelier one is corrected.
+        clipped = reading.clipping > reading.toning.clamp(min=0)
+        toning = (3 * (reading.toning - _LEAST_TONING)).sigmoid() * ~clipped
         clipping = torch.where(piled & clipped[:, None, None], ends, beyond)
 
         def by_image(values: Tensor) -> Tensor:

@@ -15,11 +15,11 @@ from .profile import NoiseProfile
 TONING_HALO = 11
 
 
-def untoned(means: Tensor, noisy: Tensor, profile: NoiseProfile) -> Tensor:
+def untoned(means: Tensor, noisy: Tensor, variance: Tensor, profile: NoiseProfile) -> Tensor:
     """The medians of the noisy values, from their means, which are what a denoiser finds."""
     if profile.toning is None:
         return means
-    sigma = root(profile.pixel_variance(means.detach()))
+    sigma = root(variance)
     noise = (noisy - means) / nonzero(sigma)
     skew = window_mean(math.sqrt(math.e) * noise.sin() - noise, 2 * TONING_HALO + 1)
     return means + profile.toning[..., None, None] * sigma * skew.clamp(-1, 1)

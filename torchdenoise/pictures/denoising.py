@@ -53,8 +53,6 @@ def denoise(
 
     def run(x: Tensor, masked: Tensor | None = None) -> Tensor:
         x, masked, level = _channels_first(channel_axis, x, masked, sigma)
-        missing = missing_in(x)
-        missing = missing if masked is None else masked if missing is None else masked | missing
         module = Tiled(AutoDenoiser(strength)).to(x.device)
 
         def restore(x: Tensor) -> Tensor:
@@ -63,7 +61,7 @@ def denoise(
             each = partial(by_kind, module, color, sigma=level)
             return watch_rounding(each, x, notes.append, "pass the image as floats")
 
-        result = around(restore, x, missing)
+        result = around(restore, x, missing_in(x, masked))
         return result if channel_axis is None else result.movedim(-3, channel_axis)
 
     result: Any

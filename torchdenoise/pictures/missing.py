@@ -9,23 +9,12 @@ from torch import Tensor
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
-def missing_in(x: Tensor, nodata: float | None = None) -> Tensor | None:
-    """Where `x` is not finite or holds `nodata`; None if nowhere."""
-    missing = None
+def missing_in(x: Tensor, marked: Tensor | None = None) -> Tensor | None:
+    """Where `x` is not finite, or is `marked`; None if nowhere."""
     # The extremes tell, without a temporary the size of the image.
     if x.is_floating_point() and x.numel() and not all(e.isfinite() for e in x.detach().aminmax()):
-        missing = ~x.isfinite()
-    if nodata is not None and (found := _equal(x, nodata)).any():
-        missing = found if missing is None else missing | found
-    return missing
-
-
-def _equal(x: Tensor, value: float) -> Tensor:
-    if x.is_floating_point():  # Its text may have been rounded, as -3.4028e38 is.
-        return (x == value) | ((x - value).abs() <= 1e-4 * abs(value) * (abs(value) > 1e30))
-    limits = torch.iinfo(x.dtype)
-    fits = limits.min <= value <= limits.max and value % 1 == 0
-    return x == int(value) if fits else torch.zeros_like(x, dtype=torch.bool)
+        return ~x.isfinite() if marked is None else marked | ~x.isfinite()
+    return marked if marked is not None and marked.any() else None
 
 
 def around(restore: Callable[[Tensor], Tensor], x: Tensor, missing: Tensor | None) -> Tensor:

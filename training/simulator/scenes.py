@@ -119,15 +119,27 @@ def grains(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
 
 
 def sand(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
-    """Sand or asphalt from afar: only a few dark specks tell its many grains a pixel from noise."""
-    pattern = blurred(chance.white(size, size), chance.uniform(0.35, 0.6))
-    specks = _points(chance, size, chance.between(0.02, 0.2), chance.uniform(0.1, 0.35), 0)[..., 0]
-    specks = blurred(specks, chance.uniform(0.35, 0.7))
-    pattern = pattern / pattern.std() - chance.between(0.8, 2.5) * specks / specks.std()
+    """Sand or asphalt from afar, which only specks and shadows tell from noise."""
+    pattern = blurred(chance.white(size, size), chance.uniform(0.3, 0.6))
+    pattern /= pattern.std()
+    # Common dark specks, rare darker ones, and rarer glints.
+    for count, depth in (
+        (chance.between(0.02, 0.3), -chance.between(0.4, 2.5)),
+        (chance.between(5e-4, 1e-2), -chance.between(0.1, 0.6)),
+        (chance.between(1e-4, 3e-3), chance.between(0.03, 0.3)),
+    ):
+        specks = _points(chance, size, count, chance.uniform(0.1, 0.35), 0)[..., 0]
+        specks = blurred(specks, chance.uniform(0.35, 0.8))
+        pattern += depth * specks / specks.std()
     pattern *= np.exp(chance.between(0.02, 0.25) * chance.smooth(size, chance.between(3, 40)))
     for cell in (3, 8, 24):
         pattern += chance.between(0.03, 0.35) * chance.smooth(size, cell)
-    return _modulated(chance, ground, pattern, chance.between(0.04, 0.2))
+    scene = _modulated(chance, ground, pattern, chance.between(0.04, 0.2))
+    if chance.odds(0.5):
+        shade = chance.smooth(size, chance.between(12, 60)) - chance.uniform(1.3, 2.2)
+        shadow = chance.uniform(0.1, 0.4) * blurred(scene, chance.between(0.4, 1.5))
+        scene += np.clip(0.5 + 10 * shade, 0, 1)[..., None] * (shadow - scene)
+    return scene
 
 
 def shading(chance: Chance, size: int) -> np.ndarray:

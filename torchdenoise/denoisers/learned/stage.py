@@ -74,32 +74,46 @@ class _Weights(NamedTuple):
 def _refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     scene, own = Scene(*rest[: len(Scene._fields)]), _Weights(*rest[len(Scene._fields) :])
     analysis, synthesis = (f - f.mean((1, 2), keepdim=True) for f in (own.analysis, own.synthesis))
-    a, k, log_w, log_floor, *trust = own.constants.unbind(1)
+    a, k, log_w = own.constants[:, :3].unbind(1)
     variances = band_variances(scene.spectrum, own.scales, analysis)
-    precision = scene.precision / variances[..., None, None]
-    floor, image = log_floor.exp()[:, None, None], scene.noisy - noise
-
-    energy = band_energies(image, scene.guide, analysis)
-    evidence = torch.addcmul(floor, energy[0], precision).log()
-    inputs, following = evidence, None
-    if scene.guide is not None:
-        guide_energy, cross = torch.addcmul(floor, energy[1], precision), energy[2] * precision
-        inputs = torch.cat([evidence, guide_energy.log(), cross.abs().log1p()], 1)
-        # Where colour follows brightness, the guide's bands predict ours, by this factor.
-        totals = [F.avg_pool2d(v.sum(1, keepdim=True), 3, 1, 1) for v in (cross, guide_energy)]
-        following = totals[0] / totals[1] * trust[0][:, None, None]
-
-    tilt = F.linear(scene.spectrum.mean(2).log(), own.read[:, -SCALES - 1 : -1], own.read[:, -1])
-    state = _dense(state + tilt[..., None, None], own.read[:, : -SCALES - 1], inputs)
-    spread = _filtered(state, own.spread[:, :-1], own.spread[:, -1], dilation)
-    hidden = _dense(own.gate[:, -1, None, None], own.gate[:, :-1], spread).relu()
-    state = _dense(own.mix[:, -1, None, None].add(state, alpha=0.5), own.mix[:, :-1], hidden)
-    nearby = _filtered(evidence, own.window[:, :-1], own.window[:, -1] + own.write[:, -1], 1)
-    ratio = F.hardtanh(_dense(nearby, own.write[:, :-1], state), -20, 20).exp()
-
+    precision, image = scene.precision / variances[..., None, None], scene.noisy - noise
+    # Each step is a function, so that its maps are freed before the next makes its own.
+    evidence, following = _evidence(own, band_energies(image, scene.guide, analysis), precision)
+    state = _informed(own, state, evidence, scene.spectrum, dilation)
+    ratio = _signal_to_noise(own, state, evidence[:, : len(analysis)])
     weight = ratio * (precision * log_w.exp()[:, None, None])
     terms = analysis, synthesis, a, k, ratio, weight, following
     return shrink_bands(image, noise, scene.guide, *terms), state
+
+
+def _evidence(
+    own: _Weights, energies: tuple[Tensor, ...], precision: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """Log energies over the noise; and the factor by which a guide's bands predict ours."""
+    floor = own.constants[:, 3, None, None].exp()
+    evidence = torch.addcmul(floor, energies[0], precision).log()
+    if len(energies) == 1:
+        return evidence, None
+    guide, cross = torch.addcmul(floor, energies[1], precision), energies[2] * precision
+    totals = [F.avg_pool2d(v.sum(1, keepdim=True), 3, 1, 1) for v in (cross, guide)]
+    following = totals[0] / totals[1] * own.constants[:, 4, None, None]
+    return torch.cat([evidence, guide.log(), cross.abs().log1p()], 1), following
+
+
+def _informed(
+    own: _Weights, state: Tensor, evidence: Tensor, spectrum: Tensor, dilation: int
+) -> Tensor:
+    tilt = F.linear(spectrum.mean(2).log(), own.read[:, -SCALES - 1 : -1], own.read[:, -1])
+    state = _dense(state + tilt[..., None, None], own.read[:, : -SCALES - 1], evidence)
+    hidden = _filtered(state, own.spread[:, :-1], own.spread[:, -1], dilation)
+    hidden = _dense(own.gate[:, -1, None, None], own.gate[:, :-1], hidden).relu()
+    return _dense(own.mix[:, -1, None, None].add(state, alpha=0.5), own.mix[:, :-1], hidden)
+
+
+def _signal_to_noise(own: _Weights, state: Tensor, evidence: Tensor) -> Tensor:
+    logs = _filtered(evidence, own.window[:, :-1], own.window[:, -1] + own.write[:, -1], 1)
+    logs = _dense(logs, own.write[:, :-1], state)
+    return F.hardtanh(logs, -20, 20).exp()
 
 
 def band_variances(spectrum: Tensor, scales: Tensor, filters: Tensor) -> Tensor:

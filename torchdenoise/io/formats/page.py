@@ -92,6 +92,15 @@ class Page:
         return indices.reshape(self.pixels.shape[:2]).astype(np.uint8), rows[first]
 
 
+def holds_nodata(pixels: np.ndarray, nodata: float) -> np.ndarray:
+    if pixels.dtype.kind != "f":
+        return pixels == nodata
+    with np.errstate(over="ignore"):
+        if 1e30 < abs(nodata) < np.inf:  # Its text may have been rounded, as -3.4028e38 is.
+            return np.abs(pixels / nodata - 1) <= 1e-4
+        return pixels == pixels.dtype.type(nodata)  # NumPy 1 would compare as float64.
+
+
 def check_size(height: int, width: int, limit: int) -> None:
     """Refuse an image from its header, before any memory is set aside for it."""
     if height * width > limit:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from ..page import holds_nodata
+
 
 class Companion(NamedTuple):
     """The page `number`: a copy that is made anew from the result, or else kept as it is."""
@@ -51,11 +53,9 @@ def reduced(pixels: np.ndarray, height: int, width: int, nodata: float | None) -
         image = Image.fromarray(plane.astype("f4"))
         return np.asarray(image.resize((width, height), Image.Resampling.BOX))
 
-    if nodata is not None and pixels.dtype.kind == "f":
-        nodata = pixels.dtype.type(nodata)  # NumPy 1 would compare as float64.
     small = np.empty((height, width, pixels.shape[2]), pixels.dtype)
     for channel, plane in enumerate(np.moveaxis(pixels, -1, 0)):
-        valid = np.isfinite(plane) if nodata is None else np.isfinite(plane) & (plane != nodata)
+        valid = np.isfinite(plane) & (nodata is None or ~holds_nodata(plane, nodata))
         shares = mean(valid)
         means = mean(np.where(valid, plane, 0)) / np.where(shares > 0, shares, 1)
         small[..., channel] = means if pixels.dtype.kind == "f" else means.round()
