@@ -70,7 +70,7 @@ OTHERS = [
     *(td.MedianDeviationThreshold(), td.WaveletWiener(), td.BivariateShrink()),
     *(td.ContextThreshold(), td.LocalWiener(), td.MedianFilter(), td.AutoDenoiser()),
     *(td.WienerDeconvolution(PSF), td.ConstrainedLeastSquares(PSF), td.ForWaRD(PSF)),
-    td.PlugAndPlayDeconvolution(PSF),
+    *(td.RichardsonLucy(PSF), td.PlugAndPlayDeconvolution(PSF)),
 ]
 WRAPPERS = td.CycleSpin, td.VarianceStabilized, td.Pipeline, td.Tiled
 

@@ -14,10 +14,14 @@ import numpy as np
 import pywt.data
 from common import Targets, table
 
+from torchdenoise.cli.methods import DEBLURRERS
+
 CASES = [
     ("100 megapixels, 16-bit grey TIFF", (10000, 10000), 16, "tif", "mixed-prior-bayes"),
     ("100 megapixels, 16-bit RGB TIFF", (10000, 10000, 3), 16, "tif", "mixed-prior-bayes"),
     ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "auto"),
+    ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "forward"),
+    ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "plug-and-play"),
 ]
 
 
@@ -36,7 +40,8 @@ def main() -> int:
             # Elsewhere, since a child's peak memory starts from its parent's.
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 pool.submit(make, source, shape, bits).result()
-            words = "run", source, "-o", Path(folder, "out"), "--method", method
+            command = ("deblur", "--psf", "disk:3") if method in DEBLURRERS else ("run",)
+            words = *command, source, "-o", Path(folder, "out"), "--method", method
             start = time.perf_counter()
             child = subprocess.Popen(
                 [sys.executable, "-m", "torchdenoise", *words], stdout=sys.stderr
@@ -46,7 +51,7 @@ def main() -> int:
                 raise RuntimeError(f"the run on {name} failed")
         gigabytes = usage.ru_maxrss * 1024 / 1e9
         rows.append([name, f"`{method}`", f"{time.perf_counter() - start:.0f}", f"{gigabytes:.1f}"])
-        targets.at_most(f"{name}: GB", gigabytes, 3)
+        targets.at_most(f"{name}, {method}: GB", gigabytes, 3)
     table("Large files, from start to exit", ["file", "method", "seconds", "peak GB"], rows)
     return targets.report()
 

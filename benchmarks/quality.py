@@ -1,4 +1,4 @@
-"""Quality on white noise and camera shake, with the peers in the same run."""
+"""Quality on white noise and on blur, with the peers in the same run."""
 
 import statistics
 import sys
@@ -8,9 +8,10 @@ from pathlib import Path
 
 import bm3d
 import cv2
+import deblurring
 import numpy as np
 import torch
-from common import Targets, data_parser, figures, mean_score, read, score, table
+from common import Targets, data_parser, figures, mean_score, read, table
 from skimage.restoration import denoise_wavelet
 from torch import Tensor
 
@@ -104,27 +105,7 @@ def speed(data: Path, targets: Targets, _: int) -> None:
     table("Seconds for a grey image", ["", "`LearnedShrinkage`", "`bm3d`", "speed-up"], rows)
 
 
-def shake(data: Path, targets: Targets, _: int) -> None:
-    kinds = (
-        td.WienerDeconvolution,
-        td.VagueletteDeconvolution,
-        td.ForWaRD,
-        td.PlugAndPlayDeconvolution,
-    )
-    frame, scores = (..., slice(16, -16), slice(16, -16)), []
-    for kernel in sorted((data / "levin").glob("*.txt")):
-        psf = np.loadtxt(kernel)
-        for seed, scene in enumerate(images_in(data / "set12")[:7]):
-            y = td.add_noise(td.psf.blur(scene, psf)[frame], 2.55, seed=seed)
-            scores.append([score(x, scene[frame]) for x in (y, *(kind(psf)(y) for kind in kinds))])
-    means = np.mean(scores, 0)
-    header = ["input", *(f"`{kind.__name__}`" for kind in kinds)]
-    table("Camera shake, 1% noise, not circular", header, [[f"{mean:.2f}" for mean in means]])
-    targets.at_least("ForWaRD over the input", means[3] - means[0], 3)
-    targets.at_least("plug-and-play over ForWaRD", means[4] - means[3], 1)
-
-
-PARTS = {part.__name__: part for part in (white, beside_bm3d, speed, shake)}
+PARTS = {part.__name__: part for part in (white, beside_bm3d, speed, *deblurring.PARTS)}
 
 if __name__ == "__main__":
     parser = data_parser(__doc__)

@@ -98,6 +98,7 @@ def _cases() -> tuple[list[tuple], list[tuple]]:
         ),
         ("", td.VagueletteDeconvolution(peers.PSF, **told), *lucy),
         ("", td.ForWaRD(peers.PSF, **told), *lucy),
+        ("10 iterations", td.RichardsonLucy(peers.PSF, 10), *lucy[:2], True),
         ("4 shifts", td.CycleSpin(BAYES, 4), "scikit-image `cycle_spin`", peers.cycle_spin, True),
         ("of BayesShrink", td.VarianceStabilized(td.WaveletThreshold(**DB4)), *thresholding),
         ("of two", td.Pipeline(td.MedianFilter(), BAYES), *thresholding),

@@ -41,6 +41,7 @@ DEBLURRERS = {
         PSF, td.ModifiedWiener(), steps=2, **options
     ),
     "forward": partial(td.ForWaRD, PSF, levels=2, border="periodic"),
+    "richardson-lucy": partial(td.RichardsonLucy, PSF, max_iterations=5),
     "vaguelette": partial(td.VagueletteDeconvolution, PSF, levels=2, border="periodic"),
 }
 COMPOSED = {

@@ -140,6 +140,7 @@ def test_a_noise_map_acts_locally(make):
 @pytest.mark.parametrize(("a", "b"), [(1e-6, 3e-6), (65535, -1000)])
 def test_scale_and_offset_pass_through(make, a, b):
     module, x = make(), noisy(3, 20, 24, dtype=torch.float64)
+    b *= not isinstance(module, td.RichardsonLucy)  # It counts from 0.
     close((module(a * x + b, a * 0.1) - b) / a, module(x, 0.1), 1e-7)
     close((module(a * x + b) - b) / a, module(x), 1e-7)
     error = (module((a * x + b).float(), a * 0.1) - b) / a - module(x, 0.1)

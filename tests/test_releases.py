@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 
 import torchdenoise as td
-from tests.catalogue import MODULES
+from tests.catalogue import DEBLURRERS, MODULES
 from tests.support import ROOT, close
 
 ARCHIVE = zipfile.ZipFile(ROOT / "tests/fixtures/release-0.1.0.zip")
@@ -39,7 +39,8 @@ def test_results_are_as_they_were(name, opened, tmp_path):
     x, noise_map, profile = pickle.loads(ARCHIVE.read("inputs.pickle"))
     sigmas = {"blind": None, "told": 0.1, "map": noise_map, "profile": profile}
     for kind, result in safetensors.torch.load(ARCHIVE.read(f"{name}/results.safetensors")).items():
-        if (name, kind) == ("auto", "blind"):  # Each release measures the noise as best it can.
+        # Each release measures the noise as best it can, and 0.1.0 deblurred by a map's mean.
+        if (name, kind) == ("auto", "blind") or (name in DEBLURRERS and kind != "told"):
             continue
         close(module(x, sigmas[kind])[..., ::2, ::2], result, 1e-6)
 
@@ -49,7 +50,7 @@ def test_an_old_pickle_is_a_whole_module_of_today(name, tmp_path):
     old, new = from_pickle(name, tmp_path), from_file(name, tmp_path)
     assert repr(old) == repr(new)
     torchs = vars(torch.nn.Module()).keys()
-    for before, now in zip(old.modules(), new.modules(), strict=True):
+    for (_, before), (_, now) in zip(*(sorted(m.named_modules()) for m in (old, new)), strict=True):
         assert vars(before).keys() - torchs == vars(now).keys() - torchs
     td.save(old, tmp_path / "again")
     torch.testing.assert_close(td.load(tmp_path / "again").state_dict(), new.state_dict())

@@ -12,6 +12,7 @@ from .deblur.deblurrer import Deblurrer, Problem
 from .deblur.forward import ForWaRD
 from .deblur.least_squares import ConstrainedLeastSquares
 from .deblur.plug_and_play import PlugAndPlayDeconvolution
+from .deblur.richardson_lucy import RichardsonLucy
 from .deblur.vaguelette import VagueletteDeconvolution
 from .deblur.wiener import WienerDeconvolution
 from .denoisers.bivariate import BivariateShrink
@@ -60,6 +61,7 @@ __all__ = [
     "Pipeline",
     "PlugAndPlayDeconvolution",
     "Problem",
+    "RichardsonLucy",
     "SigmaFilter",
     "Statistic",
     "Tiled",

@@ -13,10 +13,10 @@ from .core.groups import in_groups
 from .core.tiles import Tile, in_tiles
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .inputs.arguments import Numbers
-from .inputs.images import as_batch, as_float, from_batch
+from .inputs.images import as_float, from_batch, with_pixels
 from .noise.clipping import unclipped
 from .noise.estimate import white_sigma
-from .noise.estimator import NoiseEstimator, sample
+from .noise.estimator import HasEstimator, NoiseEstimator, sample
 from .noise.profile import WAVELET, NoiseProfile, noise_on
 from .noise.spikes import SPIKES_HALO, without_spikes
 from .noise.toning import TONING_HALO, untoned
@@ -24,7 +24,7 @@ from .tunable import Tunable
 from .wavelets import DWT
 
 
-class AutoDenoiser(ImageModule):
+class AutoDenoiser(HasEstimator, ImageModule):
     """Measures the noise's profile with a small network, and removes it with `LearnedShrinkage`.
 
     Given a σ, it takes the noise to be white. Lone pixels far beyond the noise, such as hot ones,
@@ -63,16 +63,6 @@ class AutoDenoiser(ImageModule):
             settings.append(Tunable("sigma", sigma, zero=True))
         self._register(learnable, *settings)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the estimator, which every release brings its own of."""
-        state = super().__getstate__()
-        state["_modules"] = {k: v for k, v in state["_modules"].items() if k != "estimator"}
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.estimator = NoiseEstimator().to(self.settings["strength"].start)
-
     def _checked(self, name: str, value: Any) -> Any:
         if name == "color":
             self.shrinkage.color = value
@@ -81,9 +71,7 @@ class AutoDenoiser(ImageModule):
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
         """The noise measured in `x`, which any wavelet denoiser takes as its `sigma`."""
-        batch = as_batch(x)
-        if batch.numel() == 0:
-            raise ValueError(f"x holds no pixels to measure; got shape {tuple(x.shape)}")
+        batch = with_pixels(x)
         with full_precision(batch.device.type):
             return self._profile(*_sampled(batch))
 

@@ -57,7 +57,7 @@ class ImageModule(Configurable):
         if not self._takes_profile:
             raise TypeError(
                 f"sigma is a noise profile, which {type(self).__name__} cannot use. Give it to a "
-                "wavelet denoiser or LearnedShrinkage, or give a number here"
+                "wavelet denoiser, LearnedShrinkage or a deblurrer, or give a number here"
             )
         return sigma.checked_for(as_batch(x).shape, like)
 

@@ -5,17 +5,19 @@ A PSF's centre is the entry `[h // 2, w // 2]`, and blurring is true convolution
 """
 
 import math
+import warnings
 from numbers import Real
 
 import torch
 from torch import Tensor
 
 from .deblur.fourier import checked_psf, filtered, psf_for, transfer_function
+from .deblur.measured import prepared
 from .inputs.arguments import WIDEST_BLUR, WIDEST_PSF, Numbers, brief, choice, integer, number
 from .inputs.images import from_batch, to_batch
 from .ops.borders import extend
 
-__all__ = ["blur", "disk", "gaussian", "motion"]
+__all__ = ["blur", "disk", "gaussian", "motion", "prepare"]
 
 _SUBSAMPLES = 16  # Points a pixel, along each axis, at which a shape's coverage is taken.
 
@@ -60,6 +62,28 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
     beyond = ((right * cos + up * sin).abs() - reach).clamp(min=0)
     weights = (1 - torch.hypot(beyond, up * cos - right * sin)).clamp(min=0)
     return weights / weights.sum()
+
+
+def prepare(measured: Numbers) -> Tensor:
+    """A PSF from a bead's image or an FFT's layout, with a warning for each correction.
+
+    An even background and the noise around the spot are taken away. A spot that is off centre, or
+    split over the corners, is moved to the middle, and an empty surround is cut off. A sound PSF
+    is only scaled. One with no bright spot is refused.
+
+    Args:
+        measured: `(h, w)`, or `(C, h, w)` for channels that are to be moved alike.
+
+    >>> bead = 100 + 9000 * torch.nn.functional.pad(disk(2), (10, 20, 15, 15))
+    >>> with warnings.catch_warnings(record=True):
+    ...     prepare(bead).shape
+    torch.Size([5, 5])
+    """
+    notes: list[str] = []
+    psf = prepared(measured, notes.append)
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, stacklevel=2)
+    return psf.to(measured.device) if isinstance(measured, Tensor) else psf
 
 
 def blur(x: Tensor, psf: Numbers, border: str = "symmetric") -> Tensor:

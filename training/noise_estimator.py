@@ -55,17 +55,23 @@ class Examples(NamedTuple):
     kinds: Tensor
 
 
+def _noise_of(exposure: Exposures) -> np.ndarray:
+    """What differs between two exposures, so that what a JPEG does to both of them is none."""
+    if exposure.device == "counter":  # Where few photons happened to fall, there is less noise.
+        return exposure.first - exposure.clean
+    return (exposure.first - exposure.second) / np.float32(math.sqrt(2))
+
+
 @torch.no_grad()
 def examples_of(exposures: list[Exposures]) -> Examples:
-    """Noise is what differs between two exposures, so what a JPEG does to both of them is none."""
-    pairs = np.stack([(exposure.first, exposure.second) for exposure in exposures], 1)
-    first, second = torch.from_numpy(pairs).movedim(-1, 2).contiguous()
+    pictures = np.stack([(e.first, e.second, _noise_of(e)) for e in exposures], 1)
+    first, second, noise = torch.from_numpy(pictures).movedim(-1, 2).contiguous()
     blocks = features.describe_blocks(first, _TAPS)
     if first.shape[1] == 3:
-        first, second = to_opponent(first), to_opponent(second)
-    difference, total = (
+        first, second, noise = map(to_opponent, (first, second, noise))
+    noise, difference, total = (
         features.block_energies(features.detail_bands(x / blocks.level.sqrt(), _TAPS))
-        for x in (first - second, first + second)
+        for x in (noise, first - second, first + second)
     )
     local = local_brightness(first, True)[..., ::2, ::2] - blocks.darkest
     local = (local / (blocks.brightest - blocks.darkest + 1e-9)).clamp(0, 1)[:, 0]
@@ -78,7 +84,7 @@ def examples_of(exposures: list[Exposures]) -> Examples:
         _GRAIN if e.device == "none" else _ROUNDING if e.exact else _UNSEEN for e in exposures
     ]
     floor = torch.tensor(errors).square() / blocks.level.flatten()
-    noise = features.smoothed(difference.flatten(1, 3)).view_as(difference) / 2
+    noise = features.smoothed(noise.flatten(1, 3)).view_as(noise)
     signal = (total - difference).clamp(min=0) / 4
     seen = blocks.features.half(), blocks.brightness, knots.half()
     return Examples(

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from PIL import Image
 
@@ -147,3 +148,31 @@ def test_low_counts_draw_a_warning_and_are_kept_as_floats(cli, folder):
     assert load("a.tif").sum() == pytest.approx(counts.sum(), rel=0.03)
     assert "TIFF can" in cli("run", "counts.png", "-o", "b.png", "--dtype", "float32")[2]
     assert "warning" not in cli("run", "noisy.png", "-o", "c.png")[2]
+
+
+def test_a_bead_image_is_corrected_or_refused_by_name(cli, folder):
+    psf = td.psf.gaussian(1.5)
+    Image.fromarray(td.psf.blur(CLEAN, psf).numpy()).save("blurred.png")
+    bead = 100 + 5e4 * np.pad(psf, (5, 30))
+    Image.fromarray(np.random.default_rng(0).normal(bead, 2).astype("u2")).save("bead.tif")
+    words = "deblur", "blurred.png", "-o", "a.png", "--method", "forward", "--psf"
+    errors = cli(*words, "bead.tif")[2]
+    assert "--psf bead.tif: the PSF has a background" in errors and "off centre" in errors
+    assert td.psnr(load("a.png"), CLEAN) > td.psnr(load("blurred.png"), CLEAN) + 2
+    np.save("dark.npy", 9000 - bead)
+    status, _, errors = cli(*words, "dark.npy")
+    assert status == 1 and "--psf dark.npy: the PSF is dark" in errors
+
+
+def test_deblur_keeps_nodata_and_shows_its_tiles(cli, folder, monkeypatch):
+    seen = td.add_noise(td.psf.blur(CLEAN.short(), td.psf.disk(2)), 1, seed=0)
+    seen[40:50, 30:60] = -9999
+    tifffile.imwrite("a.tif", seen.numpy(), extratags=[(42113, "s", 0, "-9999")])
+    passes = []
+    monkeypatch.setattr(td.Tiled.__init__, "__defaults__", (48, None))
+    monkeypatch.setattr("torchdenoise.cli.restore.tqdm", lambda t, **_: passes.append(len(t)) or t)
+    assert cli("deblur", "a.tif", "-o", "b.tif", "--psf", "disk:2", "--method", "forward")[0] == 0
+    result, valid = torch.tensor(tifffile.imread("b.tif")), seen > -9999
+    assert passes == [4] and torch.equal(result > -9999, valid)
+    errors = [(x - CLEAN)[valid].float().std() for x in (result, seen)]
+    assert errors[0] < 0.6 * errors[1]

@@ -5,7 +5,7 @@ import torch
 
 import torchdenoise as td
 from tests.catalogue import COMPOSED, DENOISERS
-from tests.support import close, noisy, photograph
+from tests.support import close, noisy
 from torchdenoise.compose.tiled import obstacle_to_tiling
 
 MAKERS = {name: make for name, make in (DENOISERS | COMPOSED).items() if name != "universal"}
@@ -48,7 +48,8 @@ def test_the_module_only_ever_sees_tiles(monkeypatch):
 
 
 def test_what_spans_the_image_is_refused():
-    for module in (td.ForWaRD([[1]]), td.WaveletThreshold(border="periodization"), torch.nn.ReLU()):
+    wrapping = td.ForWaRD([[1]], border="periodic"), td.WaveletThreshold(border="periodization")
+    for module in (*wrapping, torch.nn.ReLU()):
         assert type(module).__name__ in obstacle_to_tiling(td.Pipeline(module))
         with pytest.raises(ValueError, match="whole image"):
             td.Tiled(td.Pipeline(module))
@@ -77,13 +78,6 @@ def test_a_profile_and_several_images_in_tiles():
     module, x = td.MixedPriorBayes(wavelet="haar", levels=2), noisy(2, 3, 70, 150).double()
     profile = td.AutoDenoiser().noise_profile(x * torch.tensor([1, 3]).view(2, 1, 1, 1))
     close(td.Tiled(module, 40)(x, profile), module(x, profile), 1e-10)
-
-
-def test_a_halo_lets_a_deblurrer_be_tiled():
-    psf, clean = td.psf.gaussian(1.5), photograph(200, 200)
-    y, module = td.add_noise(td.psf.blur(clean, psf), 0.005, seed=0), td.ForWaRD(psf)
-    tiled = td.Tiled(module, 104, halo=24)(y)
-    assert 0 < abs(td.psnr(tiled, clean) - td.psnr(module(y), clean)) < 0.2
 
 
 def test_tiles_inside_a_compiled_model():

@@ -173,6 +173,11 @@ def may_overwrite(*tensors: Tensor) -> bool:
     return is_untransformed(*tensors) and not needs_grad(*tensors)
 
 
+def may_read(*tensors: Tensor) -> bool:
+    """Whether values may be looked at, to skip work that would change nothing."""
+    return _is_eager_cpu(list(tensors))
+
+
 def full_precision(device_type: str) -> AbstractContextManager[Any]:
     if device_type != "meta" and torch.is_autocast_enabled(device_type):
         return torch.autocast(device_type, enabled=False)

@@ -25,8 +25,9 @@ DENOISERS = {
 }
 DEBLURRERS = {
     "plug-and-play": ("PlugAndPlayDeconvolution", "the best result"),
+    "richardson-lucy": ("RichardsonLucy", "photon counts; never negative"),
     "forward": ("ForWaRD", "nearly as good, and much faster"),
-    "vaguelette": ("VagueletteDeconvolution", "mild blur with heavy noise"),
+    "vaguelette": ("VagueletteDeconvolution", "the method of Jun et al. (2009)"),
     "wiener": ("WienerDeconvolution", "the fastest"),
     "constrained-least-squares": ("ConstrainedLeastSquares", "as fast, and smoother"),
 }

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from ..auto import AutoDenoiser
 from ..compose.tiled import Tiled, obstacle_to_tiling
+from ..core.tiles import watching
+from ..deblur.deblurrer import Deblurrer
+from ..inputs.images import as_float, from_batch
 from ..inputs.safeguards import check_sigma, sample, watch_rounding
 from ..io.formats import Page, read_pages
 from ..io.formats.page import holds_nodata
@@ -75,10 +80,13 @@ def restore_page(
     def restore(x: Tensor) -> Tensor:
         check_sigma(x, module._default_sigma(torch.empty(())) if sigma is None else sigma, warn)
         run = partial(_as_its_channels_are, module, page, sigma)
+        if missing is not None and isinstance(_untiled(module), Deblurrer):
+            run = partial(_with_holes, run, missing)
         remedy = "use --dtype float32, and a TIFF to hold it"
         return run(x) if page.top == 1 else watch_rounding(run, x, warn, remedy)
 
-    result = around(restore, x, missing)
+    with watching(partial(tqdm, unit=" tiles", leave=False, delay=1, disable=None)):
+        result = around(restore, x, missing)
     if page.extra and _has_noisy_extra(page) and not torch.equal(sample(result), sample(x)):
         warn("its last channel is marked as alpha or extra, and keeps its noise")
     colours = result.movedim(0, -1).numpy(force=True)
@@ -87,9 +95,17 @@ def restore_page(
     np.copyto(page.colours, colours, where=page.nodata is None or colours != page.nodata)
 
 
+def _untiled(module: Any) -> Any:
+    return module.module if isinstance(module, Tiled) else module
+
+
+def _with_holes(deblur: Callable[[Tensor], Tensor], missing: Tensor, x: Tensor) -> Tensor:
+    """A mirrored filling does not fit the blur, and a deblurrer finds one that does."""
+    return from_batch(deblur(as_float(x).masked_fill(missing, torch.nan)).nan_to_num(), x)
+
+
 def _as_its_channels_are(module: Any, page: Page, sigma: float | None, x: Tensor) -> Tensor:
-    inner = module.module if isinstance(module, Tiled) else module
-    if isinstance(inner, AutoDenoiser):
+    if isinstance(inner := _untiled(module), AutoDenoiser):
         color = "independent" if page.unrelated and len(x) > 1 else inner.color
         return by_kind(module, color, x, sigma, page.notes.append)
     if page.unrelated and len(x) == 3:

@@ -18,13 +18,14 @@ class Tiled(Wrapper):
 
     Our own modules state their halo and grid. They first measure what they need of the whole
     image, such as σ or a band's variance, and then apply it to each tile. Their `forward` and its
-    hooks run once, on the whole image. Any other module is called on each tile.
+    hooks run once, on the whole image. Any other module is called on each tile. A deblurrer's tiles
+    give nearly, and not exactly, its result.
 
     Args:
         module: Any module that keeps the shape of its input.
         tile: The most pixels a side that a tile adds to the result.
-        halo: How many pixels each way the parts look that do not state it: deblurrers, and modules
-            from other libraries. Those need it, and show seams if they look further.
+        halo: How many pixels each way the parts look that do not state it, such as modules from
+            other libraries. Those need it, and show seams if they look further.
 
     >>> import torchdenoise as td
     >>> x, module = torch.rand(100, 100), td.WaveletThreshold(wavelet="haar", levels=2)
@@ -80,5 +81,6 @@ def obstacle_to_tiling(module: nn.Module) -> str | None:
         return next(filter(None, map(obstacle_to_tiling, parts)), None)
     if isinstance(module, ImageModule) and getattr(module, "halo", None) is not None:
         return None
-    wraps = " with border='periodization'" * (getattr(module, "border", "") == "periodization")
+    border = getattr(module, "border", None)
+    wraps = f" with border={border!r}" * (border in ("periodization", "periodic"))
     return f"each pixel from {type(module).__name__}{wraps} may depend on the whole image"

@@ -1,6 +1,6 @@
 """Working through a large image in overlapping tiles."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import product
@@ -26,6 +26,12 @@ class Tile(NamedTuple):
     def of(self, values: Any) -> Any:
         """This tile of an image, or of a map that broadcasts to it. Anything else serves all."""
         return _sliced(values, self.read) if isinstance(values, Tensor) else values
+
+    def mask(self, like: Tensor) -> Tensor:
+        """1 on the part to keep of what is read, and 0 on its halo."""
+        mask = like.new_zeros(like.shape[-len(self.size) :])
+        mask[self.keep] = 1
+        return mask[None, None]
 
     def owned(self, samples: Tensor, step: int) -> Tensor:
         """Of samples `step` pixels apart, those that this tile and no other counts, in a row."""
@@ -71,7 +77,7 @@ def in_tiles(function: Callable[[Tile], Tensor], layout: list[Tile]) -> Tensor:
         return function(layout[0])
     result: Any = None
     with tiling(None):  # A tile is not tiled again.
-        for tile in layout:
+        for tile in watched(layout):
             piece = function(tile)[last_axes(tile.keep)]
             if result is None:  # Made from a piece, so that under vmap it has any input's axis.
                 result = piece.new_empty((*piece.shape[: -len(tile.size)], *tile.size))
@@ -105,6 +111,24 @@ def tiling(asked: Tiling | None) -> Iterator[None]:
         yield
     finally:
         _tiling.reset(token)
+
+
+Watcher = Callable[[list[Tile]], Iterable[Tile]]
+_watcher: ContextVar[Watcher] = ContextVar("watcher", default=iter)
+
+
+@contextmanager
+def watching(watcher: Watcher) -> Iterator[None]:
+    """Has each pass over tiles run through `watcher`, which may show its progress."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def watched(layout: list[Tile]) -> Iterable[Tile]:
+    return layout if torch.compiler.is_dynamo_compiling() else _watcher.get()(layout)
 
 
 def asked_tiling() -> Tiling | None:

@@ -1,63 +1,40 @@
-"""What the deblurrers share: the PSF, the borders, and a model of the image's spectrum."""
+"""The base of the deblurrers."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..backend.records import changed
+from ..backend.seam import full_precision
 from ..base import Denoiser, Learnable
 from ..core.groups import in_groups
-from ..core.tiles import Tile, in_tiles
+from ..core.tiles import Tile, asked_tiling, in_tiles
 from ..inputs.arguments import Numbers, choice
-from ..inputs.images import as_float
-from ..ops.borders import corner
+from ..inputs.images import from_batch, with_pixels
+from ..noise.estimator import HasEstimator, NoiseEstimator, sample
+from ..noise.profile import WAVELET, NoiseProfile
 from ..ops.channels import take_away
-from ..ops.color import BASIS, to_opponent
-from ..ops.geometry import Size
+from ..ops.color import BASIS, opponent_sigma
 from ..ops.guarded import root
-from ..ops.statistics import plane_mean
 from ..tunable import Tunable
-from .fourier import checked_psf, laplacian, psf_for, regularised_inverse, transfer_function
-from .margins import with_margins, without_ramp
-from .spectrum import PowerLaw, fit_power_law
+from ..wavelets.filters import filters_of
+from .counts import with_sharp_glare
+from .fourier import checked_psf, psf_for, trimmed
+from .noise import with_photon_line, with_stopband
+from .problem import Problem, removed_by
+from .scene import Blur, Scene, once, scene_of
+from .spectrum import Periodogram
+from .unseen import Frame, Recording, not_finite, recording_of
 
 
-class Problem(NamedTuple):
-    """What a `Deblurrer` is given to solve.
+class Deblurrer(HasEstimator, Denoiser):
+    """The base of the deblurrers. It deals with noise, colour, and all that was not observed.
 
-    Attributes:
-        y: `(N, C, H, W)` channels of mean 0 that are, or have been extended to be, circularly
-            blurred.
-        blur: The PSF's spectrum, as `torch.fft.rfft2` gives that of `y`.
-        sigma: `(N, C, 1, 1)`, or what broadcasts to it.
-        fit_law: Fits a power law to the sharp image's spectrum, which `law` is short for.
-        size: That of the part of `y` that was observed.
-        opponent: Whether the channels are luminance and chroma.
-    """
-
-    y: Tensor
-    blur: Tensor
-    sigma: Tensor
-    fit_law: Callable[[], PowerLaw]
-    size: Size
-    opponent: bool
-
-    @property
-    def law(self) -> PowerLaw:
-        return self.fit_law()
-
-    def wiener_filter(self, regularization: Tensor | float = 1.0) -> Tensor:
-        """The spectrum of the Wiener filter for `regularization` times the noise power."""
-        penalty = regularization * self.law.noise_to_signal(laplacian(self.y))
-        return regularised_inverse(self.blur, penalty)
-
-
-class Deblurrer(Denoiser):
-    """The base of the deblurrers. It deals with σ, colour and the borders of the frame.
-
-    A subclass writes `deconvolve`.
+    A subclass writes `deconvolve`. Without `sigma`, the noise's profile is measured as by
+    `AutoDenoiser`, and with the help of the PSF. NaN and infinities come back as they were, and do
+    not affect their neighbours.
 
     Args:
         psf: `(h, w)`, `(C, h, w)` or `(N, 1 or C, h, w)`, centred on `[h // 2, w // 2]`.
@@ -75,6 +52,8 @@ class Deblurrer(Denoiser):
 
     psf: Tensor
     _group = 2**18
+    _takes_profile = True
+    _taps = filters_of(WAVELET).analysis
 
     def __init__(
         self,
@@ -86,7 +65,7 @@ class Deblurrer(Denoiser):
         *settings: Tunable,
     ) -> None:
         super().__init__(sigma, color, learnable, *settings)
-        self.border = border
+        self.border, self.estimator = border, NoiseEstimator()
         psf = checked_psf(psf)
         if isinstance(psf, nn.Parameter):
             self.register_parameter("psf", psf)
@@ -110,35 +89,72 @@ class Deblurrer(Denoiser):
         # Channels that are blurred differently cannot be mixed.
         return super()._mixes_channels(x) and (self.psf.ndim == 2 or self.psf.shape[-3] == 1)
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        x, layout = as_float(x), self._layout(x, self.halo)
+    @property
+    def halo(self) -> int | None:
+        """Every pixel has a say in every other, but from further than this next to none."""
+        return None if self.border == "periodic" else 32 + 2 * max(trimmed(self.psf).shape[-2:])
+
+    @torch.no_grad()
+    def noise_profile(self, x: Tensor) -> NoiseProfile:
+        """The noise measured in `x` with the help of the PSF, which can be passed as `sigma`."""
+        batch = with_pixels(x)
+        with full_precision(batch.device.type):
+            recording = self._recording(batch, psf_for(self.psf, batch))
+            blur = Blur(recording.psf, self.border == "periodic", self._mixes_channels(batch))
+            return self._profile(recording, blur, blur.periodogram(recording))
+
+    def _profile(self, recording: Recording, blur: Blur, seen: Periodogram) -> NoiseProfile:
+        part = recording.frame(sample(recording.x)).with_flat_holes().detach()
+        profile = self.estimator.profile(part, self._taps, blur.opponent)
+        profile = with_photon_line(profile, blur.channels(part))
+        return with_stopband(profile, Periodogram(*[v.detach() for v in seen]), blur.psf.detach())
+
+    def _recording(self, x: Tensor, psf: Tensor) -> Recording:
+        return recording_of(x, psf)
+
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        layout = self._layout(x, self.halo if asked_tiling() else None)
 
         def run(x: Tensor, sigma: Any, psf: Tensor) -> Tensor:
-            noise, opponent, *_ = self._measure(x, sigma, layout)
+            recording = self._recording(x, psf)
+            if len(layout) == 1:
+                recording = changed(recording, whole=recording.frame(x))
+            deblurred = self._plan(recording, sigma, layout)
 
-            def deblurred(tile: Tile) -> Tensor:
-                channels = to_opponent(tile.of(x)) if opponent else tile.of(x)
-                removed = self._blur_and_noise(channels, tile.of(noise), psf, opponent)
-                return take_away(tile.of(x), removed, BASIS if opponent else None)
+            def finished(tile: Tile) -> Tensor:
+                frame, part = recording.on(tile), tile.of(x)
+                result = with_sharp_glare(deblurred(frame, tile), frame, psf, self.border)
+                result, missing = from_batch(result, part), not_finite(part)
+                return result if missing is None else torch.where(missing, part, result)
 
-            return in_tiles(deblurred, layout)
+            return in_tiles(finished, layout)
 
-        return in_groups(run, x, sigma, psf_for(self.psf, x), most=self._group)
+        psf = psf_for(self.psf, x)
+        return in_groups(run, x, sigma, psf, most=self._group, singly=len(layout) > 1)
 
-    def _blur_and_noise(self, x: Tensor, sigma: Tensor, psf: Tensor, opponent: bool) -> Tensor:
-        size, dims = tuple(x.shape[2:]), x.ndim - 2
-        x = x - corner(x, (1,) * dims)  # Makes a constant image exactly zero.
-        x = x - plane_mean(x, dims)
-        if sigma.shape[2:] != (1,) * dims:  # A Fourier filter is the same everywhere.
-            sigma = root(plane_mean(sigma * sigma, dims))
-        if self.border == "periodic":
-            fit = partial(fit_power_law, x, psf, sigma)
-            problem = Problem(x, transfer_function(psf, x), sigma, fit, size, opponent)
-            return x - self.deconvolve(problem)
-        x, added = without_ramp(x, psf)
-        law = fit_power_law(x, psf, sigma)
-        # The margin is a guess, whose error acts as a little noise even where there is none.
-        law = changed(law, noise_ratio=law.noise_ratio + 1e-4)
-        y = with_margins(x, psf, law)
-        problem = Problem(y, transfer_function(psf, y), sigma, lambda: law, size, opponent)
-        return x + added - corner(self.deconvolve(problem), size)
+    def _plan(
+        self, recording: Recording, sigma: Any, layout: list[Tile]
+    ) -> Callable[[Frame, Tile], Tensor]:
+        """Measure what the method needs of whole images, and return what deblurs a tile."""
+        scene = self._scene(recording, sigma)
+
+        def deblurred(frame: Frame, tile: Tile) -> Tensor:
+            removed = removed_by(self.deconvolve, frame, scene, tile)
+            return take_away(frame.pixels, removed, BASIS if scene.blur.opponent else None)
+
+        return deblurred
+
+    def _scene(self, recording: Recording, sigma: Any) -> Scene:
+        opponent = self._mixes_channels(recording.x)
+        if isinstance(sigma, NoiseProfile):
+            if sigma.opponent and not opponent:  # Only its map carries over to the channels.
+                pixels = recording.frame(recording.x).pixels.detach()
+                sigma = self._as_estimate(root(sigma.pixel_variance(pixels)))
+            else:
+                opponent = sigma.opponent
+        blur = Blur(recording.psf, self.border == "periodic", opponent)
+        seen = once(lambda: blur.periodogram(recording))
+        if isinstance(sigma, Tensor):
+            return scene_of(blur, opponent_sigma(sigma) if opponent else sigma, seen)
+        profile = self._profile(recording, blur, seen()) if sigma is None else sigma
+        return scene_of(blur, changed(profile, scales=self._as_estimate(profile.scales)), seen)

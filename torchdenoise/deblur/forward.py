@@ -74,10 +74,15 @@ class ForWaRD(Deblurrer, HasBasis):
         size = problem.y.shape[-2], problem.y.shape[-1]
         inverse = problem.wiener_filter(self.setting("regularization", problem.y))
         rough, response = filtered(problem.y, inverse), torch.fft.irfft2(inverse, size)
+        sigma = problem.sigma
+        if problem.noise_map is not None:  # The inverse spreads each pixel's noise about.
+            shares = response.square() / positive(plane_power(response))
+            spread = torch.fft.rfft2(shares, norm="forward")
+            sigma = sigma * root(filtered(problem.noise_map, spread))
 
         low, highs = self.pilot_basis(rough)
         multiple = self.setting("threshold", rough)
-        noises = band_variances(self.pilot_basis, response, problem.sigma)
+        noises = band_variances(self.pilot_basis, response, sigma)
         removed = [
             thresholded_away(high, multiple * root(noise), "garrote")
             for high, noise in zip(highs, noises, strict=True)
@@ -85,7 +90,7 @@ class ForWaRD(Deblurrer, HasBasis):
         pilot = rough - self.pilot_basis.inverse(torch.zeros_like(low), removed, size)
 
         low, highs = self.basis(rough)
-        noises = band_variances(self.basis, response, problem.sigma)
+        noises = band_variances(self.basis, response, sigma)
         removed = [
             high * (noise / positive(guess * guess + noise))
             for high, guess, noise in zip(highs, self.basis(pilot)[1], noises, strict=True)

@@ -5,7 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ..backend.seam import may_overwrite
 from ..inputs.arguments import WIDEST_PSF, Numbers, as_stored, brief, numbers
+from ..inputs.images import working_dtype
+
+SMALL_PSF = 64  # Pixels a side.
 
 
 def checked_psf(psf: Numbers) -> Tensor:
@@ -27,7 +31,7 @@ def checked_psf(psf: Numbers) -> Tensor:
 
 def psf_for(psf: Tensor, x: Tensor) -> Tensor:
     """The PSF with four axes and sum 1, for `(N, C, H, W)` images."""
-    kernel = psf.to(x)[(None,) * (4 - psf.ndim)]
+    kernel = trimmed(psf).to(x.device, working_dtype(x))[(None,) * (4 - psf.ndim)]
     if any(own not in (1, size) for own, size in zip(kernel.shape[:2], x.shape[:2], strict=True)):
         raise ValueError(
             f"psf of shape {tuple(psf.shape)} does not fit {x.shape[0]} image(s) of {x.shape[1]} "
@@ -36,7 +40,27 @@ def psf_for(psf: Tensor, x: Tensor) -> Tensor:
     return kernel / kernel.sum((-2, -1), keepdim=True)
 
 
-def _frequencies(like: Tensor, dim: int) -> Tensor:
+def trimmed(psf: Tensor) -> Tensor:
+    """A large PSF without its empty surround, which would only widen the margins.
+
+    This is the one place where a module waits for a value on a GPU.
+    """
+    is_readable = may_overwrite(psf) and not psf.is_meta
+    return without_surround(psf) if max(psf.shape[-2:]) > SMALL_PSF and is_readable else psf
+
+
+def without_surround(psf: Tensor) -> Tensor:
+    sizes = psf.detach().abs()
+    for dim in (-2, -1):
+        peaks = sizes.movedim(dim, 0).flatten(1).amax(1)
+        offsets = (peaks > 1e-8 * peaks.amax()).nonzero() - len(peaks) // 2
+        reach = int(offsets.abs().max()) if len(offsets) else len(peaks)
+        if 2 * reach + 1 < len(peaks):
+            psf = psf.narrow(dim, len(peaks) // 2 - reach, 2 * reach + 1)
+    return psf
+
+
+def frequencies(like: Tensor, dim: int) -> Tensor:
     size = like.shape[dim]
     return torch.arange(size // 2 + 1 if dim == -1 else size, device=like.device)
 
@@ -56,7 +80,7 @@ def transfer_function(psf: Tensor, like: Tensor) -> Tensor:
     spectrum = torch.complex(psf, torch.zeros_like(psf))
     for dim in spatial_axes(like):
         offsets = torch.arange(psf.shape[dim], device=psf.device) - psf.shape[dim] // 2
-        turns = (offsets[:, None] * _frequencies(like, dim) % like.shape[dim]).to(psf.dtype)
+        turns = (offsets[:, None] * frequencies(like, dim) % like.shape[dim]).to(psf.dtype)
         angles = turns * (-2 * math.pi / like.shape[dim])
         waves = torch.complex(angles.cos(), angles.sin())
         spectrum = (spectrum.transpose(dim, -1) @ waves).transpose(dim, -1)
@@ -67,7 +91,7 @@ def laplacian(like: Tensor) -> Tensor:
     """The spectrum of the discrete Laplacian, negated: about |ω|² at low frequencies."""
     total = like.new_zeros(())
     for dim in spatial_axes(like):
-        halves = _frequencies(like, dim).to(like.dtype) * (math.pi / like.shape[dim])
+        halves = frequencies(like, dim).to(like.dtype) * (math.pi / like.shape[dim])
         total = total + along((2 * halves.sin()) ** 2, dim)
     return total
 

@@ -41,4 +41,6 @@ class LinearDeblurrer(Deblurrer):
         chosen = "regularization" not in self.settings
         weight = self.setting("regularization_gain" if chosen else "regularization", problem.y)
         penalty = weight * self._penalty(problem, chosen)
-        return filtered(problem.y, regularised_inverse(problem.blur, penalty))
+        if not chosen:
+            return filtered(problem.y, regularised_inverse(problem.blur, penalty))
+        return problem.deconvolved(problem.y, penalty)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..ops.guarded import nonzero
+from ..backend.seam import recomputed
+from ..ops.guarded import nonzero, positive
 from ..ops.statistics import plane_mean
-from .fourier import along, filtered, laplacian, power, spatial_axes, transfer_function
-from .spectrum import PowerLaw
+from .conjugate import solve
+from .fourier import along, filtered, power, spatial_axes
 
 _STEPS = 12
 
@@ -32,45 +33,36 @@ def without_ramp(y: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
     return y, added
 
 
-def with_margins(y: Tensor, psf: Tensor, law: PowerLaw) -> Tensor:
-    """Zero-mean images, continued past the end of each axis until they wrap round."""
-    axes = spatial_axes(y)
-    counts = [_fast_size(y.shape[dim] + 2 * psf.shape[dim] + 8) - y.shape[dim] for dim in axes]
-    padding = [side for count in counts[::-1] for side in (0, count)]
-    margin = F.pad(y.new_zeros(y.shape[2:]), padding, value=1.0)
-    for dim, count in zip(axes, counts, strict=True):
-        y = _bridged(y, dim, count)
-    penalty = law.noise_to_signal(laplacian(y))
-    precision = penalty / (power(transfer_function(psf, y)) + penalty)
-
-    def inner(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum(axes, keepdim=True)
-
-    # Preconditioned conjugate gradients on the margin. The slack stops them once they converge.
-    unit = nonzero(inner(y, y)).sqrt()
-    preconditioner = 1 / (precision + 1e-3)
-    residual = -margin * filtered(y / unit, precision)
-    direction = margin * filtered(residual, preconditioner)
-    change = torch.zeros_like(y)
-    size = inner(residual, direction)
-    slack = 1e-8 * size + 1e-14
-    for left in range(_STEPS, 0, -1):
-        response = margin * filtered(direction, precision)
-        step = size / (inner(direction, response) + slack)
-        change = change.addcmul(step, direction)
-        if left == 1:
-            break
-        residual = residual.addcmul(-step, response)
-        eased = margin * filtered(residual, preconditioner)
-        size, earlier = inner(residual, eased), size
-        direction = eased.addcmul(size / (earlier + slack), direction)
-    return y + change * unit
+def margins_for(x: Tensor, psf: Tensor) -> list[int]:
+    """How many samples to add after each axis, so that nothing is blurred round the wrap."""
+    sides = zip(x.shape[2:], psf.shape[2:], strict=True)
+    return [_fast_size(side + 2 * width + 8) - side for side, width in sides]
 
 
-def _bridged(y: Tensor, dim: int, count: int) -> Tensor:
-    """Append `count` samples that run straight from the last one to the first."""
-    ramp = torch.arange(1, count + 1, dtype=y.dtype, device=y.device) / (count + 1)
-    return torch.cat([y, y.narrow(dim, -1, 1).lerp(y.narrow(dim, 0, 1), along(ramp, dim))], dim)
+def padded(x: Tensor, margins: list[int], value: float = 0.0) -> Tensor:
+    return F.pad(x, [side for count in margins[::-1] for side in (0, count)], value=value)
+
+
+def bridged(x: Tensor, margins: list[int]) -> Tensor:
+    """`x` with margins that run straight from each end to the opposite one."""
+    for dim, count in zip(spatial_axes(x), margins, strict=True):
+        ramp = torch.arange(1, count + 1, dtype=x.dtype, device=x.device) / (count + 1)
+        bridge = x.narrow(dim, -1, 1).lerp(x.narrow(dim, 0, 1), along(ramp, dim))
+        x = torch.cat([x, bridge], dim) if count else x
+    return x
+
+
+@recomputed
+def likeliest_change(y: Tensor, unknown: Tensor, blur: Tensor, penalty: Tensor) -> Tensor:
+    """What to add to `y` where `unknown` is 1. `penalty` is noise over signal by frequency."""
+    precision = penalty / positive(power(blur) + penalty)
+    eased = 1 / (precision + 1e-3)
+    return solve(
+        lambda change: unknown * filtered(change, precision),
+        -unknown * filtered(y, precision),
+        lambda residual: unknown * filtered(residual, eased),
+        _STEPS,
+    )
 
 
 def _fast_size(least: int) -> int:

@@ -4,18 +4,18 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
-from ..base import Learnable
+from ..base import ImageModule, Learnable
 from ..compose.parts import call_on_unit_range, checked_part
 from ..denoisers.learned_shrinkage import LearnedShrinkage
 from ..inputs.arguments import Numbers, integer
-from ..ops.color import from_opponent, to_opponent
+from ..ops.color import conversions, from_opponent, same
 from ..ops.guarded import nonzero, root
-from ..ops.statistics import plane_power
+from ..ops.statistics import plane_mean, plane_power
 from ..tunable import Tunable
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered, regularised_inverse
+from .uneven import NoiseLine, fitted, noise_line
 
 # Where the first and last σₖ lie between σ (0) and the image's deviation (1), on a log scale.
 _FIRST, _LAST = 0.8, 0.25
@@ -26,7 +26,9 @@ class PlugAndPlayDeconvolution(Deblurrer):
     """Alternates between denoising the estimate and fitting it to the blurred image.
 
     From a Wiener estimate, step k finds x minimising ‖h∗x − y‖² + weight·(σ/σₖ)²·‖x − z‖², and then
-    z = denoiser(x, σₖ). σₖ falls geometrically, between the image's deviation and σ.
+    z = denoiser(x, σₖ). σₖ falls geometrically, between the image's deviation and σ. Where
+    the noise rises with brightness, as that of photons does, both act on Anscombe's root of the
+    image, which also keeps it above black.
 
     Args:
         denoiser: Any module; `LearnedShrinkage()` by default. One from another library gets images
@@ -52,8 +54,8 @@ class PlugAndPlayDeconvolution(Deblurrer):
         denoiser: nn.Module | None = None,
         *,
         steps: int = 6,
-        schedule: Numbers = 1.0,
-        weight: Numbers = 0.23,
+        schedule: Numbers = 0.9,
+        weight: Numbers = 0.18,
         border: str = "unknown",
         sigma: Numbers | None = None,
         color: str = "auto",
@@ -77,25 +79,44 @@ class PlugAndPlayDeconvolution(Deblurrer):
         return super()._checked(name, value)
 
     def deconvolve(self, problem: Problem) -> Tensor:
-        y, blur, sigma, _, (height, width), opponent = problem
-        beyond = 0, y.shape[-1] - width, 0, y.shape[-2] - height
-        observed = F.pad(y.new_ones(height, width), beyond)
-        power, noise = plane_power(y), sigma * sigma
-        if opponent:
+        blur, (level, multiples) = problem.blur, self._levels(problem)
+        to_channels, to_pixels = conversions(problem.opponent)
+        y, line = to_pixels(problem.y), _line_of(problem)
+        stabilised, restored = (same, same) if line is None else (line.stabilised, line.restored)
+        if line is not None:  # Modules from other libraries take one σ an image.
+            ours = isinstance(self.denoiser, ImageModule)
+            level = level * (line.by_place if ours else plane_mean(line.by_place)).sqrt()
+
+        z = to_pixels(filtered(to_channels(stabilised(y)), problem.wiener_filter()))
+        for multiple, weight in zip(multiples, self.setting("weight", y), strict=True):
+            predicted, penalty = filtered(restored(z), blur), weight / multiple**2
+            misfit = to_pixels(problem.misfit(to_channels(predicted)))
+            if line is None:
+                x = z + filtered(misfit, regularised_inverse(blur, penalty))
+            else:
+                x = fitted(line, z, predicted, misfit, blur, penalty)
+            z = call_on_unit_range(self.denoiser, x, level * multiple)
+        return to_channels(restored(z))
+
+    def _levels(self, problem: Problem) -> tuple[Tensor, list[Tensor]]:
+        """σ, and each step's σₖ/σ."""
+        power = plane_power(problem.y) if problem.power is None else problem.power
+        noise = problem.sigma.square()
+        if problem.opponent:
             power, noise = power.mean(1, keepdim=True), noise.mean(1, keepdim=True)
         # With no noise to end at, the schedule would be too steep; and a guessed margin is noise.
         floored = torch.maximum(noise, 1e-5 * power)
-        noise = noise if self.border == "periodic" else floored
         log_contrast = torch.log1p(power / nonzero(floored)) / 2
-        schedule, weight = self.setting("schedule", y), self.setting("weight", y)
-        z = filtered(y, problem.wiener_filter())
-        for step in range(self.steps):
-            share = _FIRST + (_LAST - _FIRST) * step / max(1, self.steps - 1)
-            multiple = schedule[step] * torch.exp(share * log_contrast)
-            # The margin was never seen, so it asks for no correction.
-            misfit = observed * (y - filtered(z, blur))
-            x = z + filtered(misfit, regularised_inverse(blur, weight[step] / multiple**2))
-            x = from_opponent(x) if opponent else x
-            z = call_on_unit_range(self.denoiser, x, root(noise) * multiple)
-            z = to_opponent(z) if opponent else z
-        return z
+        shares = [_FIRST + (_LAST - _FIRST) * k / max(1, self.steps - 1) for k in range(self.steps)]
+        factors = zip(self.setting("schedule", power), shares, strict=True)
+        multiples = [factor * torch.exp(share * log_contrast) for factor, share in factors]
+        return root(noise if self.border == "periodic" else floored), multiples
+
+
+def _line_of(problem: Problem) -> NoiseLine | None:
+    if problem.noise_map is None or problem.trend is None:
+        return None
+    if not problem.opponent:
+        return noise_line(problem.y, problem.trend, problem.noise_map)
+    y, trend = from_opponent(problem.y), from_opponent(problem.trend)
+    return noise_line(y, trend, problem.noise_map[:, :1])

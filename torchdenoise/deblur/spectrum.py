@@ -1,17 +1,22 @@
 """The sharp image's power spectrum, as a power law fitted to the blurred, noisy one."""
 
 import math
+from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ..core.tiles import Tile
+from ..ops.geometry import Size
 from ..ops.guarded import nonzero
 from ..ops.statistics import plane_power
-from .fourier import laplacian, power, transfer_function
+from .fourier import along, laplacian, power, transfer_function
 
 _CELLS = 48  # The spectrum is pooled into at most this many cells a side.
+_BLOCK = 1024  # The most pixels a side in one transform.
 
 
 class PowerLaw(NamedTuple):
@@ -40,14 +45,51 @@ def soft_minimiser(candidates: Tensor, costs: Tensor, sharpness: float) -> Tenso
     return (candidates * torch.softmax(-sharpness * costs, -1)).sum(-1)[..., None, None]
 
 
-def fit_power_law(y: Tensor, psf: Tensor, sigma: Tensor) -> PowerLaw:
-    """Maximise Whittle's likelihood of zero-mean images `y` over a grid of slopes and levels."""
-    variance = nonzero(plane_power(y) + sigma * sigma)
+class Periodogram(NamedTuple):
+    """Of channels of mean 0.
+
+    Attributes:
+        cells: `(N, C, cells)` their pooled power by frequency, in units of `power`.
+        power: `(N, C, 1, 1)` their mean square.
+        like: A tensor with the size, dtype and device of what was transformed.
+    """
+
+    cells: Tensor
+    power: Tensor
+    like: Tensor
+
+
+def periodogram(channels_of: Callable[[Tile], Tensor], size: Size) -> Periodogram:
+    """Of a large image, the mean over equal blocks, so that tiles have no say in it."""
+
+    def pieces(side: int) -> list[slice]:
+        count = -(-side // _BLOCK)
+        width = side // count
+        return [slice(k * width, (k + 1) * width) for k in range(count)]
+
+    cells, powers = [], []
+    for block in product(*[pieces(side) for side in size]):
+        y = channels_of(Tile(block, block, block, size))
+        powers.append(plane_power(y))
+        # The taper keeps the jump between opposite borders out of the spectrum.
+        tapered = y * (_taper(y, -2)[:, None] * _taper(y, -1)) / nonzero(powers[-1]).sqrt()
+        cells.append(pooled(power(torch.fft.rfft2(tapered, norm="ortho"))))
+    mean = torch.stack(powers).mean(0)
+    shares = (torch.stack(powers) / nonzero(mean))[..., 0]
+    return Periodogram((torch.stack(cells) * shares).mean(0), mean, y.detach())
+
+
+def fit_power_law(
+    seen: Periodogram, psf: Tensor, sigma: Tensor, spectrum: Tensor | None = None
+) -> PowerLaw:
+    """Maximise Whittle's likelihood over a grid of slopes and levels.
+
+    `spectrum` is the noise's, in units of σ², at the size of `seen.like`. None is white.
+    """
+    y, variance = seen.like, nonzero(seen.power + sigma * sigma)
     noise = (sigma * sigma / variance)[..., 0]
-    # The taper keeps the jump between opposite borders out of the spectrum.
-    down, across = (_taper(y, dim) for dim in (-2, -1))
-    tapered = y * (down[:, None] * across) / variance.sqrt()
-    observed = pooled(power(torch.fft.rfft2(tapered, norm="ortho")))
+    floor = noise if spectrum is None else noise * pooled(spectrum)
+    observed = seen.cells * (seen.power / variance)[..., 0]
     roughness = laplacian(y)
     passed = power(transfer_function(psf, y)) * roughness.sign()
     log_roughness = nonzero(roughness).log()
@@ -56,12 +98,22 @@ def fit_power_law(y: Tensor, psf: Tensor, sigma: Tensor) -> PowerLaw:
     levels = torch.linspace(-11, 1, 25, dtype=y.dtype, device=y.device)
     shapes = pooled(passed[:, :, None] * torch.exp(-slopes[:, None, None] * log_roughness))
     expected = (
-        (shapes[..., None, :] * levels.exp()[:, None]).flatten(2, 3) + noise[..., None] + 1e-9
+        (shapes[..., None, :] * levels.exp()[:, None]).flatten(2, 3) + floor[:, :, None] + 1e-9
     )
     costs = (expected.log() + observed[:, :, None] / expected).mean(-1)
     slope = soft_minimiser(slopes.repeat_interleave(len(levels)), costs, 100)
     level = soft_minimiser(levels.repeat(len(slopes)), costs, 100)
     return PowerLaw(slope, noise[..., None] * torch.exp(-level))
+
+
+def passed_by(psf: Tensor, like: Tensor) -> Tensor:
+    """|H|² as a periodogram shows it, where the taper partly fills each zero."""
+    passed = power(transfer_function(psf, like))
+    for dim in (-2, -1):
+        offsets = along(torch.arange(psf.shape[dim], device=psf.device) - psf.shape[dim] // 2, dim)
+        spread = _taper(like, dim).diff().square().sum() / like.shape[dim]
+        passed = passed + spread * power(transfer_function(psf * offsets, like))
+    return passed
 
 
 def _taper(like: Tensor, dim: int) -> Tensor:

@@ -5,17 +5,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..backend.records import changed
 from ..backend.seam import recomputed
 from ..base import Learnable
 from ..inputs.arguments import Numbers
 from ..ops.filterbank import analyse
-from ..ops.guarded import nonzero, positive
+from ..ops.guarded import nonzero, positive, root
 from ..ops.statistics import plane_mean, plane_power
 from ..ops.windows import window_mean
 from ..tunable import Tunable
 from ..wavelets import SWT, HasBasis
 from .deblurrer import Deblurrer, Problem
-from .fourier import filtered
 
 _VARIANCE_WINDOW = 3
 _ENTROPY_WINDOW = 5
@@ -29,7 +29,8 @@ def flatness(low: Tensor, energy: Tensor, noise: Tensor, spacing: int, gain: Ten
     mean = window_mean(low, _VARIANCE_WINDOW, spacing)
     variance = window_mean(low.square(), _VARIANCE_WINDOW, spacing).addcmul(mean, mean, value=-1)
     variance = (variance[:, :, None] - noise).relu()
-    signal = gain * (energy - noise).clamp(min=0) / positive(plane_mean(variance) + 1e-3 * noise)
+    mean = plane_mean(noise)
+    signal = gain * (energy - mean).clamp(min=0) / positive(plane_mean(variance) + 1e-3 * mean)
     return noise / torch.addcmul(positive(noise), variance, signal)
 
 
@@ -149,14 +150,17 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
         size = y.shape[-2], y.shape[-1]
         names = "edges", "entropy", "smoothing", "regularization"
         edges, entropy, smoothing, regularization = (self.setting(name, y) for name in names)
-        removed = []
+        removed, sigma = [], problem.sigma
+        sigma = sigma if problem.noise_map is None else sigma * root(problem.noise_map)
         for index, bank in enumerate(self.basis._banks(size)):
             low, high = analyse(low, bank)
-            noise = (problem.sigma[:, :, None] * self.basis._gains_for(y)[index]).square()
+            noise = (sigma[:, :, None] * self.basis._gains_for(y)[index]).square()
             settings = edges, entropy, smoothing if index == 0 else None
             part, left = removed_from_level(low, high, noise, bank.dilation, *settings)
             removed.append(part)
             if index == 0:  # The inverse must still hold down what the finest bands let through.
                 regularization = regularization * (1 + 3 * left)
         denoised = y - self.basis.inverse(torch.zeros_like(low), removed, size)
-        return filtered(denoised, problem.wiener_filter(regularization))
+        if problem.noise_map is not None:  # Shrinkage has evened out much of the noise.
+            problem = changed(problem, noise_map=root(problem.noise_map))
+        return problem.deconvolved(denoised, regularization * problem.noise_to_signal())

@@ -24,5 +24,4 @@ class WienerDeconvolution(LinearDeblurrer):
     """
 
     def _penalty(self, problem: Problem, chosen: bool) -> Tensor:
-        roughness = laplacian(problem.y)
-        return problem.law.noise_to_signal(roughness) if chosen else roughness.sign()
+        return problem.noise_to_signal() if chosen else laplacian(problem.y).sign()

@@ -41,6 +41,14 @@ def as_batch(x: Any, name: str = "x") -> Tensor:
     return x.reshape(math.prod(x.shape[:-3]), x.shape[-3] if x.ndim > 2 else 1, *x.shape[-2:])
 
 
+def with_pixels(x: Any) -> Tensor:
+    """`as_batch(x)`, of which something is to be measured."""
+    batch = as_batch(x)
+    if batch.numel() == 0:
+        raise ValueError(f"x holds no pixels to measure; got shape {tuple(x.shape)}")
+    return batch
+
+
 def looks_channels_last(shape: torch.Size) -> bool:
     return len(shape) > 2 and 0 < shape[-1] <= 4 < min(shape[-3:-1])
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.settings import Configurable
 from ..core.shipped import freeze, load_shipped
 from ..ops.borders import fill_grid
 from ..ops.geometry import Taps
@@ -88,3 +89,19 @@ class NoiseEstimator(NoiseNetwork):
             by_image(clipping),
             by_image(toning[:, None]),
         )
+
+
+class HasEstimator(Configurable):
+    """A module with an `estimator`. It is left out of pickles, as every release brings its own."""
+
+    estimator: NoiseEstimator
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["_modules"] = {k: v for k, v in state["_modules"].items() if k != "estimator"}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        like = next(iter(self.settings.values())).start
+        self.estimator = NoiseEstimator().to(like)

@@ -1,6 +1,7 @@
 """An orthonormal luminance/chroma basis: white noise stays white, and signal concentrates."""
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -21,6 +22,15 @@ def to_opponent(rgb: Tensor) -> Tensor:
 
 def from_opponent(channels: Tensor) -> Tensor:
     return mix_channels(channels, transposed(BASIS))
+
+
+def conversions(opponent: bool) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+    """From an image's own channels to those that are worked on, and back."""
+    return (to_opponent, from_opponent) if opponent else (same, same)
+
+
+def same(x: Tensor) -> Tensor:
+    return x
 
 
 def opponent_sigma(sigma: Tensor) -> Tensor:

@@ -44,6 +44,8 @@ def draw_scene(
         scene = ((0.08 + 0.7 * scene) * light).clip(0, 1)
     if device == "camera" and chance.odds(0.7):
         scene = blurred(scene, chance.uniform(0.4, 1.3))
+    if kind not in (grains, sand) and chance.odds(0.3 if kind is text else 0.05):  # Out of focus.
+        scene = blurred(scene, chance.between(0.8, 2.5))
     return scene, overlaid
 
 
@@ -196,11 +198,11 @@ def _font(height: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 def text(chance: Chance, size: int) -> np.ndarray:
     """A page or a screen."""
     height, top, ink = (
-        round(chance.between(6, 30)),
+        round(chance.between(6, chance.pick({14: 1, 30: 2}))),
         int(chance.integers(-6, 6)),
         Image.new("L", (size, size)),
     )
-    pen, leading = ImageDraw.Draw(ink), chance.between(1, 2)
+    pen, leading = ImageDraw.Draw(ink), chance.between(0.95, chance.pick({1.4: 1, 2: 1}))
     pen.fontmode = "L" if chance.odds(0.8) else "1"
     while top < size:
         length = int(2.2 * size / height * (1 if chance.odds(0.7) else chance.random()))

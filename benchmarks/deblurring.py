@@ -1,0 +1,148 @@
+"""The parts of `quality.py` that deblur."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import torch
+from blurred import Case, jpegs, star_field, with_photons, with_white_noise
+from common import Targets, figures, read, score, table
+from scipy.signal import fftconvolve
+from skimage import restoration
+from torch import Tensor
+
+import torchdenoise as td
+
+KINDS = {
+    f"`{kind.__name__}`": kind
+    for kind in (
+        td.WienerDeconvolution,
+        td.ConstrainedLeastSquares,
+        td.VagueletteDeconvolution,
+        td.ForWaRD,
+        td.RichardsonLucy,
+        td.PlugAndPlayDeconvolution,
+    )
+}
+PNP, LUCY = "`PlugAndPlayDeconvolution`", "`RichardsonLucy`"
+_PAD = 24
+
+
+def _mirrored(case: Case, method: Callable[..., np.ndarray], *arguments: float) -> Tensor:
+    """A function of scikit-image on each channel, with its borders mirrored so as not to ring."""
+    psf = (case.psf / case.psf.sum()).numpy()
+    planes = (np.pad(plane, _PAD, "symmetric") for plane in case.seen.numpy())
+    results = [method(plane, psf, *arguments, clip=False) for plane in planes]
+    return torch.from_numpy(np.stack(results)[:, _PAD:-_PAD, _PAD:-_PAD])
+
+
+def _gain(result: Tensor, case: Case, top: float | None = None) -> float:
+    result = result if top is None else result.clamp(0, top)
+    return float(td.psnr(result, case.truth, 1) - td.psnr(case.seen, case.truth, 1))
+
+
+def _summary(gains: list[float]) -> str:
+    return figures([np.mean(gains), min(gains)])
+
+
+def _kernels(data: Path) -> list[Tensor]:
+    return [torch.tensor(np.loadtxt(file)).float() for file in sorted(data.glob("levin/*.txt"))]
+
+
+def shake(data: Path, targets: Targets, _: int) -> None:
+    scenes = [read(file) for file in sorted(data.glob("set12/*.png"))[:7]]
+    cases = [
+        with_white_noise(scene, psf, 2.55, seed)
+        for psf in _kernels(data)
+        for seed, scene in enumerate(scenes)
+    ]
+    means = {"input": np.mean([score(case.seen, case.truth) for case in cases])}
+    for name, kind in KINDS.items():
+        means[name] = np.mean([score(kind(case.psf)(case.seen), case.truth) for case in cases])
+    rows = [[name, f"{mean:.2f}"] for name, mean in means.items()]
+    table("Camera shake, 1% noise, not circular", ["", "PSNR after shake"], rows)
+    least = {"`WienerDeconvolution`": 27.51, "`VagueletteDeconvolution`": 27.65}
+    for name, target in (least | {"`ForWaRD`": 29.06, PNP: 30.8}).items():
+        targets.at_least(f"camera shake: {name}", round(means[name], 2), target)
+
+
+def jpeg(data: Path, targets: Targets, _: int) -> None:
+    files = [data / f"set12/{n:02}.png" for n in (1, 3, 5)] + sorted(data.glob("cbsd68/*.png"))[
+        ::23
+    ]
+    scenes = [read(file)[:, :256, :256] for file in files]
+    psfs = [td.psf.disk(3), td.psf.gaussian(1.5), td.psf.motion(9, 30), _kernels(data)[1]]
+    columns = []
+    for quality in (95, 80):
+        cases = list(jpegs(scenes, psfs, quality))
+        gains = {
+            name: [_gain(kind(case.psf)(case.seen), case, 255) for case in cases]
+            for name, kind in KINDS.items()
+        }
+        for name, values in gains.items():
+            targets.at_least(f"JPEG {quality}: {name}, mean", np.mean(values), 1.5)
+            targets.at_least(f"JPEG {quality}: {name}, least", min(values), 0)
+        best = gains["plug-and-play at its best single σ"] = [_at_best_sigma(c) for c in cases]
+        gains["scikit-image's `wiener` at its best weight"] = [
+            max(_gain(_mirrored(c, restoration.wiener, w), c, 255) for w in np.logspace(-3, 0, 13))
+            for c in cases
+        ]
+        shortfall = np.mean(best) - np.mean(gains[PNP])
+        targets.at_most(f"JPEG {quality}: plug-and-play under its best single σ", shortfall, 0.7)
+        columns.append({name: _summary(values) for name, values in gains.items()})
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    table("JPEGs: gain over the input", ["mean / least", "quality 95", "quality 80"], rows)
+
+
+def _at_best_sigma(case: Case) -> float:
+    """σ rises by a fourth at a time, from under the noise's, until the gain falls."""
+    module, sigma, best = td.PlugAndPlayDeconvolution(case.psf), 2.0, -np.inf
+    while (gain := _gain(module(case.seen, sigma), case, 255)) > best:
+        best, sigma = gain, 1.25 * sigma
+    return best
+
+
+def photons(data: Path, targets: Targets, _: int) -> None:
+    gaussian, cells = (
+        td.psf.gaussian,
+        [read(f)[:, :256, :256] for f in sorted(data.glob("fmd/*_mean.png"))],
+    )
+    optics = [(gaussian(1.5), 2000), (gaussian(2), 300), (td.psf.disk(2.5), 5000)] * 2
+    fields = [(150, 0.7, 0.01), (300, 1, 0.02), (100, 0.7, 0.005)]
+    fields += [(80, 0.5, 0.002), (60, 0.8, 0.05), (400, 1, 0.01)]
+    groups = {"cells": cells, "star fields": [star_field(k, *f) for k, f in enumerate(fields)]}
+    columns, peer = [], "scikit-image's `richardson_lucy` at its best iteration"
+    for group, scenes in groups.items():
+        pairs = enumerate(zip(scenes, optics, strict=True))
+        cases = [with_photons(scene, *optic, seed) for seed, (scene, optic) in pairs]
+        gains = {
+            name: [_gain(kind(case.psf)(case.seen), case) for case in cases]
+            for name, kind in KINDS.items()
+        }
+        gains[peer] = [_at_best_iteration(case) for case in cases]
+        for name, slack in ((PNP, 0), (LUCY, -0.5)):
+            leads = np.subtract(gains[name], gains[peer])
+            targets.at_least(f"{group}: {name} over the best iteration", leads.mean(), slack)
+            gains[f"{name} less that, image by image"] = list(leads)
+        columns.append({name: _summary(values) for name, values in gains.items()})
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    table("Blurred photon counts: gain over the input", ["mean / least", *groups], rows)
+
+
+def _at_best_iteration(case: Case) -> float:
+    """A loop finds the best of 500 iterations, and scikit-image is then run for that many."""
+    counts = case._replace(seen=case.seen.relu())
+
+    def estimates() -> Iterator[Tensor]:
+        y, psf = np.pad(counts.seen[0], _PAD, "symmetric"), case.psf.numpy()
+        x = np.ones_like(y)
+        while True:
+            x = x * fftconvolve(y / (fftconvolve(x, psf, "same") + 1e-12), np.flip(psf), "same")
+            yield torch.from_numpy(x[None, _PAD:-_PAD, _PAD:-_PAD])
+
+    best = 1 + int(np.argmax([_gain(x, case) for x in islice(estimates(), 500)]))
+    return _gain(_mirrored(counts, restoration.richardson_lucy, best), case)
+
+
+PARTS = shake, jpeg, photons

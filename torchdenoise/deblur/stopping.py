@@ -1,0 +1,91 @@
+"""Where to stop an iteration, by Stein's estimate of its error (Giryes, Elad and Eldar 2011)."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.records import changed
+from ..backend.seam import may_read
+from ..backend.tables import table
+from ..core.tiles import Tile
+from ..noise.profile import NoiseProfile, noise_on
+from ..ops.borders import corner
+from ..ops.guarded import nonzero
+from .counts import Iterates
+from .fourier import filtered, laplacian, regularised_inverse, spatial_axes, transfer_function
+from .margins import margins_for, padded
+from .noise import noise_spectrum
+from .scene import Scene
+from .unseen import Frame
+
+_REGULARIZATION = 0.05  # Of the Wiener filter's. With less, the estimate of the error is too noisy.
+_NUDGE = 0.3  # In units of the noise.
+_PROBE = 256
+
+
+def risks(
+    iterate: Callable[[Frame], Iterates], part: Frame, scene: Scene, tile: Tile
+) -> Iterator[Tensor]:
+    """Each estimate's squared error on a tile, but for a constant, in what the blur lets through.
+
+    That is the deconvolved misfit, plus twice what the estimate has taken up of the noise. A twin
+    run, on the image with a little more noise, shows how much that is.
+    """
+    y, psf, probe = (
+        part.pixels,
+        scene.blur.psf,
+        _more_noise(part.pixels, noise_on(tile, scene.noise)),
+    )
+    margins, own = margins_for(y, psf), tile.mask(y)
+    like, unit = padded(own, margins), nonzero(scene.seen().power.sqrt())
+    law = changed(scene.law(), noise_ratio=_REGULARIZATION * (scene.law().noise_ratio + 1e-5))
+    penalty = law.noise_to_signal(laplacian(like))
+    inverse = regularised_inverse(transfer_function(psf, like), penalty)
+
+    def deconvolved(values: Tensor) -> Tensor:
+        return filtered(padded(own * values / unit, margins), inverse)
+
+    twin, sharp = changed(part, pixels=y + _NUDGE * probe), deconvolved(probe) * (2 / _NUDGE)
+    for (_, misfit), (_, nudged) in zip(iterate(part), iterate(twin), strict=True):
+        error = deconvolved(misfit).square() + sharp * deconvolved(misfit - nudged)
+        yield error.sum(spatial_axes(y), keepdim=True)
+
+
+def _more_noise(y: Tensor, noise: Tensor | NoiseProfile) -> Tensor:
+    """Noise like that in `y`, and the same at every call."""
+    signs = table(y, _signs).repeat(*[-(-side // _PROBE) for side in y.shape[2:]])
+    signs = corner(signs, tuple(y.shape[2:])).expand_as(y)
+    if not isinstance(noise, NoiseProfile):
+        return signs * noise
+    return filtered(signs, noise_spectrum(noise, y).sqrt()) * noise.sigma_map(y)
+
+
+def _signs() -> np.ndarray:
+    cells = np.arange(_PROBE**2).astype(np.float64)
+    return np.sign(np.sin(cells * cells)).reshape(_PROBE, _PROBE)
+
+
+def first_minimum(values: Iterator[Tensor]) -> Tensor:
+    """The index of each plane's least value, of those until it has long ceased to fall."""
+    least = next(values)
+    best = torch.zeros_like(least)
+    for step, value in enumerate(values, 1):
+        searching = step <= 1.5 * best + 8
+        if may_read(value) and not searching.any():
+            break
+        better = searching & (value <= least)
+        least, best = torch.where(better, value, least), torch.where(better, step, best)
+    return best
+
+
+def stopped_at(stop: Tensor, iterates: Iterates) -> Tensor:
+    """Each plane's estimate of index `stop`, which is whole. Its gradient is by the last change."""
+    result = earlier = next(iterates)[0]
+    for step, (x, _) in enumerate(iterates, 1):
+        due = step <= stop
+        if may_read(stop) and not due.any():
+            break
+        earlier, result = torch.where(due, result, earlier), torch.where(due, x, result)
+    return result + (stop - stop.detach()) * (result - earlier).detach()

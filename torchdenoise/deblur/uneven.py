@@ -1,0 +1,93 @@
+"""Fitting an estimate to a blurred image whose noise changes with brightness and place."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..ops.guarded import nonzero
+from ..ops.statistics import plane_mean
+from ..ops.windows import window_mean
+from .fourier import filtered, power, regularised_inverse, spatial_axes
+
+_LEAST_NOISE = 1e-3  # Of the mean variance.
+_KNEE = 0.05  # Of the darkest part's variance. Under it, the line's is taken to fall no further.
+_STEPS, _LAG = 14, 1.5  # Step k has the momentum k/(k + lag).
+_RELEASE = 1.75
+
+
+class NoiseLine(NamedTuple):
+    """A noise map as the product of a line in brightness and factors by place.
+
+    Attributes:
+        darkest: The value of each pixel at which the line is 1.
+        slope: That of the line; 0 if the noise does not rise with brightness.
+        by_place: What is left of the map.
+        around: The line at the local mean of the blurred image.
+    """
+
+    darkest: Tensor
+    slope: Tensor
+    by_place: Tensor
+    around: Tensor
+
+    def variance(self, x: Tensor) -> Tensor:
+        return (1 + self.slope * (x - self.darkest)).clamp(min=_KNEE)
+
+    def stabilised(self, x: Tensor) -> Tensor:
+        """Anscombe's root, which leaves only `by_place`, in a form that suits a slope of 0."""
+        line = 1 + self.slope * (x - self.darkest)
+        under = (line - _KNEE).clamp(max=0) / nonzero(self.slope)
+        roots = 2 * (x - self.darkest - under) / (1 + line.clamp(min=_KNEE).sqrt())
+        return roots + under / _KNEE**0.5 + self.darkest
+
+    def restored(self, u: Tensor) -> Tensor:
+        u = u - self.darkest
+        under = (self.slope * u + 2 * (1 - _KNEE**0.5)).clamp(max=0) / nonzero(self.slope)
+        return (u - under) * (1 + self.slope * (u - under) / 4) + under * _KNEE**0.5 + self.darkest
+
+
+def noise_line(y: Tensor, trend: Tensor, noise_map: Tensor) -> NoiseLine:
+    """Regress the map on the brightness of `y + trend`. A map of one channel serves all."""
+    axes = spatial_axes(y) + [1] * (noise_map.shape[1] == 1)
+    noise, light = noise_map.clamp(min=_LEAST_NOISE), window_mean(y + trend, 5)
+    darkest = light.amin(axes, keepdim=True)
+    light = light - darkest
+    light = light.mean(1, keepdim=True) if noise.shape[1] == 1 else light
+    unit = nonzero(light.amax(axes, keepdim=True))
+    weights = noise**-2 / plane_mean(noise**-2)
+    centre, level = plane_mean(weights * light) / unit, plane_mean(weights * noise)
+    offsets = light / unit - centre
+    rise = plane_mean(weights * offsets * (noise - level)) / (
+        plane_mean(weights * offsets**2) + 1e-12
+    )
+    # The line must not reach 0 within the image.
+    most = (level - 0.3 * noise.amin(axes, keepdim=True)) / (centre + 1e-12)
+    rise = rise.clamp(min=0).minimum(most)
+    slope = rise / (level - rise * centre) / unit
+    around = 1 + slope * light
+    return NoiseLine(darkest - trend, slope, noise / around, around)
+
+
+def fitted(
+    line: NoiseLine, guess: Tensor, predicted: Tensor, misfit: Tensor, blur: Tensor, penalty: Tensor
+) -> Tensor:
+    """Stabilised values near `guess` whose blur is nearer to the image than `predicted` is.
+
+    One Fourier step is exact for even noise. Richardson-Lucy's steps, with momentum, do the rest.
+    """
+    target, weights = predicted + misfit, (line.by_place * line.variance(predicted)).rsqrt()
+    step = filtered(weights * misfit, regularised_inverse(blur, penalty))
+    u = earlier = guess + line.by_place.sqrt() * step
+    # These bounds keep the steps stable even for a PSF with negative lobes.
+    curvature = filtered(1 / line.by_place, blur.conj()).maximum(0.1 / line.by_place)
+    curvature = curvature * power(blur).amax(spatial_axes(guess), keepdim=True)
+    for index in range(_STEPS):
+        x = line.restored(u)
+        predicted, variance = filtered(x, blur), line.variance(x)
+        excess = (target - predicted) / (line.by_place * line.variance(predicted))
+        moved = line.stabilised(x + variance * filtered(excess, blur.conj()) / curvature)
+        # A peak, such as a star, is held less to the guess, which blunts it.
+        hold = penalty / (line.by_place * curvature) * (line.around / variance) ** _RELEASE
+        moved = (moved + hold * guess) / (1 + hold)
+        u, earlier = moved + index / (index + _LAG) * (moved - earlier), moved
+    return earlier
