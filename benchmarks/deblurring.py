@@ -67,6 +67,25 @@ def shake(data: Path, targets: Targets, _: int) -> None:
         targets.at_least(f"camera shake: {name}", round(means[name], 2), target)
 
 
+def mild(data: Path, targets: Targets, _: int) -> None:
+    """Where a linear filter is hardest to beat."""
+    psf, rows = td.psf.gaussian(1.0), []
+    for name, every in (("set12", 1), ("bsd68", 6)):
+        gains = []
+        for seed, file in enumerate(sorted(data.glob(f"{name}/*.png"))[::every]):
+            blurred = td.psf.blur(truth := read(file), psf, "periodic")
+            y = td.add_noise(blurred, blurred.std() / 10**1.5, seed=seed)
+            weights, arrays = np.logspace(-3.5, -1, 16), (y[0].numpy(), psf.numpy())
+            tuned = (torch.from_numpy(restoration.wiener(*arrays, w, clip=False)) for w in weights)
+            best = max(score(x[None], truth) for x in tuned)
+            gains.append(score(td.ForWaRD(psf, border="periodic")(y), truth) - best)
+        rows.append([f"{name}, {len(gains)} images", _summary(gains)])
+        targets.at_least(f"{name}: ForWaRD over scikit-image's tuned wiener", np.mean(gains), 0.5)
+    table(
+        "Mild blur at 30 dB", ["mean / least", "`ForWaRD` over `wiener` at its best weight"], rows
+    )
+
+
 def jpeg(data: Path, targets: Targets, _: int) -> None:
     files = [data / f"set12/{n:02}.png" for n in (1, 3, 5)] + sorted(data.glob("cbsd68/*.png"))[
         ::23
@@ -145,4 +164,4 @@ def _at_best_iteration(case: Case) -> float:
     return _gain(_mirrored(counts, restoration.richardson_lucy, best), case)
 
 
-PARTS = shake, jpeg, photons
+PARTS = shake, mild, jpeg, photons

@@ -95,6 +95,8 @@ OTHERS = {
     "denoiser": (td.SigmaFilter(), "median"),
     "stages": ((td.SigmaFilter(),), ("median",)),
     "alpha": (0.3, 2),
+    "accelerate": (False, 0.5),
+    "max_iterations": (3, 0),
 }
 ASSIGNABLE = {"window", "mode", "variant", "posterior", "psf", "steps", "shifts", "tile", "module"}
 

@@ -19,8 +19,8 @@ from torch import Tensor
 import torchdenoise as td
 from torchdenoise.denoisers.learned_shrinkage import FOLDER
 
-STEPS = {"luminance": 7_500, "chroma": 1_500}
-BATCH, RATE = 4, 0.0025
+STEPS = {"luminance": 12_000, "chroma": 1_250}
+BATCH, RATE = 4, 0.002
 _UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..backend.seam import recomputed
 from ..ops.borders import corner
-from ..ops.guarded import positive
+from ..ops.guarded import nonzero
 from ..ops.statistics import plane_mean
 from .fourier import filtered, spatial_axes, transfer_function
 from .margins import margins_for, padded
@@ -39,19 +39,20 @@ def iterates(
     if border == "zero":
         share, support, kept = 1.0, inside, filtered(inside, blur.conj())
     # Rounding in the transforms is relative to the brightest pixel.
-    least = positive(8 * torch.finfo(y.dtype).eps * (y + shift).amax(spatial_axes(y), True))
+    peak = (y + shift).amax(spatial_axes(y), keepdim=True)
+    least = 8 * torch.finfo(y.dtype).eps * nonzero(peak)
     first = corner(y, (1,) * dims)
     start = (first + plane_mean(y - first, dims) - background).maximum(least)
     x = earlier = start * support
     for step in count():
         blurred = corner(filtered(x - start, blur), size) + (start + background)
         misfit = frame.trusted(y - blurred)
-        yield corner(x, size) + background, misfit
+        yield torch.addcmul(background, corner(x, size), peak.sign()), misfit
         excess = padded(misfit / (blurred + shift).maximum(least), margins)
         x = x * (kept + filtered(excess, blur.conj()) / share).clamp(min=0)
         if accelerate:  # Nesterov's momentum on the logarithm, which keeps x positive.
             x = x.maximum(least)
-            growth = (x / earlier.maximum(least)).clamp(0.5, 2)
+            growth = (x / earlier.maximum(least)).clamp(0.5, 2.0)
             x, earlier = x * growth ** (step / (step + 3)), x
 
 

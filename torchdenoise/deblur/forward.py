@@ -1,6 +1,6 @@
 """Fourier-wavelet regularised deconvolution, of Neelamani, Choi and Baraniuk (2004)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from ..wavelets import SWT, HasBasis
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered
 
+_FEEDBACK_REGULARIZATION = 6.0  # The misfit is mostly noise.
+
 
 def band_variances(swt: SWT, impulse_response: Tensor, sigma: Tensor) -> list[Tensor]:
     """The variance in each band of white noise that has passed through a filter."""
@@ -28,12 +30,14 @@ class ForWaRD(Deblurrer, HasBasis):
 
     A pilot estimate is thresholded at `threshold` times each band's noise in one undecimated
     basis. Its coefficients p in a second basis give the Wiener gains p²/(p² + noise variance).
+    Last, a strongly regularised Wiener filter brings back what the result leaves unexplained.
 
     Args:
         regularization: The share of the Wiener filter's regularisation that the inverse keeps.
+        feedback: The weight of that last step; 0 gives the method as published.
         caution: Another name for `regularization`.
 
-    Learnable: `sigma`, `regularization`, `threshold`.
+    Learnable: `sigma`, `regularization`, `threshold`, `feedback`.
 
     >>> import torch, torchdenoise as td
     >>> sharp = torch.eye(4).repeat_interleave(12, 0).repeat_interleave(12, 1)
@@ -49,8 +53,9 @@ class ForWaRD(Deblurrer, HasBasis):
         self,
         psf: Numbers,
         *,
-        regularization: Numbers = 0.25,
-        threshold: Numbers = 1.8,
+        regularization: Numbers = 0.4,
+        threshold: Numbers = 2.4,
+        feedback: Numbers = 1.0,
         wavelet: str = "db2",
         pilot_wavelet: str = "haar",
         levels: int = 4,
@@ -61,10 +66,25 @@ class ForWaRD(Deblurrer, HasBasis):
         caution: Numbers | None = None,
     ) -> None:
         share = regularization if caution is None else caution
-        settings = Tunable("regularization", share, ()), Tunable("threshold", threshold, ())
+        settings = (
+            Tunable("regularization", share, ()),
+            Tunable("threshold", threshold, ()),
+            Tunable("feedback", feedback, (), zero=True),
+        )
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.basis = SWT(wavelet, levels, "periodization")
         self.pilot_basis = SWT(pilot_wavelet, levels, "periodization")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "feedback" not in self.settings:  # What was stored without it was tuned without it.
+            self._register(self.learnable, Tunable("feedback", 0, (), zero=True).to(self.threshold))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        if (threshold := state.get(f"{prefix}settings.threshold.start")) is not None:
+            for name in ("start", "shift"):
+                state.setdefault(f"{prefix}settings.feedback.{name}", torch.zeros_like(threshold))
+        super()._load_from_state_dict(state, prefix, *others)
 
     @property
     def pilot_wavelet(self) -> str:
@@ -95,4 +115,8 @@ class ForWaRD(Deblurrer, HasBasis):
             high * (noise / positive(guess * guess + noise))
             for high, guess, noise in zip(highs, self.basis(pilot)[1], noises, strict=True)
         ]
-        return rough - self.basis.inverse(torch.zeros_like(low), removed, size)
+        x = rough - self.basis.inverse(torch.zeros_like(low), removed, size)
+
+        misfit = problem.misfit(filtered(x, problem.blur))
+        lost = problem.deconvolved(misfit, _FEEDBACK_REGULARIZATION * problem.noise_to_signal())
+        return x + self.setting("feedback", x) * lost

@@ -52,7 +52,7 @@ def with_stopband(profile: NoiseProfile, seen: Periodogram, psf: Tensor) -> Nois
     The estimator knows nothing of the blur. It takes a JPEG's errors for part of the scene, and
     may take blurred print for noise.
     """
-    like, unit = seen.like, nonzero(seen.power[..., 0])
+    like, unit = seen.like, seen.power[..., 0]
     radii = _RING_WIDTH * torch.arange(1, _RINGS + 1, dtype=like.dtype, device=like.device)
     offsets = pooled(laplacian(like)).sqrt() - radii[:, None]
     rings = (1 - offsets.abs() / _RING_WIDTH).clamp(min=0)
@@ -60,7 +60,9 @@ def with_stopband(profile: NoiseProfile, seen: Periodogram, psf: Tensor) -> Nois
     noise, evidence = _noise_by_ring(seen.cells, pooled(passed_by(psf, like)), rings)
 
     # A profile that accounts for most of what the surest rings show is not raised.
-    known = pooled(noise_spectrum(profile, like)) * profile.sigma[..., None].square() / unit
+    known = (
+        pooled(noise_spectrum(profile, like)) * profile.sigma[..., None].square() / nonzero(unit)
+    )
     surest = evidence**4
     explained = (surest * (known @ rings.mT)).sum(-1) / positive((surest * noise).sum(-1))
     lacking = (1 - 1.3 * explained).clamp(min=0)[..., None]
@@ -71,7 +73,7 @@ def with_stopband(profile: NoiseProfile, seen: Periodogram, psf: Tensor) -> Nois
     # A JPEG's rises towards them, and is higher still where the blur lets the scene through.
     rise = most / positive(noise[..., -3:].mean(-1))
     lacking = lacking.maximum((4 * (rise - 3)).sigmoid()[..., None])
-    coarser = (rise.clamp(1, 2.5) * most).minimum(20 * finest)
+    coarser = (rise.clamp(1.0, 2.5) * most).minimum(20 * finest)
     found = torch.stack([finest, *[coarser] * (SCALES - 1)], -1)
 
     own = profile.scales.square()

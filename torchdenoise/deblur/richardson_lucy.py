@@ -11,10 +11,13 @@ from ..backend.records import changed
 from ..base import Learnable
 from ..core.tiles import Tile, watched
 from ..inputs.arguments import Numbers, brief, choice, integer
+from ..noise.estimator import sample
 from ..ops.guarded import nonzero
+from ..ops.windows import window_mean
 from ..tunable import Tunable
 from .counts import Iterates, estimate_at, iterates
 from .deblurrer import Deblurrer
+from .fourier import spatial_axes
 from .stopping import first_minimum, risks, stopped_at
 from .unseen import Frame, Recording
 
@@ -33,7 +36,7 @@ class RichardsonLucy(Deblurrer):
             takes clipped highlights as they are. By default each image and channel stops where
             an estimate of its error is least.
         background: The level that no pixel of the result is under, such as the camera's offset or
-            the sky's: a number, or one a channel. By default 0, or the lowest pixel if less.
+            the sky's: a number, or one a channel. By default 0, or the darkest patch if less.
         accelerate: Whether to add momentum, with which n iterations do the work of about n²/8. By
             default only when `iterations` is not given.
         max_iterations: Where the search for the stop ends.
@@ -96,12 +99,12 @@ class RichardsonLucy(Deblurrer):
     def _plan(
         self, recording: Recording, sigma: Any, layout: list[Tile]
     ) -> Callable[[Frame, Tile], Tensor]:
-        lowest, fixed = recording.darkest.clamp(max=0), self.iterations
-        background = self._background(lowest)
+        background, fixed = self._background(recording), self.iterations
+        shift = -torch.minimum(recording.darkest, background).clamp(max=0)
         accelerate = fixed is None if self.accelerate is None else self.accelerate
 
         def iterate(frame: Frame) -> Iterates:
-            every = iterates(frame, recording.psf, background, -lowest, self.border, accelerate)
+            every = iterates(frame, recording.psf, background, shift, self.border, accelerate)
             return islice(every, (fixed or self.max_iterations) + 1)
 
         if fixed is not None:
@@ -123,12 +126,13 @@ class RichardsonLucy(Deblurrer):
         stop = stop * (nonzero(scene.deviation).detach() / nonzero(scene.deviation))
         return lambda frame, _: stopped_at(stop, iterate(frame))
 
-    def _background(self, lowest: Tensor) -> Tensor:
-        if "background" not in self.settings:
-            return lowest
-        levels = self.setting("background", lowest).reshape(-1, 1, 1)
-        if len(levels) not in (1, lowest.shape[1]):
+    def _background(self, recording: Recording) -> Tensor:
+        if "background" not in self.settings:  # Read noise alone does not put black under 0.
+            pixels = recording.frame(sample(recording.x)).pixels
+            return window_mean(pixels, 5).amin(spatial_axes(pixels), keepdim=True).clamp(max=0)
+        levels = self.setting("background", recording.darkest).reshape(-1, 1, 1)
+        if len(levels) not in (1, channels := recording.x.shape[1]):
             raise ValueError(
-                f"background has {len(levels)} values, but the image {lowest.shape[1]} channel(s)"
+                f"background has {len(levels)} values, but the image {channels} channel(s)"
             )
         return levels

@@ -20,7 +20,7 @@ from .noise import noise_spectrum
 from .scene import Scene
 from .unseen import Frame
 
-_REGULARIZATION = 0.05  # Of the Wiener filter's. With less, the estimate of the error is too noisy.
+_REGULARIZATION = 0.03  # Of the Wiener filter's. With less, the estimate of the error is too noisy.
 _NUDGE = 0.3  # In units of the noise.
 _PROBE = 256
 

@@ -11,8 +11,8 @@ from .fourier import filtered, power, regularised_inverse, spatial_axes
 
 _LEAST_NOISE = 1e-3  # Of the mean variance.
 _KNEE = 0.05  # Of the darkest part's variance. Under it, the line's is taken to fall no further.
-_STEPS, _LAG = 14, 1.5  # Step k has the momentum k/(k + lag).
-_RELEASE = 1.75
+_STEPS, _LAG = 20, 1.5  # Step k has the momentum k/(k + lag).
+_RELEASE = 1.5
 
 
 class NoiseLine(NamedTuple):

@@ -66,7 +66,8 @@ def _tied(state: dict[str, Tensor], module: nn.Module) -> dict[str, Tensor]:
     """The state, with one Parameter for all the names under which the module has one."""
     shared: dict[nn.Parameter, nn.Parameter] = {}
     for name, parameter in module.named_parameters(remove_duplicate=False):
-        state[name] = shared.setdefault(parameter, nn.Parameter(state[name]))
+        if name in state:  # A module fills in a setting that is newer than the file.
+            state[name] = shared.setdefault(parameter, nn.Parameter(state[name]))
     return state
 
 
