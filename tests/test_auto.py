@@ -214,3 +214,12 @@ def test_blown_highlights_and_a_black_frame_do_not_hide_the_noise():
     x, clean = (v.clamp(0, 1) for v in (td.add_noise(clean, 0.06, seed=0), clean))
     x[:, :40] = clean[:, :40] = 0
     assert td.psnr(td.denoise(x), clean) > td.psnr(x, clean) + 6
+
+
+def test_soft_print_and_sand_in_the_sun_are_left_alone():
+    page = Image.new("L", (160, 160), 230)
+    ImageDraw.Draw(page).text((-9, -4), "Sphinx of black quartz, judge my vow\n" * 20, 0, spacing=0)
+    specks = (torch.rand(256, 256) < 0.1) * torch.randn(256, 256).abs()
+    sand = td.psf.blur(140 + 12 * torch.randn(256, 256) - 50 * specks, td.psf.gaussian(0.45))
+    for clean in (td.psf.blur(torch.tensor(np.array(page)), td.psf.gaussian(1.5)), sand):
+        assert td.psnr(td.denoise(clean), clean, 255) > 45

@@ -170,3 +170,16 @@ def test_zeros_around_a_psf_cost_nothing():
     padded, seen = torch.nn.functional.pad(DISK, (200, 199, 100, 100)), photograph(64, 64)
     close(Probe(padded)(seen, 0.01), Probe(DISK)(seen, 0.01))
     assert sizes[0] == sizes[1]
+
+
+def test_an_image_that_is_mostly_missing_keeps_its_noise_level():
+    seen = blurred(photograph(256, 256), DISK, 0.02)
+    seen[:, 40:] = torch.nan
+    profile = td.ForWaRD(DISK).noise_profile(seen)
+    close(profile.sigma_map(seen.nan_to_num()[None, None])[..., :32].mean(), 0.02, 0.003)
+
+
+def test_a_subclass_may_state_its_own_halo():
+    module = td.ForWaRD(DISK, border="periodic")
+    module.halo = 9
+    assert td.Tiled(module).module.halo == 9

@@ -18,6 +18,7 @@ from ..noise.profile import WAVELET, NoiseProfile
 from ..ops.channels import take_away
 from ..ops.color import BASIS, opponent_sigma
 from ..ops.guarded import root
+from ..ops.statistics import plane_mean
 from ..tunable import Tunable
 from ..wavelets.filters import filters_of
 from .counts import with_sharp_glare
@@ -92,7 +93,13 @@ class Deblurrer(HasEstimator, Denoiser):
     @property
     def halo(self) -> int | None:
         """Every pixel has a say in every other, but from further than this next to none."""
-        return None if self.border == "periodic" else 32 + 2 * max(trimmed(self.psf).shape[-2:])
+        if "halo" in vars(self) or self.border == "periodic":
+            return vars(self).get("halo")
+        return 32 + 2 * max(trimmed(self.psf).shape[-2:])
+
+    @halo.setter
+    def halo(self, value: int | None) -> None:
+        vars(self)["halo"] = value
 
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
@@ -107,7 +114,9 @@ class Deblurrer(HasEstimator, Denoiser):
         part = recording.frame(sample(recording.x)).with_flat_holes().detach()
         profile = self.estimator.profile(part, self._taps, blur.opponent)
         profile = with_photon_line(profile, blur.channels(part))
-        return with_stopband(profile, Periodogram(*[v.detach() for v in seen]), blur.psf.detach())
+        varying = plane_mean((part != part.roll(1, -1)).to(part.dtype)).amax(1)
+        still = Periodogram(*[values.detach() for values in seen])
+        return with_stopband(profile, still, blur.psf.detach(), varying)
 
     def _recording(self, x: Tensor, psf: Tensor) -> Recording:
         return recording_of(x, psf)

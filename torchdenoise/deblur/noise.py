@@ -46,11 +46,14 @@ def amplified_share(spectrum: Tensor, blur: Tensor, law: PowerLaw, like: Tensor)
     return (weights * spectrum).sum((-2, -1), keepdim=True)
 
 
-def with_stopband(profile: NoiseProfile, seen: Periodogram, psf: Tensor) -> NoiseProfile:
+def with_stopband(
+    profile: NoiseProfile, seen: Periodogram, psf: Tensor, varying: Tensor
+) -> NoiseProfile:
     """The profile, made to agree with what lies where the blur passes nothing.
 
     The estimator knows nothing of the blur. It takes a JPEG's errors for part of the scene, and
-    may take blurred print for noise.
+    may take blurred print for noise. `varying` is the `(N, 1, 1)` share of each image that is not
+    masked or flat, and so holds any noise.
     """
     like, unit = seen.like, seen.power[..., 0]
     radii = _RING_WIDTH * torch.arange(1, _RINGS + 1, dtype=like.dtype, device=like.device)
@@ -60,9 +63,8 @@ def with_stopband(profile: NoiseProfile, seen: Periodogram, psf: Tensor) -> Nois
     noise, evidence = _noise_by_ring(seen.cells, pooled(passed_by(psf, like)), rings)
 
     # A profile that accounts for most of what the surest rings show is not raised.
-    known = (
-        pooled(noise_spectrum(profile, like)) * profile.sigma[..., None].square() / nonzero(unit)
-    )
+    variance = profile.sigma[..., None].square() / nonzero(unit)
+    known = variance * pooled(noise_spectrum(profile, like))
     surest = evidence**4
     explained = (surest * (known @ rings.mT)).sum(-1) / positive((surest * noise).sum(-1))
     lacking = (1 - 1.3 * explained).clamp(min=0)[..., None]
@@ -78,7 +80,7 @@ def with_stopband(profile: NoiseProfile, seen: Periodogram, psf: Tensor) -> Nois
 
     own = profile.scales.square()
     sure = (30 * (evidence.amax(-1, True) - 0.5)).sigmoid()
-    kept = own.minimum(_MOST_EXCESS * found / (sure + 1e-6))
+    kept = own.minimum(_MOST_EXCESS * found / (sure * varying + 1e-6))
     variances = kept.maximum(lacking * found)
     # The estimator's factors hold as far as its level did.
     of_scales = (kept / nonzero(own.maximum(variances)))[..., None]
@@ -105,9 +107,8 @@ def with_photon_line(profile: NoiseProfile, channels: Tensor) -> NoiseProfile:
     level, slope = (v[..., 0] for v in variance_line(channels, guide))
     steps = torch.linspace(0, 1, profile.curve.shape[-1], dtype=level.dtype, device=level.device)
     darkest, span = profile.darkest[..., 0], (profile.brightest - profile.darkest)[..., 0]
-    line = (level + slope * (darkest - plane_mean(guide)[..., 0] + span * steps)).maximum(
-        0.01 * level
-    )
+    brightness = darkest - plane_mean(guide)[..., 0] + span * steps
+    line = (level + slope * brightness).maximum(0.01 * level)
     whiteness = profile.band_spectrum[..., 0, -1:] / profile.spectrum[..., 1:2]
     trust = (6 * (slope * span / nonzero(level) - 1)).sigmoid() * (20 * (whiteness - 0.6)).sigmoid()
     variance = profile.sigma[..., None].square()

@@ -94,7 +94,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
             if line is None:
                 x = z + filtered(misfit, regularised_inverse(blur, penalty))
             else:
-                x = fitted(line, z, predicted, misfit, blur, penalty)
+                x = fitted(z, predicted, misfit, blur, penalty, *line)
             z = call_on_unit_range(self.denoiser, x, level * multiple)
         return to_channels(restored(z))
 

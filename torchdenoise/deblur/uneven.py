@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..backend.seam import may_read, recomputed
 from ..ops.guarded import nonzero
 from ..ops.statistics import plane_mean
 from ..ops.windows import window_mean
@@ -11,8 +12,9 @@ from .fourier import filtered, power, regularised_inverse, spatial_axes
 
 _LEAST_NOISE = 1e-3  # Of the mean variance.
 _KNEE = 0.05  # Of the darkest part's variance. Under it, the line's is taken to fall no further.
+_GENTLE = 2.5  # A line that rises no higher than this needs only the Fourier step.
 _STEPS, _LAG = 20, 1.5  # Step k has the momentum k/(k + lag).
-_RELEASE = 1.5
+_RELEASE = 1.5  # The power of its height by which a peak is let go.
 
 
 class NoiseLine(NamedTuple):
@@ -57,9 +59,8 @@ def noise_line(y: Tensor, trend: Tensor, noise_map: Tensor) -> NoiseLine:
     weights = noise**-2 / plane_mean(noise**-2)
     centre, level = plane_mean(weights * light) / unit, plane_mean(weights * noise)
     offsets = light / unit - centre
-    rise = plane_mean(weights * offsets * (noise - level)) / (
-        plane_mean(weights * offsets**2) + 1e-12
-    )
+    spread = plane_mean(weights * offsets**2) + 1e-12
+    rise = plane_mean(weights * offsets * (noise - level)) / spread
     # The line must not reach 0 within the image.
     most = (level - 0.3 * noise.amin(axes, keepdim=True)) / (centre + 1e-12)
     rise = rise.clamp(min=0).minimum(most)
@@ -68,16 +69,22 @@ def noise_line(y: Tensor, trend: Tensor, noise_map: Tensor) -> NoiseLine:
     return NoiseLine(darkest - trend, slope, noise / around, around)
 
 
+@recomputed
 def fitted(
-    line: NoiseLine, guess: Tensor, predicted: Tensor, misfit: Tensor, blur: Tensor, penalty: Tensor
+    guess: Tensor, predicted: Tensor, misfit: Tensor, blur: Tensor, penalty: Tensor, *noise: Tensor
 ) -> Tensor:
     """Stabilised values near `guess` whose blur is nearer to the image than `predicted` is.
 
-    One Fourier step is exact for even noise. Richardson-Lucy's steps, with momentum, do the rest.
+    One Fourier step does for noise that changes gently. Richardson-Lucy's steps do the rest.
+    `noise` is the fields of a `NoiseLine`.
     """
+    line = NoiseLine(*noise)
     target, weights = predicted + misfit, (line.by_place * line.variance(predicted)).rsqrt()
     step = filtered(weights * misfit, regularised_inverse(blur, penalty))
-    u = earlier = guess + line.by_place.sqrt() * step
+    u = earlier = start = guess + line.by_place.sqrt() * step
+    steep = ((line.around.amax(spatial_axes(guess), True) - _GENTLE) / 2).clamp(0.0, 1.0)
+    if may_read(steep) and not steep.any():
+        return start
     # These bounds keep the steps stable even for a PSF with negative lobes.
     curvature = filtered(1 / line.by_place, blur.conj()).maximum(0.1 / line.by_place)
     curvature = curvature * power(blur).amax(spatial_axes(guess), keepdim=True)
@@ -90,4 +97,4 @@ def fitted(
         hold = penalty / (line.by_place * curvature) * (line.around / variance) ** _RELEASE
         moved = (moved + hold * guess) / (1 + hold)
         u, earlier = moved + index / (index + _LAG) * (moved - earlier), moved
-    return earlier
+    return start.lerp(earlier, steep)

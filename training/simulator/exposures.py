@@ -13,7 +13,8 @@ from .scenes import draw_scene
 Device = Callable[[float], np.ndarray]
 """Gives an exposure, without noise for 0. Additive noise is multiplied by the number."""
 
-_GREY_DEVICES = {"none": 28, "additive": 35, "counter": 27, "camera": 8}
+# A camera's noise is seldom seen in grey, where it is much like sand.
+_GREY_DEVICES = {"none": 28, "additive": 35, "counter": 27, "camera": 2}
 _COLOUR_DEVICES = {"none": 17, "additive": 28, "counter": 11, "camera": 60}
 _ENLARGERS = {
     cv2.INTER_CUBIC: 3,
