@@ -183,3 +183,11 @@ def test_a_subclass_may_state_its_own_halo():
     module = td.ForWaRD(DISK, border="periodic")
     module.halo = 9
     assert td.Tiled(module).module.halo == 9
+
+
+@every
+def test_a_plateau_without_noise_does_not_bulge(kind):
+    truth = torch.full((96, 96), 200, dtype=torch.uint8)
+    truth[20:70:12, 10:80], truth[40:60, 30:50] = 40, 90
+    seen = td.psf.blur(truth, DISK)
+    assert gain(kind(DISK)(seen), seen, truth) > 3

@@ -133,7 +133,7 @@ class Deblurrer(HasEstimator, Denoiser):
             def finished(tile: Tile) -> Tensor:
                 frame, part = recording.on(tile), tile.of(x)
                 result = with_sharp_glare(deblurred(frame, tile), frame, psf, self.border)
-                result, missing = from_batch(result, part), not_finite(part)
+                result, missing = from_batch(recording.limited(result), part), not_finite(part)
                 return result if missing is None else torch.where(missing, part, result)
 
             return in_tiles(finished, layout)

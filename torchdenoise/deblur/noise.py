@@ -74,7 +74,8 @@ def with_stopband(
     finest, most = noise[..., _FINEST_RING:].mean(-1), noise[..., 0]
     # A JPEG's rises towards them, and is higher still where the blur lets the scene through.
     rise = most / positive(noise[..., -3:].mean(-1))
-    lacking = lacking.maximum((4 * (rise - 3)).sigmoid()[..., None])
+    is_jpeg = (4 * (rise - 3)).sigmoid()[..., None] * (1 - _whiteness(profile))
+    lacking = lacking.maximum(is_jpeg)
     coarser = (rise.clamp(1.0, 2.5) * most).minimum(20 * finest)
     found = torch.stack([finest, *[coarser] * (SCALES - 1)], -1)
 
@@ -86,16 +87,22 @@ def with_stopband(
     of_scales = (kept / nonzero(own.maximum(variances)))[..., None]
     of_all = (of_scales[..., 0] * constant(SHARES, own)).sum(-1, keepdim=True)
 
-    def diluted(factors: Tensor | None, share: Tensor) -> Any:
-        return None if factors is None else root(1 + share * (factors.square() - 1))
-
     return changed(
         profile,
         scales=root(variances),
-        curve=diluted(profile.curve, of_all),
-        orientation=diluted(profile.orientation, of_scales),
-        place=diluted(profile.place, of_all[..., None]),
+        curve=_diluted(profile.curve, of_all),
+        orientation=_diluted(profile.orientation, of_scales),
+        place=_diluted(profile.place, of_all[..., None]),
     )
+
+
+def _diluted(factors: Tensor | None, share: Tensor) -> Any:
+    """A share of what factors do to the variance; none, if that is within the estimator's error."""
+    if factors is None:
+        return None
+    departures = share * (factors.square() - 1)
+    largest = departures.abs().amax(list(range(2, factors.ndim)), keepdim=True)
+    return root(1 + departures * (largest / 0.15 - 1).clamp(0.0, 1.0))
 
 
 def with_photon_line(profile: NoiseProfile, channels: Tensor) -> NoiseProfile:
@@ -109,8 +116,7 @@ def with_photon_line(profile: NoiseProfile, channels: Tensor) -> NoiseProfile:
     darkest, span = profile.darkest[..., 0], (profile.brightest - profile.darkest)[..., 0]
     brightness = darkest - plane_mean(guide)[..., 0] + span * steps
     line = (level + slope * brightness).maximum(0.01 * level)
-    whiteness = profile.band_spectrum[..., 0, -1:] / profile.spectrum[..., 1:2]
-    trust = (6 * (slope * span / nonzero(level) - 1)).sigmoid() * (20 * (whiteness - 0.6)).sigmoid()
+    trust = (6 * (slope * span / nonzero(level) - 1)).sigmoid() * _whiteness(profile)
     variance = profile.sigma[..., None].square()
     mean = variance.lerp(level, trust)
     return changed(
@@ -118,6 +124,11 @@ def with_photon_line(profile: NoiseProfile, channels: Tensor) -> NoiseProfile:
         scales=profile.scales * root(mean / nonzero(variance)),
         curve=root((variance * profile.curve.square()).lerp(line, trust) / nonzero(mean)),
     )
+
+
+def _whiteness(profile: NoiseProfile) -> Tensor:
+    """From 0 to 1, by the finest diagonal band's noise over that of the next scale."""
+    return (30 * (profile.band_spectrum[..., 0, -1:] / profile.spectrum[..., 1:2] - 0.65)).sigmoid()
 
 
 def _noise_by_ring(cells: Tensor, passed: Tensor, rings: Tensor) -> tuple[Tensor, Tensor]:

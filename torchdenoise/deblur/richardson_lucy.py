@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backend.records import changed
 from ..base import Learnable
 from ..core.tiles import Tile, watched
 from ..inputs.arguments import Numbers, brief, choice, integer
@@ -94,7 +93,7 @@ class RichardsonLucy(Deblurrer):
 
     def _recording(self, x: Tensor, psf: Tensor) -> Recording:
         recording = super()._recording(x, psf)
-        return recording if self.iterations is None else changed(recording, ceiling=None)
+        return recording if self.iterations is None else Recording(x, psf, recording.darkest)
 
     def _plan(
         self, recording: Recording, sigma: Any, layout: list[Tile]

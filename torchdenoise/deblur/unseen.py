@@ -1,5 +1,6 @@
 """Pixels whose true value was not recorded: missing ones, and highlights that were clipped."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,8 @@ from ..ops.windows import window_sum
 from .fourier import spatial_axes
 
 _LEAK = 0.03  # How far a clipped pixel is believed. It may be a plateau that has no noise.
+_RIPPLE = 0.03  # Of the range: how far a JPEG leaves clipped pixels under the top.
+_WIDE = 0.1  # With this share of the pixels, the top is paper or sky, and nothing is whiter.
 _RIM = 5  # The window around a cliff that is not believed at all.
 
 
@@ -51,20 +54,26 @@ class Frame(NamedTuple):
 class Recording(NamedTuple):
     """Whole images of any dtype, their PSF, and the ends of each plane's range.
 
-    `ceiling` is infinite for a plane that was not clipped, and None if none was. `whole` is kept
-    for images that are not tiled.
+    Attributes:
+        ceiling: From where on pixels count as clipped. Infinite, or None, if none do.
+        white: What no result may exceed; likewise.
+        whole: The frame, kept for images that are not tiled.
     """
 
     x: Tensor
     psf: Tensor
     darkest: Tensor
-    ceiling: Tensor | None
+    ceiling: Tensor | None = None
+    white: Tensor | None = None
     whole: Frame | None = None
 
     def on(self, tile: Tile) -> Frame:
         if self.whole is None:
             return self.frame(tile.of(self.x))
         return Frame(*[tile.of(values) for values in self.whole])
+
+    def limited(self, result: Tensor) -> Tensor:
+        return result if self.white is None else result.minimum(self.white)
 
     def frame(self, part: Tensor) -> Frame:
         """Of a part of `x`."""
@@ -91,7 +100,9 @@ class Recording(NamedTuple):
         if _unless_empty(cliffs) is None:
             return None
         width = min(max(self.psf.shape[2:]) | 1, WIDEST_WINDOW)
-        return _near(cliffs, _RIM, x) | (clipped & _near(cliffs, width, x))
+        lost = _near(cliffs, _RIM, x) | (clipped & _near(cliffs, width, x))
+        # A lamp that is sharpened in some colours only would change its hue.
+        return lost.any(1, keepdim=True).expand_as(lost) if x.shape[1] == 3 else lost
 
 
 def recording_of(x: Tensor, psf: Tensor) -> Recording:
@@ -104,8 +115,12 @@ def recording_of(x: Tensor, psf: Tensor) -> Recording:
     # The brightest pixel is only that, unless its neighbour ties with it.
     at_top = (high == top) & (top > darkest)
     tied = torch.stack([_has_pair(at_top, dim) for dim in axes]).any(0).reshape(top.shape)
-    ceiling = None if _unless_empty(tied) is None else as_float(top).masked_fill(~tied, torch.inf)
-    return Recording(x, psf, as_float(darkest).nan_to_num(posinf=0), ceiling)
+    darkest = as_float(darkest).nan_to_num(posinf=0)
+    ceiling = as_float(top).lerp(darkest.detach(), _RIPPLE).masked_fill(~tied, torch.inf)
+    if _unless_empty(tied) is None:
+        return Recording(x, psf, darkest)
+    is_wide = at_top.sum(axes, keepdim=True) > _WIDE * math.prod(x.shape[2:])
+    return Recording(x, psf, darkest, ceiling, as_float(top).masked_fill(~is_wide, torch.inf))
 
 
 def not_finite(x: Tensor) -> Tensor | None:
