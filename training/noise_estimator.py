@@ -1,4 +1,4 @@
-"""Fits the network that measures noise profiles, and replaces the package's parameters for it.
+"""Fits the networks that measure noise profiles, and replaces the package's parameters for them.
 
     python training/noise_estimator.py --photographs DATA/kodak
 
@@ -23,7 +23,7 @@ from torchdenoise.core.shipped import load_shipped
 from torchdenoise.io.atomic import write_atomically
 from torchdenoise.noise import features
 from torchdenoise.noise.estimator import FILE
-from torchdenoise.noise.network import NoiseNetwork, nearness
+from torchdenoise.noise.network import NoiseNetworks, nearness
 from torchdenoise.noise.profile import SHARES, WAVELET, local_brightness
 from torchdenoise.ops.color import to_opponent
 from torchdenoise.wavelets.filters import filters_of
@@ -105,9 +105,10 @@ def simulate(folder: Path, photographs: Path) -> None:
             write_atomically(folder / f"{index}.pt", saved.getvalue())
 
 
-def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
+def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
     described, brightness, knots, noise, signal, floor, kinds = (x.float() for x in examples)
-    reading, channels = network(described, brightness), noise.shape[1]
+    channels = noise.shape[1]
+    reading = network(described, brightness, channels == 3)
     bands, curve, place = (part[:, :channels].clamp(max=20) for part in reading[:3])
     level = torch.einsum("nck,nkhw->nchw", curve.exp(), knots)
     level = level * F.interpolate(place, scale_factor=2.0, mode="bilinear").exp()
@@ -151,7 +152,7 @@ def loss_of(network: NoiseNetwork, examples: Examples) -> Tensor:
 
 
 @torch.no_grad()
-def start_afresh(network: NoiseNetwork) -> None:
+def start_afresh(network: NoiseNetworks) -> None:
     for name, affine in network.named_parameters():
         last = any(word in name for word in ("output", "update", "local"))
         affine.zero_()[:, :-1].uniform_(-1, 1).mul_(
@@ -160,17 +161,18 @@ def start_afresh(network: NoiseNetwork) -> None:
 
 
 def main() -> None:
-    options, network = parser_for(__doc__).parse_args(), NoiseNetwork()
+    options, network = parser_for(__doc__).parse_args(), NoiseNetworks()
     load_shipped(network, FILE)
     if options.afresh:
         start_afresh(network)
     folder = options.checkpoints / "examples"
     simulate(folder, options.photographs)
     batches = [Examples(*torch.load(folder / f"{index}.pt")) for index in range(BATCHES)]
+    kinds = [[batch for batch in batches if batch.noise.shape[1] == count] for count in (1, 3)]
 
     def loss_at(step: int) -> Tensor:
-        chosen = Chance(3, step).integers(len(batches), size=2)
-        return sum(loss_of(network, batches[index]) for index in chosen) / 3
+        chance = Chance(3, step)
+        return sum(loss_of(network, kind[chance.integers(len(kind))]) for kind in kinds) / 3
 
     fit(network, loss_at, options.steps or STEPS, RATE, options.checkpoints / "estimator.pt", FILE)
 

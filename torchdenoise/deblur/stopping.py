@@ -72,7 +72,7 @@ def first_minimum(values: Iterator[Tensor]) -> Tensor:
     least = next(values)
     best = torch.zeros_like(least)
     for step, value in enumerate(values, 1):
-        searching = step <= 1.5 * best + 8
+        searching = step <= 1.5 * best + 20  # Clipped pixels can make an early hump.
         if may_read(value) and not searching.any():
             break
         better = searching & (value <= least)

@@ -97,6 +97,8 @@ class Recording(NamedTuple):
             steps = x.diff(dim=dim, prepend=x.narrow(dim, 0, 1), append=x.narrow(dim, -1, 1))
             rise, fall = (steps.narrow(dim, k, x.shape[dim]) for k in (0, 1))
             cliffs = cliffs | (clipped & (torch.maximum(rise, -fall) > steepest))
+        if self.white is not None:  # On paper, thin lines are steep for their faded contrast.
+            cliffs = cliffs & self.white.isinf()
         if _unless_empty(cliffs) is None:
             return None
         width = min(max(self.psf.shape[2:]) | 1, WIDEST_WINDOW)

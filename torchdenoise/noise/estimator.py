@@ -13,7 +13,7 @@ from ..ops.geometry import Taps
 from ..ops.guarded import nonzero, root
 from ..ops.statistics import plane_mean
 from .features import BLOCK, describe_blocks
-from .network import NoiseNetwork, nearness
+from .network import NoiseNetworks, nearness
 from .profile import NoiseProfile
 
 FILE = Path(__file__).with_name("estimator.safetensors")
@@ -33,8 +33,8 @@ def sample(x: Tensor) -> Tensor:
     return x
 
 
-class NoiseEstimator(NoiseNetwork):
-    """The network with its shipped parameters, which are no part of a `state_dict`."""
+class NoiseEstimator(NoiseNetworks):
+    """The networks with their shipped parameters, which are no part of a `state_dict`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -44,7 +44,7 @@ class NoiseEstimator(NoiseNetwork):
     def _load_from_state_dict(self, *arguments: Any) -> None:
         # The module may have been made on the meta device, to be filled from a state.
         super()._load_from_state_dict(*arguments)
-        if self.first.affine.is_meta:
+        if self.grey.first.affine.is_meta:
             self.to_empty(device="cpu")
         load_shipped(self, FILE)
 
@@ -55,7 +55,7 @@ class NoiseEstimator(NoiseNetwork):
             x = x.narrow(dim, 0, x.shape[dim] // _GRID * _GRID or x.shape[dim])
         x = fill_grid(x if opponent else x.flatten(0, 1)[:, None], _GRID)
         blocks = describe_blocks(x, taps)
-        reading = self(blocks.features, blocks.brightness)
+        reading = self(blocks.features, blocks.brightness, opponent)
         bands, curve, place = (part[:, :channels].clamp(max=30).exp() for part in reading[:3])
 
         # The factors are scaled so that the image's mean noise variance is that of `scales`.

@@ -130,3 +130,14 @@ class NoiseNetwork(nn.Module):
         finest = finest.lerp(finest[:, 1:].mean(1, keepdim=True), shared)
         bands = bands.lerp(finest[..., None], white.unflatten(1, (3, SCALES)))
         return Reading(bands, curve, place, *odds.unbind(1))
+
+
+class NoiseNetworks(nn.Module):
+    """One for grey and one for colour: what is sand in grey may be a camera's noise in colour."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.grey, self.colour = NoiseNetwork(), NoiseNetwork()
+
+    def forward(self, features: Tensor, brightness: Tensor, colour: bool) -> Reading:
+        return (self.colour if colour else self.grey)(features, brightness)
