@@ -1,6 +1,6 @@
 """Fourier-wavelet regularised deconvolution, of Neelamani, Choi and Baraniuk (2004)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -48,6 +48,7 @@ class ForWaRD(Deblurrer, HasBasis):
     """
 
     _stored_as: ClassVar = {"regularization": "caution"}
+    _added = ("feedback",)
 
     def __init__(
         self,
@@ -74,17 +75,6 @@ class ForWaRD(Deblurrer, HasBasis):
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.basis = SWT(wavelet, levels, "periodization")
         self.pilot_basis = SWT(pilot_wavelet, levels, "periodization")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "feedback" not in self.settings:  # What was stored without it was tuned without it.
-            self._register(self.learnable, Tunable("feedback", 0, (), zero=True).to(self.threshold))
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        if (threshold := state.get(f"{prefix}settings.threshold.start")) is not None:
-            for name in ("start", "shift"):
-                state.setdefault(f"{prefix}settings.feedback.{name}", torch.zeros_like(threshold))
-        super()._load_from_state_dict(state, prefix, *others)
 
     @property
     def pilot_wavelet(self) -> str:

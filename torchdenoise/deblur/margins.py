@@ -14,8 +14,6 @@ from ..ops.statistics import plane_mean
 from .conjugate import solve
 from .fourier import along, filtered, power, spatial_axes
 
-_STEPS = 12
-
 
 def without_ramp(y: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
     """Zero-mean images less their best plane, and the constant that the blur added to that plane.
@@ -53,7 +51,9 @@ def bridged(x: Tensor, margins: list[int]) -> Tensor:
 
 
 @recomputed
-def likeliest_change(y: Tensor, unknown: Tensor, blur: Tensor, penalty: Tensor) -> Tensor:
+def likeliest_change(
+    y: Tensor, unknown: Tensor, blur: Tensor, penalty: Tensor, steps: int = 12
+) -> Tensor:
     """What to add to `y` where `unknown` is 1. `penalty` is noise over signal by frequency."""
     precision = penalty / positive(power(blur) + penalty)
     eased = 1 / (precision + 1e-3)
@@ -61,7 +61,7 @@ def likeliest_change(y: Tensor, unknown: Tensor, blur: Tensor, penalty: Tensor) 
         lambda change: unknown * filtered(change, precision),
         -unknown * filtered(y, precision),
         lambda residual: unknown * filtered(residual, eased),
-        _STEPS,
+        steps,
     )
 
 

@@ -15,11 +15,13 @@ from ..ops.statistics import plane_mean, plane_power
 from ..tunable import Tunable
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered, regularised_inverse
+from .margins import likeliest_change, padded
 from .uneven import NoiseLine, fitted, noise_line
 
 # Where the first and last σₖ lie between σ (0) and the image's deviation (1), on a log scale.
 _FIRST, _LAST = 0.8, 0.25
 _MOST_STEPS = 1000
+_MARGIN_STEPS = 3
 
 
 class PlugAndPlayDeconvolution(Deblurrer):
@@ -35,8 +37,9 @@ class PlugAndPlayDeconvolution(Deblurrer):
             from 0 to 1, and σₖ on that scale if its `forward` takes one.
         schedule: A factor on σₖ: one number, or one a step.
         weight: One number, or one a step.
+        margin: How far each step may change what lies past the borders, from 0 to 1.
 
-    Learnable: `sigma`, and per step `schedule` and `weight`.
+    Learnable: `sigma`, `margin`, and per step `schedule` and `weight`.
 
     >>> import torchdenoise as td
     >>> sharp = torch.eye(4).repeat_interleave(12, 0).repeat_interleave(12, 1)
@@ -47,6 +50,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
     """
 
     denoiser: Any
+    _added = ("margin",)
 
     def __init__(
         self,
@@ -54,15 +58,20 @@ class PlugAndPlayDeconvolution(Deblurrer):
         denoiser: nn.Module | None = None,
         *,
         steps: int = 6,
-        schedule: Numbers = 0.9,
-        weight: Numbers = 0.18,
+        schedule: Numbers = 1.1,
+        weight: Numbers = 0.23,
+        margin: Numbers = 1.0,
         border: str = "unknown",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
     ) -> None:
         shape = (integer("steps", steps, most=_MOST_STEPS),)
-        settings = Tunable("schedule", schedule, shape), Tunable("weight", weight, shape)
+        settings = (
+            Tunable("schedule", schedule, shape),
+            Tunable("weight", weight, shape),
+            Tunable("margin", margin, (), zero=True),
+        )
         super().__init__(psf, border, sigma, color, learnable, *settings)
         self.steps, self.denoiser = steps, denoiser
 
@@ -87,10 +96,15 @@ class PlugAndPlayDeconvolution(Deblurrer):
             ours = isinstance(self.denoiser, ImageModule)
             level = level * (line.by_place if ours else plane_mean(line.by_place)).sqrt()
 
+        margins = [total - side for total, side in zip(y.shape[2:], problem.size, strict=True)]
+        unknown = padded(y.new_zeros(problem.size), margins, 1.0)
         z = to_pixels(filtered(to_channels(stabilised(y)), problem.wiener_filter()))
         for multiple, weight in zip(multiples, self.setting("weight", y), strict=True):
             predicted, penalty = filtered(restored(z), blur), weight / multiple**2
             misfit = to_pixels(problem.misfit(to_channels(predicted)))
+            if self.border != "periodic":
+                freed = likeliest_change(misfit, unknown, blur, penalty, _MARGIN_STEPS)
+                misfit = misfit + self.setting("margin", y) * freed
             if line is None:
                 x = z + filtered(misfit, regularised_inverse(blur, penalty))
             else:
