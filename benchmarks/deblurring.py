@@ -115,7 +115,7 @@ def jpeg(data: Path, targets: Targets, _: int) -> None:
 
 
 def _at_best_sigma(case: Case) -> float:
-    """σ rises by a fourth at a time, from under the noise's, until the gain falls."""
+    """σ rises by a fourth at a time, from the noise's own, until the gain falls."""
     module, sigma, best = td.PlugAndPlayDeconvolution(case.psf), 2.0, -np.inf
     while (gain := _gain(module(case.seen, sigma), case, 255)) > best:
         best, sigma = gain, 1.25 * sigma

@@ -21,7 +21,7 @@ CASES = [
     ("100 megapixels, 16-bit RGB TIFF", (10000, 10000, 3), 16, "tif", "mixed-prior-bayes"),
     ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "auto"),
     ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "forward"),
-    ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "plug-and-play"),
+    ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "plug-and-play --option steps=1"),
 ]
 
 
@@ -40,8 +40,8 @@ def main() -> int:
             # Elsewhere, since a child's peak memory starts from its parent's.
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 pool.submit(make, source, shape, bits).result()
-            command = ("deblur", "--psf", "disk:3") if method in DEBLURRERS else ("run",)
-            words = *command, source, "-o", Path(folder, "out"), "--method", method
+            command = ("deblur", "--psf", "disk:3") if method.split()[0] in DEBLURRERS else ("run",)
+            words = *command, source, "-o", Path(folder, "out"), "--method", *method.split()
             start = time.perf_counter()
             child = subprocess.Popen(
                 [sys.executable, "-m", "torchdenoise", *words], stdout=sys.stderr

@@ -165,7 +165,7 @@ def _ring_powers(luminance: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
     power = (spectra.real.square() + spectra.imag.square()).flatten(-2).movedim(-1, 1)
     power = smoothed(power) / level + 1e-2
     frequencies = torch.minimum(places, _PATCH - places)
-    radii = torch.hypot(frequencies[:, None], frequencies[: _PATCH // 2 + 1]).flatten()
+    radii = (frequencies[:, None] ** 2 + frequencies[: _PATCH // 2 + 1] ** 2).sqrt().flatten()
     rings = torch.stack([(radii > low) & (radii < high) for low, high in _RINGS]).to(power.dtype)
     rings = rings / rings.sum(1, keepdim=True)
     means, logs = (torch.einsum("rf,nfhw->nrhw", rings, v) for v in (power, power.log()))
