@@ -20,7 +20,6 @@ CASES = [
     ("100 megapixels, 16-bit grey TIFF", (10000, 10000), 16, "tif", "mixed-prior-bayes"),
     ("100 megapixels, 16-bit RGB TIFF", (10000, 10000, 3), 16, "tif", "mixed-prior-bayes"),
     ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "auto"),
-    ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "forward"),
     ("24 megapixels, RGB JPEG", (4000, 6000, 3), 8, "jpg", "plug-and-play --option steps=1"),
 ]
 

@@ -109,7 +109,10 @@ def test_a_deblurrer(hook):
         return torch.fft.irfft2(spectrum, problem.y.shape[-2:])
 
     x, psf = noisy(3, 24, 24), td.psf.disk(2)
-    close(type("Mine", (td.Deblurrer,), {hook: wiener})(psf)(x), td.WienerDeconvolution(psf)(x))
+    close(
+        type("Mine", (td.Deblurrer,), {hook: wiener})(psf)(x, 0.1),
+        td.WienerDeconvolution(psf)(x, 0.1),
+    )
 
 
 def test_what_is_left_out_is_named():

@@ -57,6 +57,6 @@ def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
     np.testing.assert_allclose(variances, expected, rtol=0.5)
     assert np.isclose(variances, expected, rtol=0.1, atol=0).mean() > 0.8
     network = td.AutoDenoiser().estimator
-    network.first.affine.requires_grad_()
+    network.colour.first.affine.requires_grad_()
     loss_of(network, examples).backward()
-    assert network.first.affine.grad.isfinite().all() and network.first.affine.grad.any()
+    assert network.colour.first.affine.grad.isfinite().all() and network.colour.first.affine.grad.any()

@@ -14,13 +14,12 @@ from ..core.tiles import Tile, asked_tiling, in_tiles
 from ..inputs.arguments import Numbers, choice
 from ..inputs.images import from_batch, with_pixels
 from ..noise.estimator import HasEstimator, NoiseEstimator, sample
-from ..noise.profile import WAVELET, NoiseProfile
+from ..noise.profile import NoiseProfile
 from ..ops.channels import take_away
 from ..ops.color import BASIS, opponent_sigma
 from ..ops.guarded import root
 from ..ops.statistics import plane_mean
 from ..tunable import Tunable
-from ..wavelets.filters import filters_of
 from .counts import with_sharp_glare
 from .fourier import checked_psf, psf_for, trimmed
 from .noise import with_photon_line, with_stopband
@@ -54,7 +53,6 @@ class Deblurrer(HasEstimator, Denoiser):
     psf: Tensor
     _group = 2**18
     _takes_profile = True
-    _taps = filters_of(WAVELET).analysis
 
     def __init__(
         self,
@@ -112,7 +110,7 @@ class Deblurrer(HasEstimator, Denoiser):
 
     def _profile(self, recording: Recording, blur: Blur, seen: Periodogram) -> NoiseProfile:
         part = recording.frame(sample(recording.x)).with_flat_holes().detach()
-        profile = self.estimator.profile(part, self._taps, blur.opponent)
+        profile = self.estimator.profile(part, self.estimator.taps, blur.opponent)
         profile = with_photon_line(profile, blur.channels(part))
         varying = plane_mean((part != part.roll(1, -1)).to(part.dtype)).amax(1)
         still = Periodogram(*[values.detach() for values in seen])

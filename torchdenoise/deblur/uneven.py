@@ -12,7 +12,7 @@ from .fourier import filtered, power, regularised_inverse, spatial_axes
 
 _LEAST_NOISE = 1e-3  # Of the mean variance.
 _KNEE = 0.05  # Of the darkest part's variance. Under it, the line's is taken to fall no further.
-_GENTLE = 2.5  # A line that rises no higher than this needs only the Fourier step.
+_GENTLE = 2.5  # Noise that changes by less, with brightness or across the PSF, is gentle.
 _STEPS, _LAG = 20, 1.5  # Step k has the momentum k/(k + lag).
 _RELEASE = 1.5  # The power of its height by which a peak is let go.
 
@@ -82,12 +82,13 @@ def fitted(
     target, weights = predicted + misfit, (line.by_place * line.variance(predicted)).rsqrt()
     step = filtered(weights * misfit, regularised_inverse(blur, penalty))
     u = earlier = start = guess + line.by_place.sqrt() * step
-    steep = ((line.around.amax(spatial_axes(guess), True) - _GENTLE) / 2).clamp(0.0, 1.0)
-    if may_read(steep) and not steep.any():
-        return start
     # These bounds keep the steps stable even for a PSF with negative lobes.
     curvature = filtered(1 / line.by_place, blur.conj()).maximum(0.1 / line.by_place)
     curvature = curvature * power(blur).amax(spatial_axes(guess), keepdim=True)
+    unevenness = line.around.maximum(line.by_place * curvature).amax(spatial_axes(guess), True)
+    steep = ((unevenness - _GENTLE) / 2).clamp(0.0, 1.0)
+    if may_read(steep) and not steep.any():
+        return start
     for index in range(_STEPS):
         x = line.restored(u)
         predicted, variance = filtered(x, blur), line.variance(x)

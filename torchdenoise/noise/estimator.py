@@ -12,9 +12,10 @@ from ..ops.borders import fill_grid
 from ..ops.geometry import Taps
 from ..ops.guarded import nonzero, root
 from ..ops.statistics import plane_mean
+from ..wavelets.filters import filters_of
 from .features import BLOCK, describe_blocks
 from .network import NoiseNetworks, nearness
-from .profile import NoiseProfile
+from .profile import WAVELET, NoiseProfile
 
 FILE = Path(__file__).with_name("estimator.safetensors")
 _GRID = 2 * BLOCK
@@ -38,6 +39,7 @@ class NoiseEstimator(NoiseNetworks):
 
     def __init__(self) -> None:
         super().__init__()
+        self.taps = filters_of(WAVELET).analysis
         freeze(self, persistent=False)
         load_shipped(self, FILE)
 
