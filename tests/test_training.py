@@ -59,4 +59,6 @@ def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
     network = td.AutoDenoiser().estimator
     network.colour.first.affine.requires_grad_()
     loss_of(network, examples).backward()
-    assert network.colour.first.affine.grad.isfinite().all() and network.colour.first.affine.grad.any()
+    assert (
+        network.colour.first.affine.grad.isfinite().all() and network.colour.first.affine.grad.any()
+    )

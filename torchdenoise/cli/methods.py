@@ -25,7 +25,7 @@ DENOISERS = {
 }
 DEBLURRERS = {
     "plug-and-play": ("PlugAndPlayDeconvolution", "the best result"),
-    "richardson-lucy": ("RichardsonLucy", "photon counts; never negative"),
+    "richardson-lucy": ("RichardsonLucy", "photon counts, with no learned prior"),
     "forward": ("ForWaRD", "nearly as good, and much faster"),
     "vaguelette": ("VagueletteDeconvolution", "the method of Jun et al. (2009)"),
     "wiener": ("WienerDeconvolution", "the fastest"),
