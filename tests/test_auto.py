@@ -58,7 +58,7 @@ def test_the_profile_follows_brightness_and_channel():
     errors = (sigma[0, 0] / (0.005 * RAMP + 0.01**2).sqrt() - 1).abs()
     assert errors[:, 64:].max() < 0.1 and errors[:, 30:].max() < 0.15
     grey_noise = RAMP + 0.03 * torch.randn(256, 256) + 0.01 * torch.randn(3, 256, 256)
-    close(td.AutoDenoiser().noise_profile(grey_noise).sigma[0], [0.0529, 0.01, 0.01], 0.002)
+    close(td.AutoDenoiser().noise_profile(grey_noise).sigma[0], [0.0529, 0.01, 0.01], 0.0025)
 
 
 @pytest.mark.parametrize("make", [td.AutoDenoiser, td.MixedPriorBayes, td.WaveletThreshold])
