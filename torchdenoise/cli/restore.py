@@ -25,6 +25,8 @@ from ..ops.statistics import median
 from ..pictures.denoising import by_kind
 from ..pictures.missing import around, filled, missing_in
 
+_DEBLUR_TILE = 1024  # A deblurrer holds more for each pixel, and has a narrower halo.
+
 
 def checked_device(name: str) -> torch.device:
     """The device; under torchrun, plain "cuda" is this rank's own."""
@@ -64,7 +66,9 @@ def tensors_in(path: Path, limit: int) -> list[Tensor]:
 
 
 def tiled_if_possible(module: nn.Module) -> nn.Module:
-    return module if obstacle_to_tiling(module) else Tiled(module)
+    if obstacle_to_tiling(module):
+        return module
+    return Tiled(module, _DEBLUR_TILE) if isinstance(module, Deblurrer) else Tiled(module)
 
 
 @torch.no_grad()
