@@ -132,3 +132,13 @@ def test_a_residual_that_is_the_image_itself_does_not_overwrite_it():
     x = noisy(8, 8)
     before, module = x.clone(), type("All", (td.Denoiser,), {"residual": lambda _, x, __: x})()
     assert not module(x).any() and torch.equal(x, before)
+
+
+def test_a_problem_is_a_tuple_of_six_that_can_be_made_anew():
+    class Remade(td.ForWaRD):
+        def deconvolve(self, problem):
+            y, blur, sigma, fit_law, size, opponent = problem
+            return super().deconvolve(td.Problem(y, blur, sigma, fit_law, size, opponent))
+
+    x, psf = noisy(3, 24, 30), td.psf.disk(1)
+    close(Remade(psf)(x, 0.1), td.ForWaRD(psf)(x, 0.1))

@@ -17,11 +17,10 @@ from .inputs.images import as_float, from_batch, with_pixels
 from .noise.clipping import unclipped
 from .noise.estimate import white_sigma
 from .noise.estimator import HasEstimator, NoiseEstimator, sample
-from .noise.profile import WAVELET, NoiseProfile, noise_on
+from .noise.profile import NoiseProfile, noise_on
 from .noise.spikes import SPIKES_HALO, without_spikes
 from .noise.toning import TONING_HALO, untoned
 from .tunable import Tunable
-from .wavelets import DWT
 
 
 class AutoDenoiser(HasEstimator, ImageModule):
@@ -54,7 +53,6 @@ class AutoDenoiser(HasEstimator, ImageModule):
         super().__init__()
         self.shrinkage = LearnedShrinkage()
         self.color = color
-        self.basis = DWT(WAVELET, 1)
         self.estimator = NoiseEstimator()
         settings = [Tunable("strength", strength, (), zero=True)]
         if sigma is None:
@@ -77,8 +75,7 @@ class AutoDenoiser(HasEstimator, ImageModule):
 
     def _profile(self, x: Tensor, white: Tensor) -> NoiseProfile:
         opponent = self.shrinkage._mixes_channels(x)
-        taps = self.basis.filters.analysis
-        return self.estimator.profile(without_spikes(x, white)[0], taps, opponent)
+        return self.estimator.profile(without_spikes(x, white)[0], opponent)
 
     @property
     def halo(self) -> int:

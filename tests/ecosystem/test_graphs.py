@@ -76,10 +76,11 @@ def test_exports_for_any_batch_size(make):
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="the exporter is another before torch 2.9")
 @pytest.mark.thorough
-@modules("multiple", "pm2", "median", gaps=["dirichlet", "dirichlet-literal", "auto"])
+@modules("multiple", "pm2", "median", gaps=["dirichlet", "dirichlet-literal"])
 def test_onnx_equals_eager_for_any_batch_size(make):
     module, x, _ = small(make)
-    program = torch.onnx.export(module, (x,), dynamic_shapes=[{0: "batch"}], verbose=False)
+    options = {"verbose": False, "optimize": not hasattr(module, "estimator")}
+    program = torch.onnx.export(module, (x,), dynamic_shapes=[{0: "batch"}], **options)
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
     other = noisy(5, 3, 12, 14, sigma=0.2)
     (result,) = session.run(None, {session.get_inputs()[0].name: other.numpy()})

@@ -6,15 +6,19 @@ import pytest
 import torch
 
 import torchdenoise as td
-from tests.catalogue import MODULES
+from tests.catalogue import MODULES, PSF
 from tests.support import photograph
 
 CHOSEN = [
     *("bayes", "bayes-hard", "multiple", "median-deviation", "mixed-prior", "lawmap", "bivariate"),
     *("context", "local-wiener", "pm1", "pm2", "sigma-filter", "dirichlet"),
-    *("wiener", "least-squares", "forward", "vaguelette", "plug-and-play"),
+    *("wiener", "least-squares", "forward", "vaguelette"),
 ]
 MAKERS = {name: MODULES[name] for name in CHOSEN}
+# With a local filter, the best schedule would be one that turns the denoiser off.
+MAKERS["plug-and-play"] = lambda **options: td.PlugAndPlayDeconvolution(
+    PSF, td.WaveletWiener(levels=2), steps=2, **options
+)
 MAKERS["stabilized"] = partial(td.VarianceStabilized, td.LocalWiener())
 MAKERS["stabilized-given"] = partial(MAKERS["stabilized"], gain=0.02, read_noise=0.03)
 MAKERS["hard"] = partial(td.WaveletThreshold, 3.0, "hard", sigma=0.1)

@@ -104,7 +104,7 @@ def _untiled(module: Any) -> Any:
 
 
 def _with_holes(deblur: Callable[[Tensor], Tensor], missing: Tensor, x: Tensor) -> Tensor:
-    """A mirrored filling does not fit the blur, and a deblurrer finds one that does."""
+    """The mirrored filling serves the checks. A deblurrer finds one that fits the blur."""
     return from_batch(deblur(as_float(x).masked_fill(missing, torch.nan)).nan_to_num(), x)
 
 

@@ -26,7 +26,7 @@ from .noise import with_photon_line, with_stopband
 from .problem import Problem, removed_by
 from .scene import Blur, Scene, once, scene_of
 from .spectrum import Periodogram
-from .unseen import Frame, Recording, not_finite, recording_of
+from .unseen import Frame, Recording, recording_of
 
 
 class Deblurrer(HasEstimator, Denoiser):
@@ -105,12 +105,15 @@ class Deblurrer(HasEstimator, Denoiser):
         batch = with_pixels(x)
         with full_precision(batch.device.type):
             recording = self._recording(batch, psf_for(self.psf, batch))
-            blur = Blur(recording.psf, self.border == "periodic", self._mixes_channels(batch))
+            blur = self._blur(recording, self._mixes_channels(batch))
             return self._profile(recording, blur, blur.periodogram(recording))
 
+    def _blur(self, recording: Recording, opponent: bool) -> Blur:
+        return Blur(recording.psf, self.border == "periodic", opponent)
+
     def _profile(self, recording: Recording, blur: Blur, seen: Periodogram) -> NoiseProfile:
-        part = recording.frame(sample(recording.x)).with_flat_holes().detach()
-        profile = self.estimator.profile(part, self.estimator.taps, blur.opponent)
+        part = recording.frame(sample).with_flat_holes().detach()
+        profile = self.estimator.profile(part, blur.opponent)
         profile = with_photon_line(profile, blur.channels(part))
         varying = plane_mean((part != part.roll(1, -1)).to(part.dtype)).amax(1)
         still = Periodogram(*[values.detach() for values in seen])
@@ -125,13 +128,16 @@ class Deblurrer(HasEstimator, Denoiser):
         def run(x: Tensor, sigma: Any, psf: Tensor) -> Tensor:
             recording = self._recording(x, psf)
             if len(layout) == 1:
-                recording = changed(recording, whole=recording.frame(x))
+                recording = changed(recording, whole=recording.frame())
             deblurred = self._plan(recording, sigma, layout)
 
             def finished(tile: Tile) -> Tensor:
-                frame, part = recording.on(tile), tile.of(x)
+                frame, part = recording.frame(tile.of), tile.of(x)
                 result = with_sharp_glare(deblurred(frame, tile), frame, psf, self.border)
-                result, missing = from_batch(recording.limited(result), part), not_finite(part)
+                result, missing = (
+                    from_batch(recording.limited(result), part),
+                    tile.of(recording.missing),
+                )
                 return result if missing is None else torch.where(missing, part, result)
 
             return in_tiles(finished, layout)
@@ -155,11 +161,11 @@ class Deblurrer(HasEstimator, Denoiser):
         opponent = self._mixes_channels(recording.x)
         if isinstance(sigma, NoiseProfile):
             if sigma.opponent and not opponent:  # Only its map carries over to the channels.
-                pixels = recording.frame(recording.x).pixels.detach()
+                pixels = recording.frame().pixels.detach()
                 sigma = self._as_estimate(root(sigma.pixel_variance(pixels)))
             else:
                 opponent = sigma.opponent
-        blur = Blur(recording.psf, self.border == "periodic", opponent)
+        blur = self._blur(recording, opponent)
         seen = once(lambda: blur.periodogram(recording))
         if isinstance(sigma, Tensor):
             return scene_of(blur, opponent_sigma(sigma) if opponent else sigma, seen)

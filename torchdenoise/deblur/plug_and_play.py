@@ -15,7 +15,7 @@ from ..ops.statistics import plane_mean, plane_power
 from ..tunable import Tunable
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered, regularised_inverse
-from .margins import likeliest_change, padded
+from .margins import likeliest_change
 from .uneven import NoiseLine, fitted, noise_line
 
 # Where the first and last σₖ lie between σ (0) and the image's deviation (1), on a log scale.
@@ -96,8 +96,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
             ours = isinstance(self.denoiser, ImageModule)
             level = level * (line.by_place if ours else plane_mean(line.by_place)).sqrt()
 
-        margins = [total - side for total, side in zip(y.shape[2:], problem.size, strict=True)]
-        unknown = padded(y.new_zeros(problem.size), margins, 1.0)
+        unknown = problem.margin()
         z = to_pixels(filtered(to_channels(stabilised(y)), problem.wiener_filter()))
         for multiple, weight in zip(multiples, self.setting("weight", y), strict=True):
             predicted, penalty = filtered(restored(z), blur), weight / multiple**2

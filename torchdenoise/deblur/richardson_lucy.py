@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backend.records import changed
 from ..base import Learnable
 from ..core.tiles import Tile, watched
 from ..inputs.arguments import Numbers, brief, choice, integer
@@ -93,7 +94,9 @@ class RichardsonLucy(Deblurrer):
 
     def _recording(self, x: Tensor, psf: Tensor) -> Recording:
         recording = super()._recording(x, psf)
-        return recording if self.iterations is None else Recording(x, psf, recording.darkest)
+        if self.iterations is None:
+            return recording
+        return changed(recording, ceiling=None, white=None)
 
     def _plan(
         self, recording: Recording, sigma: Any, layout: list[Tile]
@@ -111,7 +114,7 @@ class RichardsonLucy(Deblurrer):
         scene = self._scene(recording, sigma)
 
         def risks_on(tile: Tile) -> Iterator[Tensor]:
-            return risks(iterate, recording.on(tile), scene, tile)
+            return risks(iterate, recording.frame(tile.of), scene, tile)
 
         with torch.no_grad():
             if len(layout) == 1:
@@ -127,7 +130,7 @@ class RichardsonLucy(Deblurrer):
 
     def _background(self, recording: Recording) -> Tensor:
         if "background" not in self.settings:  # Read noise alone does not put black under 0.
-            pixels = recording.frame(sample(recording.x)).pixels
+            pixels = recording.frame(sample).pixels
             return window_mean(pixels, 5).amin(spatial_axes(pixels), keepdim=True).clamp(max=0)
         levels = self.setting("background", recording.darkest).reshape(-1, 1, 1)
         if len(levels) not in (1, channels := recording.x.shape[1]):

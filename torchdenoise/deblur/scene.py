@@ -40,7 +40,7 @@ class Blur(NamedTuple):
 
     def periodogram(self, recording: Recording) -> Periodogram:
         def levelled(block: Tile) -> Tensor:
-            return self.levelled(self.channels(recording.on(block).pixels))[0]
+            return self.levelled(self.channels(recording.frame(block.of).pixels))[0]
 
         return periodogram(levelled, tuple(recording.x.shape[2:]))
 

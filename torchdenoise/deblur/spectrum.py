@@ -31,6 +31,9 @@ class PowerLaw(NamedTuple):
             self.noise_ratio * torch.exp(self.slope * nonzero(roughness).log()) * roughness.sign()
         )
 
+    def noisier(self, ratio: float) -> "PowerLaw":
+        return PowerLaw(self.slope, self.noise_ratio + ratio)
+
 
 def pooled(spectrum: Tensor) -> Tensor:
     """`(..., H, W)` averaged over blocks of frequencies, as `(..., cells)`."""

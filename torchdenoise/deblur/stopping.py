@@ -33,15 +33,11 @@ def risks(
     That is the deconvolved misfit, plus twice what the estimate has taken up of the noise. A twin
     run, on the image with a little more noise, shows how much that is.
     """
-    y, psf, probe = (
-        part.pixels,
-        scene.blur.psf,
-        _more_noise(part.pixels, noise_on(tile, scene.noise)),
-    )
+    y, psf = part.pixels, scene.blur.psf
+    probe = _more_noise(y, noise_on(tile, scene.noise))
     margins, own = margins_for(y, psf), tile.mask(y)
     like, unit = padded(own, margins), nonzero(scene.seen().power.sqrt())
-    law = changed(scene.law(), noise_ratio=_REGULARIZATION * (scene.law().noise_ratio + 1e-5))
-    penalty = law.noise_to_signal(laplacian(like))
+    penalty = _REGULARIZATION * scene.law().noisier(1e-5).noise_to_signal(laplacian(like))
     inverse = regularised_inverse(transfer_function(psf, like), penalty)
 
     def deconvolved(values: Tensor) -> Tensor:

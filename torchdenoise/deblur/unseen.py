@@ -1,6 +1,7 @@
 """Pixels whose true value was not recorded: missing ones, and highlights that were clipped."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -8,10 +9,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..backend.seam import may_read, recomputed
-from ..core.tiles import Tile
 from ..inputs.arguments import WIDEST_WINDOW
-from ..inputs.images import as_float
+from ..inputs.images import as_float, either, not_finite
 from ..ops.borders import corner
+from ..ops.color import same
 from ..ops.guarded import nonzero
 from ..ops.windows import window_sum
 from .fourier import spatial_axes
@@ -55,6 +56,7 @@ class Recording(NamedTuple):
     """Whole images of any dtype, their PSF, and the ends of each plane's range.
 
     Attributes:
+        missing: Where they are NaN or infinite, if anywhere.
         ceiling: From where on pixels count as clipped. Infinite, or None, if none do.
         white: What no result may exceed; likewise.
         whole: The frame, kept for images that are not tiled.
@@ -63,21 +65,26 @@ class Recording(NamedTuple):
     x: Tensor
     psf: Tensor
     darkest: Tensor
+    missing: Tensor | None = None
     ceiling: Tensor | None = None
     white: Tensor | None = None
     whole: Frame | None = None
 
-    def on(self, tile: Tile) -> Frame:
+    def frame(self, part: Callable[[Tensor], Tensor] = same) -> Frame:
+        """Of what `part` cuts out of the images."""
+
+        def cut(values: Tensor | None) -> Any:
+            return None if values is None else part(values)
+
         if self.whole is None:
-            return self.frame(tile.of(self.x))
-        return Frame(*[tile.of(values) for values in self.whole])
+            return self._framed(as_float(part(self.x)), cut(self.missing))
+        return Frame(*[cut(values) for values in self.whole])
 
     def limited(self, result: Tensor) -> Tensor:
         return result if self.white is None else result.minimum(self.white)
 
-    def frame(self, part: Tensor) -> Frame:
-        """Of a part of `x`."""
-        x, missing = as_float(part), not_finite(part)
+    def _framed(self, x: Tensor, missing: Tensor | None) -> Frame:
+        missing = None if missing is None else _unless_empty(missing)
         x = x if missing is None else _filled(x, missing)
         clipped = None if self.ceiling is None else _unless_empty(x >= self.ceiling)
         lost = None if clipped is None else self._lost_in_glare(x.detach(), clipped)
@@ -120,18 +127,10 @@ def recording_of(x: Tensor, psf: Tensor) -> Recording:
     darkest = as_float(darkest).nan_to_num(posinf=0)
     ceiling = as_float(top).lerp(darkest.detach(), _RIPPLE).masked_fill(~tied, torch.inf)
     if _unless_empty(tied) is None:
-        return Recording(x, psf, darkest)
+        return Recording(x, psf, darkest, missing)
     is_wide = at_top.sum(axes, keepdim=True) > _WIDE * math.prod(x.shape[2:])
-    return Recording(x, psf, darkest, ceiling, as_float(top).masked_fill(~is_wide, torch.inf))
-
-
-def not_finite(x: Tensor) -> Tensor | None:
-    return _unless_empty(~x.isfinite()) if x.is_floating_point() else None
-
-
-def either(first: Any, second: Any) -> Any:
-    """The union of two masks, each of which may be None."""
-    return second if first is None else first if second is None else first | second
+    white = as_float(top).masked_fill(~is_wide, torch.inf)
+    return Recording(x, psf, darkest, missing, ceiling, white)
 
 
 def _near(mask: Tensor, window: int, like: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..backend.records import changed
 from ..backend.seam import recomputed
 from ..base import Learnable
 from ..inputs.arguments import Numbers
@@ -16,6 +15,7 @@ from ..ops.windows import window_mean
 from ..tunable import Tunable
 from ..wavelets import SWT, HasBasis
 from .deblurrer import Deblurrer, Problem
+from .problem import deconvolved
 
 _VARIANCE_WINDOW = 3
 _ENTROPY_WINDOW = 5
@@ -161,6 +161,7 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
             if index == 0:  # The inverse must still hold down what the finest bands let through.
                 regularization = regularization * (1 + 3 * left)
         denoised = y - self.basis.inverse(torch.zeros_like(low), removed, size)
-        if problem.noise_map is not None:  # Shrinkage has evened out much of the noise.
-            problem = changed(problem, noise_map=root(problem.noise_map))
-        return problem.deconvolved(denoised, regularization * problem.noise_to_signal())
+        # Shrinkage has evened out much of the noise.
+        evened = None if problem.noise_map is None else root(problem.noise_map)
+        penalty = regularization * problem.noise_to_signal()
+        return deconvolved(denoised, problem.blur, penalty, evened)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.seam import may_read
 from .arguments import number, numbers
 
 
@@ -129,3 +130,18 @@ def _traced(name: str, value: Any) -> Tensor:
     if isinstance(value, (np.ndarray, Tensor)):
         return torch.as_tensor(value).double()
     return torch.full((), number(name, value), dtype=torch.float64)
+
+
+def not_finite(x: Tensor) -> Tensor | None:
+    """Where `x` is NaN or infinite; None if that is known to be nowhere."""
+    if not x.is_floating_point() or not x.numel():
+        return None
+    # The extremes tell, without a temporary the size of the image.
+    if may_read(x) and all([bool(end.isfinite()) for end in x.detach().aminmax()]):
+        return None
+    return ~x.isfinite()
+
+
+def either(first: Any, second: Any) -> Any:
+    """The union of two masks, each of which may be None."""
+    return second if first is None else first if second is None else first | second

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..core.settings import Configurable
 from ..core.shipped import freeze, load_shipped
 from ..ops.borders import fill_grid
-from ..ops.geometry import Taps
 from ..ops.guarded import nonzero, root
 from ..ops.statistics import plane_mean
 from ..wavelets.filters import filters_of
@@ -50,13 +49,13 @@ class NoiseEstimator(NoiseNetworks):
             self.to_empty(device="cpu")
         load_shipped(self, FILE)
 
-    def profile(self, x: Tensor, taps: Taps, opponent: bool) -> NoiseProfile:
+    def profile(self, x: Tensor, opponent: bool) -> NoiseProfile:
         """Of float `(N, C, H, W)` images, which are red, green and blue if `opponent`."""
         count, channels = x.shape[0], 3 if opponent else 1
         for dim in (-2, -1):
             x = x.narrow(dim, 0, x.shape[dim] // _GRID * _GRID or x.shape[dim])
         x = fill_grid(x if opponent else x.flatten(0, 1)[:, None], _GRID)
-        blocks = describe_blocks(x, taps)
+        blocks = describe_blocks(x, self.taps)
         reading = self(blocks.features, blocks.brightness, opponent)
         bands, curve, place = (part[:, :channels].clamp(max=30).exp() for part in reading[:3])
 

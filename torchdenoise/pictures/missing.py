@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..inputs.images import either, not_finite
+
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
 def missing_in(x: Tensor, marked: Tensor | None = None) -> Tensor | None:
     """Where `x` is not finite, or is `marked`; None if nowhere."""
-    # The extremes tell, without a temporary the size of the image.
-    if x.is_floating_point() and x.numel() and not all(e.isfinite() for e in x.detach().aminmax()):
-        return ~x.isfinite() if marked is None else marked | ~x.isfinite()
-    return marked if marked is not None and marked.any() else None
+    missing = either(marked, not_finite(x))
+    return missing if missing is not None and missing.any() else None
 
 
 def around(restore: Callable[[Tensor], Tensor], x: Tensor, missing: Tensor | None) -> Tensor:
