@@ -53,3 +53,44 @@ COMPOSED = {
 MODULES = DENOISERS | DEBLURRERS | COMPOSED
 BUILDING_BLOCKS = {td.Denoiser, td.WaveletDenoiser, td.Deblurrer, td.DWT, td.SWT, td.Tunable}
 IGNORE_SIGMA = {"median-deviation", "median"}
+
+
+def in_3d(make, *arguments, **options):
+    return partial(make, *arguments, spatial_dims=3, **options)
+
+
+PSF_3D = [[[0.0, 1, 0], [0, 1, 0]], [[1, 9, 2], [0, 2, 1]], [[0, 0, 0], [1, 1, 0]]]
+VOLUME_DENOISERS = {
+    "bayes-3d": in_3d(td.WaveletThreshold),
+    "sure-swt-3d": in_3d(td.WaveletThreshold, "sure", transform="swt", levels=2),
+    "median-deviation-3d": in_3d(td.MedianDeviationThreshold),
+    "mixed-prior-3d": in_3d(td.MixedPriorBayes, wavelet="db2", window=[(3, 5, 5), 3]),
+    "lawmap-3d": in_3d(td.WaveletWiener, wavelet="haar", border="periodization"),
+    "bivariate-3d": in_3d(td.BivariateShrink, wavelet="db2"),
+    "context-3d": in_3d(td.ContextThreshold, wavelet="haar", levels=2),
+    "local-wiener-3d": in_3d(td.LocalWiener, (3, 5, 5)),
+    "pm2-3d": in_3d(td.ModifiedWiener, 3),
+    "median-3d": in_3d(td.MedianFilter),
+    "sigma-filter-3d": in_3d(td.SigmaFilter, (3, 1, 5)),
+    "learned-3d": in_3d(td.LearnedShrinkage),
+    "auto-3d": in_3d(td.AutoDenoiser),
+}
+VOLUMES = VOLUME_DENOISERS | {
+    "wiener-3d": in_3d(td.WienerDeconvolution, PSF_3D),
+    "least-squares-3d": in_3d(td.ConstrainedLeastSquares, PSF_3D, border="periodic"),
+    "plug-and-play-3d": in_3d(
+        lambda **options: td.PlugAndPlayDeconvolution(
+            PSF_3D, td.LocalWiener(3, spatial_dims=3), steps=2, border="periodic", **options
+        )
+    ),
+    "forward-3d": in_3d(td.ForWaRD, PSF_3D, levels=1, border="periodic"),
+    "richardson-lucy-3d": in_3d(td.RichardsonLucy, PSF_3D, max_iterations=3, border="periodic"),
+    "pipeline-3d": in_3d(
+        lambda **o: td.Pipeline(td.LocalWiener(3, **o), td.MedianFilter(spatial_dims=3))
+    ),
+    "tiled-3d": in_3d(lambda **o: td.Tiled(td.ModifiedWiener(3, **o), tile=(4, 24, 24))),
+    "cycle-spin-3d": in_3d(lambda **o: td.CycleSpin(td.WaveletThreshold(wavelet="haar", **o), 3)),
+    "stabilized-3d": in_3d(lambda **o: td.VarianceStabilized(td.ModifiedWiener(3, **o), **o)),
+}
+QUICK_VOLUMES = {"bayes-3d", "local-wiener-3d"}  # The others are marked as thorough.
+IGNORE_SIGMA |= {"median-deviation-3d", "median-3d"}

@@ -31,6 +31,17 @@ def noisy(*shape, sigma=0.1, dtype=torch.float32):
     return (photograph(*shape[-2:]) + sigma * torch.randn(shape)).to(dtype)
 
 
+def solids(*size):
+    """Balls and a slab of even brightness, from 0 to 1."""
+    places, generator = np.indices(size).transpose(1, 2, 3, 0), np.random.default_rng(0)
+    volume = 0.2 + 0.2 * (places @ [1, 0.6, 0.3] > 0.4 * sum(size))
+    for _ in range(4 + volume.size // 3000):
+        centre, radius = generator.random(3) * size, generator.uniform(3, 10)
+        inside = (radius - np.linalg.norm(places - centre, axis=-1)).clip(0, 1)
+        volume += inside * (generator.uniform(0.1, 0.9) - volume)
+    return torch.tensor(volume, dtype=torch.float32)
+
+
 def data_folder():
     if "TORCHDENOISE_DATA" not in os.environ:
         pytest.skip("TORCHDENOISE_DATA is not set")

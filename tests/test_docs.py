@@ -48,13 +48,14 @@ def test_the_recipes_denoise_and_keep_their_headers(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     clean = (photograph(64, 80) * 2000 + 500).short()
     noisy, affine = td.add_noise(clean, 100, seed=0).numpy(), np.diag([0.5, 0.5, 2, 1])
-    nibabel.save(nibabel.Nifti1Image(np.dstack([noisy.T] * 3), affine), "head.nii.gz")
+    stack = td.add_noise(clean.expand(3, -1, -1), 100, seed=0).numpy()
+    nibabel.save(nibabel.Nifti1Image(stack.T, affine), "head.nii.gz")
     fits.writeto("sky.fits", noisy.astype("u2"), fits.Header({"OBJECT": "M31"}))
     image = pydicom.dcmread(pydicom.data.get_testdata_file("CT_small.dcm", download=False))
     image.set_pixel_data(noisy, "MONOCHROME2", 13)
     image.save_as("slice.dcm")
     for code in re.findall(r"```python\n(.*?)```", RECIPES.read_text("utf-8"), re.S):
-        exec(code, {"td": td})
+        exec(code, {"td": td, "__name__": "recipe"})  # The cluster has a test of its own.
     head, written = nibabel.load("head-clean.nii.gz"), pydicom.dcmread("slice-clean.dcm")
     assert np.array_equal(head.affine, affine) and written.PatientID == image.PatientID
     assert fits.getval("sky-clean.fits", "OBJECT") == "M31"

@@ -1,7 +1,7 @@
 """The denoiser with nothing to choose."""
 
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,8 @@ from .backend.records import changed
 from .backend.seam import full_precision
 from .base import ImageModule, Learnable
 from .core.groups import in_groups
-from .core.tiles import Tile, in_tiles
+from .core.planes import by_slice
+from .core.tiles import Tile, in_tiles, whole
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .inputs.arguments import Numbers
 from .inputs.images import as_float, from_batch, with_pixels
@@ -18,16 +19,28 @@ from .noise.clipping import unclipped
 from .noise.estimate import white_sigma
 from .noise.estimator import HasEstimator, NoiseEstimator, sample
 from .noise.profile import NoiseProfile, noise_on
-from .noise.spikes import SPIKES_HALO, without_spikes
+from .noise.spikes import SPIKES_HALO, Spikeless, without_spikes
 from .noise.toning import TONING_HALO, untoned
+from .ops.axes import Sides
 from .tunable import Tunable
+
+
+class Measured(NamedTuple):
+    """Of whole images: σ or a profile, and the level of white noise, by which spikes are told."""
+
+    noise: Any
+    white: Tensor
+
+    def on(self, tile: Tile) -> "Measured":
+        return Measured(noise_on(tile, self.noise), tile.of(self.white))
 
 
 class AutoDenoiser(HasEstimator, ImageModule):
     """Measures the noise's profile with a small network, and removes it with `LearnedShrinkage`.
 
     Given a σ, it takes the noise to be white. Lone pixels far beyond the noise, such as hot ones,
-    come back as they were, and do not affect the others.
+    come back as they were, and do not affect the others. In a volume, the noise of each slice is
+    measured.
 
     Args:
         strength: A factor on the noise level: 0 changes nothing, and above 1 smooths more.
@@ -49,9 +62,10 @@ class AutoDenoiser(HasEstimator, ImageModule):
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        super().__init__()
-        self.shrinkage = LearnedShrinkage()
+        super().__init__(spatial_dims)
+        self.shrinkage = LearnedShrinkage(spatial_dims=spatial_dims)
         self.color = color
         self.estimator = NoiseEstimator()
         settings = [Tunable("strength", strength, (), zero=True)]
@@ -69,54 +83,71 @@ class AutoDenoiser(HasEstimator, ImageModule):
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
         """The noise measured in `x`, which any wavelet denoiser takes as its `sigma`."""
-        batch = with_pixels(x)
+        batch = with_pixels(x, self.spatial_dims)
         with full_precision(batch.device.type):
-            return self._profile(*_sampled(batch))
-
-    def _profile(self, x: Tensor, white: Tensor) -> NoiseProfile:
-        opponent = self.shrinkage._mixes_channels(x)
-        return self.estimator.profile(without_spikes(x, white)[0], opponent)
+            return self._measure(batch, None).noise
 
     @property
-    def halo(self) -> int:
-        return self.shrinkage.halo + SPIKES_HALO + TONING_HALO
+    def halo(self) -> Sides:
+        return self._halo_for(3)
+
+    @property
+    def grid(self) -> Sides:
+        return self.shrinkage.grid
+
+    def _halo_for(self, channels: int) -> Sides:
+        return self.shrinkage._halo_for(channels, SPIKES_HALO + TONING_HALO)
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        layout = self.shrinkage._layout(x, self.halo)
-
         def run(x: Tensor, noise: Any) -> Tensor:
-            part, white = _sampled(x.detach())
-            noise = self._profile(part, white) if noise is None else noise
-            strength = self.setting("strength", white)
-            if isinstance(noise, NoiseProfile):
-                noise = changed(noise, curve=noise.curve * strength)
-            else:
-                noise = noise * strength
+            return self._apply_in_tiles(x, self._measure(x.detach(), noise))
 
-            def denoised(tile: Tile) -> Tensor:
-                own = noise_on(tile, noise) if len(layout) > 1 else noise
-                return from_batch(self._denoised(as_float(tile.of(x)), own, white), tile.of(x))
+        return in_groups(run, x, sigma, singly=len(self._layout(x)) > 1)
 
-            return in_tiles(denoised, layout)
+    def _layout(self, x: Tensor) -> list[Tile]:
+        """The steps for a volume each work in pieces of their own."""
+        return self.shrinkage._layout(x, self.halo) if x.ndim == 4 else whole(x.shape[2:])
 
-        return in_groups(run, x, sigma, singly=len(layout) > 1)
+    def _apply_in_tiles(self, x: Tensor, measured: Measured) -> Tensor:
+        if len(layout := self._layout(x)) == 1:
+            return self._apply_to(x, measured)
+        return in_tiles(lambda tile: self._apply_to(tile.of(x), measured.on(tile)), layout)
 
-    def _denoised(self, x: Tensor, noise: Tensor | NoiseProfile, white: Tensor) -> Tensor:
-        if not isinstance(noise, NoiseProfile):
-            smooth, spikes = without_spikes(x, white)
-            return torch.where(spikes, x, self.shrinkage(smooth, noise))
-        # A few photons on a dark ground raise the brightness, and so the noise, where they fall.
-        smooth, spikes = without_spikes(x, white.maximum(noise.pixel_variance(x.detach()).sqrt()))
-        means = self.shrinkage(smooth, noise)
-        variance = noise.pixel_variance(means.detach())
-        medians = untoned(means, smooth, variance, noise)
-        return torch.where(spikes, x, unclipped(medians, variance, noise))
+    def _measure(self, x: Tensor, noise: Any) -> Measured:
+        def each(part: Tensor) -> Measured:
+            part = as_float(sample(part))
+            white, opponent = white_sigma(part), self.shrinkage._mixes_channels(part)
+            if noise is not None:
+                return Measured(None, white)
+            return Measured(self.estimator.profile(without_spikes(part, white)[0], opponent), white)
+
+        found = by_slice(each, x)
+        return found if noise is None else Measured(noise, found.white)
+
+    def _apply_to(self, x: Tensor, measured: Measured) -> Tensor:
+        noise, strength = measured.noise, self.setting("strength", measured.white)
+        if isinstance(noise, NoiseProfile):
+            noise = changed(noise, curve=noise.curve * strength)
+        else:
+            noise = noise * strength
+        profile = noise if isinstance(noise, NoiseProfile) else None
+        smooth = by_slice(_smooth, x, measured.white, profile)
+        return by_slice(_finished, x, smooth, self.shrinkage(smooth.pixels, noise), profile)
 
 
-def _sampled(x: Tensor) -> tuple[Tensor, Tensor]:
-    """What is measured of the images, as floats, and the level of its white noise."""
-    part = as_float(sample(x))
-    return part, white_sigma(part)
+def _smooth(x: Tensor, white: Tensor, profile: NoiseProfile | None) -> Spikeless:
+    x = as_float(x)
+    if profile is None:
+        return without_spikes(x, white)
+    # A few photons on a dark ground raise the brightness, and so the noise, where they fall.
+    return without_spikes(x, white.maximum(profile.pixel_variance(x.detach()).sqrt()))
+
+
+def _finished(x: Tensor, smooth: Spikeless, means: Tensor, profile: NoiseProfile | None) -> Tensor:
+    if profile is not None:
+        variance = profile.pixel_variance(means.detach())
+        means = unclipped(untoned(means, smooth.pixels, variance, profile), variance, profile)
+    return from_batch(torch.where(smooth.spikes, as_float(x), means), x)
 
 
 def __getattr__(name: str) -> Any:

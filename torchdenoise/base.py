@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .backend.records import changed
 from .backend.seam import full_precision, is_untransformed
@@ -15,10 +15,11 @@ from .core.level import Level
 from .core.settings import Configurable, Learnable
 from .core.statistics import Statistic, measure_levels
 from .core.tiles import Tile, Tiling, asked_tiling, in_tiles, tiles, whole
-from .inputs.arguments import Numbers, choice
+from .inputs.arguments import Numbers, choice, two_or_three
 from .inputs.images import as_batch, as_float, from_batch, per_image, working_dtype
 from .noise.estimate import ESTIMATE_HALO, white_sigma
 from .noise.profile import NoiseProfile, noise_on
+from .ops.axes import Sides, per_axis, widest
 from .ops.channels import take_away
 from .ops.color import BASIS, opponent_sigma, to_opponent
 from .tunable import Tunable
@@ -29,15 +30,29 @@ __all__ = ["Denoiser", "ImageModule", "Learnable", "Overall", "View"]
 class ImageModule(Configurable):
     """A module that maps images to images of the same shape, dtype and device."""
 
+    spatial_dims = 2
     _takes_profile = False
+
+    def __init__(self, spatial_dims: int = 2) -> None:
+        super().__init__()
+        vars(self)["spatial_dims"] = two_or_three(spatial_dims)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "spatial_dims" and value != self.spatial_dims:
+            raise AttributeError(
+                f"spatial_dims cannot be set on this {type(self).__name__}. "
+                "Make a new one with spatial_dims="
+            )
+        super().__setattr__(name, value)
 
     def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
         """Process `(H, W)` or `(..., C, H, W)` images whose noise has standard deviation `sigma`.
 
         `sigma` is in the units of `x`: a number, one value per image, or a tensor that broadcasts
         to `x`. Without it, the constructor's is used, or else an estimate per image and channel.
+        With `spatial_dims=3` the images are `(D, H, W)` or `(..., C, D, H, W)`.
         """
-        batch = as_batch(x)
+        batch = as_batch(x, "x", self.spatial_dims)
         noise = self._noise_for(x, sigma)
         if batch.numel() == 0:
             return x.clone()
@@ -49,17 +64,17 @@ class ImageModule(Configurable):
         raise NotImplementedError
 
     def _noise_for(self, x: Tensor, sigma: Any) -> Tensor | NoiseProfile | None:
-        """The σ of the call or the constructor, with four axes; or a profile; or None."""
+        """The σ of the call or the constructor, with the batch's axes; or a profile; or None."""
         like = torch.empty((), dtype=working_dtype(x), device=x.device)
         if not isinstance(sigma, NoiseProfile):
             sigma = self._default_sigma(like) if sigma is None else sigma
-            return None if sigma is None else per_image(sigma, x)
+            return None if sigma is None else per_image(sigma, x, "sigma", self.spatial_dims)
         if not self._takes_profile:
             raise TypeError(
                 f"sigma is a noise profile, which {type(self).__name__} cannot use. Give it to a "
                 "wavelet denoiser, LearnedShrinkage or a deblurrer, or give a number here"
             )
-        return sigma.checked_for(as_batch(x).shape, like)
+        return sigma.checked_for(as_batch(x, "x", self.spatial_dims).shape, like)
 
     def _default_sigma(self, like: Tensor) -> Tensor | None:
         return self.setting("sigma", like) if "sigma" in self.settings else None
@@ -67,6 +82,12 @@ class ImageModule(Configurable):
     def _as_estimate(self, sigma: Tensor) -> Tensor:
         """A σ worked out by us or a wrapper, times the gain that this module has learned."""
         return sigma * self.setting("sigma_gain", sigma) if "sigma_gain" in self.settings else sigma
+
+
+def spatial_dims_of(module: object) -> int:
+    """That of the first of our modules in any module; otherwise 2."""
+    parts = module.modules() if isinstance(module, nn.Module) else []
+    return next((part.spatial_dims for part in parts if isinstance(part, ImageModule)), 2)
 
 
 class Overall(NamedTuple):
@@ -94,7 +115,7 @@ class View(NamedTuple):
         rebuild: From what it removes of each level, what to remove of the channels.
         opponent: Whether those are luminance and chroma.
         spectrum: `(N, C, SCALES, 3 or 1)` the noise's variance by scale and orientation, in units
-            of σ². None is white.
+            of σ². None is white. A volume has an axis of slices after C.
     """
 
     x: Tensor
@@ -115,10 +136,11 @@ class Denoiser(ImageModule):
         color: `"auto"`, or `"independent"` to keep three channels apart.
         learnable: Whether the settings are parameters, or the names of those that are.
         settings: A `Tunable` for each constant that may be learned.
+        spatial_dims: 2, or 3 for volumes and video.
 
     Attributes:
         halo: How many pixels each way the result at a pixel looks. None is the whole image.
-        grid: The shift, in pixels, that the method commutes with.
+        grid: The shift, in pixels, that the method commutes with. Both may be given for each axis.
 
     >>> import torchdenoise as td
     >>> class Clip(td.Denoiser):
@@ -145,8 +167,9 @@ class Denoiser(ImageModule):
         color: str = "auto",
         learnable: Learnable = False,
         *settings: Tunable,
+        spatial_dims: int = 2,
     ) -> None:
-        super().__init__()
+        super().__init__(spatial_dims)
         self.color = color
         if sigma is None:
             self.sigma = None
@@ -182,16 +205,18 @@ class Denoiser(ImageModule):
 
         return in_groups(run, x, sigma, most=self._group, singly=len(layout) > 1)
 
-    def _layout(self, x: Tensor, halo: int | None) -> list[Tile]:
+    def _layout(self, x: Tensor, halo: Sides | None) -> list[Tile]:
         """The tiles to work in: usually one, the whole image."""
         size, asked = x.shape[2:], asked_tiling()
         if self._largest_tile is not None and is_untransformed(x):
-            asked = Tiling(min(self._largest_tile, asked.tile if asked else max(size)), None)
-        if asked is None or max(size) <= asked.tile:
+            asked = Tiling(min(self._largest_tile, widest(asked.tile if asked else size)), None)
+        if asked is None or asked.covers(size):
             return whole(size)
         if halo is None:
             return asked.for_unknown(size)
-        return tiles(size, asked.tile, halo + ESTIMATE_HALO, math.lcm(self.grid, 2))
+        halo = [side + ESTIMATE_HALO for side in per_axis(halo, len(size))]
+        grid = [math.lcm(side, 2) for side in per_axis(self.grid, len(size))]
+        return tiles(size, asked.tile, halo, grid)
 
     def _measure(self, x: Tensor, sigma: Any, layout: list[Tile]) -> Overall:
         """The noise, as given or as estimated from the whole image."""
@@ -216,14 +241,15 @@ class Denoiser(ImageModule):
         single = self._view(as_float(x), overall) if len(layout) == 1 else None
 
         def view_of(tile: Tile) -> View:
-            if single is not None:
-                return single
-            return self._view(
-                as_float(tile.of(x)), changed(overall, noise=noise_on(tile, overall.noise))
-            )
+            return self._view_on(tile, x, overall) if single is None else single
 
         known = measure_levels(self.statistics(), lambda tile: view_of(tile).levels, layout)
         return in_tiles(lambda t: from_batch(self._restore(view_of(t), known), t.of(x)), layout)
+
+    def _view_on(self, tile: Tile, x: Tensor, overall: Overall) -> View:
+        return self._view(
+            as_float(tile.of(x)), changed(overall, noise=noise_on(tile, overall.noise))
+        )
 
     def _view(self, x: Tensor, overall: Overall) -> View:
         channels = to_opponent(x) if overall.opponent else x

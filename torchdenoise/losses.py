@@ -5,17 +5,22 @@
 | `supervised` | clean images | any noise, and deblurring |
 | `sure` | σ | white Gaussian noise; the closest stand-in for clean images |
 | `blind_spot` | nothing | noise of unknown or varying level, independent between pixels |
+
+The images are volumes if `module` is, or holds, one of ours with `spatial_dims=3`.
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
 
+from .base import spatial_dims_of
 from .inputs.arguments import Numbers, integer, number
 from .inputs.images import per_image, require_one_shape, to_batch
 from .noise.estimate import white_sigma
 from .noise.synthesise import as_generator
+from .ops.axes import along, spatial_axes
 from .ops.borders import surround
 
 __all__ = ["blind_spot", "supervised", "sure"]
@@ -25,7 +30,7 @@ Denoise = Callable[[Tensor], Tensor]
 
 def supervised(module: Denoise, noisy: Tensor, clean: Tensor) -> Tensor:
     """The mean squared error of `module(noisy)`."""
-    y, x = to_batch(noisy, "noisy"), to_batch(clean, "clean")
+    y, x = _batch_for(module, noisy, "noisy"), _batch_for(module, clean, "clean")
     require_one_shape(noisy=noisy, clean=clean)
     return (module(y) - x).square().mean()
 
@@ -46,8 +51,9 @@ def sure(
     The divergence is a finite difference over `step`·σ. An exact derivative would miss the jumps of
     a hard threshold, and drive it to 0.
     """
-    y = to_batch(noisy, "noisy")
-    level = (white_sigma(y.detach()) if sigma is None else per_image(sigma, noisy)).detach()
+    y = _batch_for(module, noisy, "noisy")
+    level = white_sigma(y.detach()) if sigma is None else per_image(sigma, noisy, dims=y.ndim - 2)
+    level = level.detach()
     step = number("step", step, zero=False)
     signs = 2 * y.new_empty(y.shape).bernoulli_(0.5, generator=as_generator(seed, y.device)) - 1
     denoised = module(y)
@@ -60,21 +66,27 @@ def blind_spot(
 ) -> Tensor:
     """How well hidden pixels are predicted (Batson and Royer 2019): the error plus the noise's own.
 
-    A random grid of pixels, `spacing` apart, is replaced by the means of their four neighbours.
+    A random grid of pixels, `spacing` apart, is replaced by the means of their four neighbours
+    in the plane.
     """
-    y = to_batch(noisy, "noisy")
+    y = _batch_for(module, noisy, "noisy")
     spacing = integer("spacing", spacing, 2)
     generator = as_generator(seed, y.device)
 
-    def lines(size: int) -> Tensor:
+    def lines(dim: int) -> Tensor:
+        size = y.shape[dim]
         first = torch.randint(
-            min(spacing, size), (len(y), 1, 1), generator=generator, device=y.device
+            min(spacing, size), (len(y), *[1] * (y.ndim - 1)), generator=generator, device=y.device
         )
-        return torch.arange(size, device=y.device) % spacing == first
+        return along(torch.arange(size, device=y.device), dim) % spacing == first
 
-    hidden = (lines(y.shape[-2])[..., None] & lines(y.shape[-1])[..., None, :]).expand(y.shape)
+    hidden = reduce(torch.logical_and, [lines(dim) for dim in spatial_axes(y)]).expand(y.shape)
     padded = surround(y, 1, border="reflect")
     across = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
     around = (padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + across) / 4
     errors = (module(torch.where(hidden, around, y)) - y).square()
     return (errors * hidden).sum() / hidden.sum()
+
+
+def _batch_for(module: Denoise, images: Tensor, name: str) -> Tensor:
+    return to_batch(images, name, spatial_dims_of(module))

@@ -6,6 +6,8 @@ A PSF's centre is the entry `[h // 2, w // 2]`, and blurring is true convolution
 
 import math
 import warnings
+from collections.abc import Sequence
+from functools import reduce
 from numbers import Real
 
 import torch
@@ -13,21 +15,46 @@ from torch import Tensor
 
 from .deblur.fourier import checked_psf, filtered, psf_for, transfer_function
 from .deblur.measured import prepared
-from .inputs.arguments import WIDEST_BLUR, WIDEST_PSF, Numbers, brief, choice, integer, number
+from .inputs.arguments import (
+    WIDEST_BLUR,
+    WIDEST_PSF,
+    Numbers,
+    brief,
+    choice,
+    for_each_axis,
+    integer,
+    number,
+    two_or_three,
+)
 from .inputs.images import from_batch, to_batch
-from .ops.borders import extend
+from .ops.axes import Sides, per_axis
+from .ops.borders import last_axes, surround
 
 __all__ = ["blur", "disk", "gaussian", "motion", "prepare"]
 
 _SUBSAMPLES = 16  # Points a pixel, along each axis, at which a shape's coverage is taken.
 
 
-def gaussian(width: float | Tensor, size: int | None = None) -> Tensor:
+def gaussian(
+    width: float | Tensor | Sequence[float | Tensor],
+    size: Sides | None = None,
+    *,
+    spatial_dims: int = 2,
+) -> Tensor:
     """A Gaussian of standard deviation `width` pixels, by default out to three of them.
 
-    >>> gaussian(1.0).shape
-    torch.Size([7, 7])
+    `width` and `size` may each be given for each axis.
+
+    >>> gaussian(1.0).shape, gaussian((2, 1, 1), spatial_dims=3).shape
+    (torch.Size([7, 7]), torch.Size([13, 7, 7]))
     """
+    dims = two_or_three(spatial_dims)
+    pairs = (("width", width), ("size", size))
+    widths, sizes = (per_axis(for_each_axis(k, v, dims, lambda _, v: v), dims) for k, v in pairs)
+    return reduce(lambda psf, bell: psf[..., None] * bell, map(_bell, widths, sizes))
+
+
+def _bell(width: float | Tensor, size: int | None) -> Tensor:
     nominal = width.item() if isinstance(width, Tensor) else width
     if size is None:
         size = 2 * math.ceil(3 * number("width", nominal, zero=False, most=WIDEST_BLUR // 6)) + 1
@@ -35,8 +62,7 @@ def gaussian(width: float | Tensor, size: int | None = None) -> Tensor:
         number("width", nominal, zero=False)
         size = integer("size", size, most=WIDEST_PSF)
     offsets = torch.arange(size, device=width.device if isinstance(width, Tensor) else None)
-    profile = torch.softmax(-((offsets - size // 2) / width).square() / 2, 0)
-    return profile[:, None] * profile
+    return torch.softmax(-((offsets - size // 2) / width).square() / 2, 0)
 
 
 def disk(radius: float) -> Tensor:
@@ -64,7 +90,7 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
     return weights / weights.sum()
 
 
-def prepare(measured: Numbers) -> Tensor:
+def prepare(measured: Numbers, *, spatial_dims: int = 2) -> Tensor:
     """A PSF from a bead's image or an FFT's layout, with a warning for each correction.
 
     An even background and the noise around the spot are taken away. A spot that is off centre, or
@@ -73,6 +99,7 @@ def prepare(measured: Numbers) -> Tensor:
 
     Args:
         measured: `(h, w)`, or `(C, h, w)` for channels that are to be moved alike.
+        spatial_dims: 3 for a stack, `(d, h, w)` or `(C, d, h, w)`.
 
     >>> bead = 100 + 9000 * torch.nn.functional.pad(disk(2), (10, 20, 15, 15))
     >>> with warnings.catch_warnings(record=True):
@@ -80,26 +107,27 @@ def prepare(measured: Numbers) -> Tensor:
     torch.Size([5, 5])
     """
     notes: list[str] = []
-    psf = prepared(measured, notes.append)
+    psf = prepared(measured, notes.append, spatial_dims)
     for note in dict.fromkeys(notes):
         warnings.warn(note, stacklevel=2)
     return psf.to(measured.device) if isinstance(measured, Tensor) else psf
 
 
-def blur(x: Tensor, psf: Numbers, border: str = "symmetric") -> Tensor:
+def blur(x: Tensor, psf: Numbers, border: str = "symmetric", *, spatial_dims: int = 2) -> Tensor:
     """Convolve images with a PSF of shape `(h, w)`, `(C, h, w)` or `(N, C or 1, h, w)`.
 
-    Beyond its borders the image is mirrored (`"symmetric"`) or wraps round (`"periodic"`).
+    Beyond its borders the image is mirrored (`"symmetric"`) or wraps round (`"periodic"`). With
+    `spatial_dims=3`, both have a depth.
 
     >>> blur(torch.ones(8, 8), disk(2)).allclose(torch.ones(8, 8))
     True
     """
     choice("border", border, ("symmetric", "periodic"))
-    batch = to_batch(x)
+    batch = to_batch(x, "x", spatial_dims)
     if batch.numel() == 0:
         return x.clone()
-    kernel = psf_for(checked_psf(psf), batch)
-    rows, columns = kernel.shape[-2] // 2, kernel.shape[-1] // 2
-    padded = extend(batch, ((rows, rows), (columns, columns)), border)
-    blurred = filtered(padded, transfer_function(kernel, padded))
-    return from_batch(blurred.narrow(-2, rows, x.shape[-2]).narrow(-1, columns, x.shape[-1]), x)
+    kernel = psf_for(checked_psf(psf, spatial_dims), batch)
+    halves = [side // 2 for side in kernel.shape[2:]]
+    padded = surround(batch, halves, spatial_dims, border)
+    inside = [slice(half, half + side) for half, side in zip(halves, batch.shape[2:], strict=True)]
+    return from_batch(filtered(padded, transfer_function(kernel, padded))[last_axes(inside)], x)

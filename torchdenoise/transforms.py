@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from .base import spatial_dims_of
 from .inputs.arguments import Numbers, brief
 from .inputs.pil import through_pil
 
@@ -22,7 +23,8 @@ class Denoise(v2.Transform):
     """Applies `module` to the images and videos in a sample; masks, boxes and labels pass through.
 
     `sigma` is in the units of the image as it reaches this transform. The result needs a gradient
-    only if the image does, so that it can leave a DataLoader's worker.
+    only if the image does, so that it can leave a DataLoader's worker. For a module with
+    `spatial_dims=3`, a `Video`'s time is the depth.
 
     >>> import torchdenoise as td
     >>> image, label = Denoise(td.LocalWiener())(torch.rand(3, 8, 8), 7)
@@ -43,6 +45,9 @@ class Denoise(v2.Transform):
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
             return through_pil(self._denoise, inpt)
+        if isinstance(inpt, tv_tensors.Video) and spatial_dims_of(self.module) == 3:
+            frames = self._denoise(inpt.as_subclass(Tensor).transpose(-4, -3))
+            return tv_tensors.wrap(frames.transpose(-4, -3), like=inpt)
         if isinstance(inpt, tv_tensors.TVTensor):
             return tv_tensors.wrap(self._denoise(inpt.as_subclass(Tensor)), like=inpt)
         return self._denoise(inpt)

@@ -1,6 +1,7 @@
 """The steps of a shrinkage stage that are slow under autograd, each with its gradient written out.
 
-All take float32 maps laid out as `(features, N, h, w)`, and run on one thread.
+All take float32 maps laid out as `(features, N, h, w)`, or with a depth too, and run
+ on one thread.
 """
 
 from typing import Any
@@ -18,21 +19,27 @@ def _arrays(*tensors: Tensor) -> list[np.ndarray]:
     return [tensor.detach().contiguous().numpy() for tensor in tensors]
 
 
-def _rows(*tensors: Tensor) -> list[np.ndarray]:
-    return [array.reshape(*array.shape[:-3], -1) for array in _arrays(*tensors)]
+def _rows(count: int, *tensors: Tensor) -> list[np.ndarray]:
+    """With the last `count` axes as one."""
+    return [array.reshape(*array.shape[:-count], -1) for array in _arrays(*tensors)]
+
+
+def _volumes(*tensors: Tensor) -> list[np.ndarray]:
+    """A plane is a volume of one slice."""
+    return [array[:, :, None] if array.ndim == 4 else array for array in _arrays(*tensors)]
 
 
 @_compiled
-def _move_patches(phases: np.ndarray, patches: np.ndarray, side: int, back: bool) -> None:
-    for k, n, i in np.ndindex(patches.shape[:3]):
-        u, v = divmod(k, side)
-        pixels, row = phases[n, 2 * (u % 2) + v % 2, i + u // 2, v // 2 :], patches[k, n, i]
+def _move_patches(x: np.ndarray, patches: np.ndarray, side: int, back: bool) -> None:
+    for k, n, z, i in np.ndindex(patches.shape[:4]):
+        t, u, v = k // side**2, k // side % side, k % side
+        pixels, row = x[n, 0, 2 * z + t, 2 * i + u, v:], patches[k, n, z, i]
         if back:
             for j in range(len(row)):
-                pixels[j] += row[j]
+                pixels[np.uintp(2 * j)] += row[j]
         else:
             for j in range(len(row)):
-                row[j] = pixels[j]
+                row[j] = pixels[np.uintp(2 * j)]
 
 
 class Patches(torch.autograd.Function):
@@ -40,9 +47,9 @@ class Patches(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, side: int) -> Tensor:
-        ctx.side = side
-        patches = x.new_empty(side**2, len(x), *((size - side) // 2 + 1 for size in x.shape[2:]))
-        _move_patches(*_arrays(torch.pixel_unshuffle(x, 2), patches), side, False)
+        ctx.side, blocks = side, [(size - side) // 2 + 1 for size in x.shape[2:]]
+        patches = x.new_empty(side ** len(blocks), len(x), *blocks)
+        _move_patches(*_volumes(x, patches), side, False)
         return patches
 
     @staticmethod
@@ -56,10 +63,9 @@ class Fold(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, patches: Tensor, side: int) -> Tensor:
         ctx.side = side
-        _, count, height, width = patches.shape
-        phases = patches.new_zeros(count, 4, height - 1 + side // 2, width - 1 + side // 2)
-        _move_patches(*_arrays(phases, patches), side, True)
-        return torch.pixel_shuffle(phases, 2)
+        x = patches.new_zeros(patches.shape[1], 1, *(2 * n - 2 + side for n in patches.shape[2:]))
+        _move_patches(*_volumes(x, patches), side, True)
+        return x
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
@@ -68,10 +74,10 @@ class Fold(torch.autograd.Function):
 
 @_compiled
 def _energy(q: np.ndarray, energy: np.ndarray) -> None:
-    for b in range(len(energy)):
+    share = np.float32(1 / len(q))
+    for b, p in np.ndindex(len(energy), len(q)):
         for m in range(energy.shape[1]):
-            total = q[0, b, m] ** 2 + q[1, b, m] ** 2 + q[2, b, m] ** 2 + q[3, b, m] ** 2
-            energy[b, m] = total * np.float32(0.25)
+            energy[b, m] += share * q[p, b, m] ** 2
 
 
 class Energy(torch.autograd.Function):
@@ -80,20 +86,20 @@ class Energy(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, q: Tensor) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(q)
-        energy = q.new_empty(q.shape[1:])
-        _energy(*_rows(q, energy))
+        energy = q.new_zeros(q.shape[1:])
+        _energy(*_rows(q.ndim - 2, q, energy))
         return energy, q.view_as(q)
 
     @staticmethod
     def backward(ctx: Any, to_energy: Tensor, to_q: Tensor) -> Tensor:
-        return to_q.addcmul_(ctx.saved_tensors[0], to_energy, value=0.5)
+        return to_q.addcmul_(ctx.saved_tensors[0], to_energy, value=2 / len(to_q))
 
 
 @_compiled
 def _shrink(
     c: np.ndarray, q: np.ndarray, ratio: np.ndarray, weight: np.ndarray, own: np.ndarray
 ) -> None:
-    for b, p in np.ndindex(len(own), 4):
+    for b, p in np.ndindex(len(own), len(q)):
         share = own[b]
         for m in range(c.shape[2]):
             x = q[p, b, m]
@@ -114,7 +120,7 @@ def _shrink_back(
     own: np.ndarray,
     to_own: np.ndarray,
 ) -> None:
-    for b, p in np.ndindex(len(own), 4):
+    for b, p in np.ndindex(len(own), len(q)):
         share, total = own[b], np.float32(0)
         for m in range(q.shape[2]):
             x = q[p, b, m]
@@ -138,7 +144,7 @@ class Shrink(torch.autograd.Function):
         ctx: Any, c: Tensor, q: Tensor, ratio: Tensor, weight: Tensor, own: Tensor
     ) -> Tensor:
         removed = c.detach()
-        _shrink(*_rows(removed, q, ratio, weight), *_arrays(own))
+        _shrink(*_rows(q.ndim - 2, removed, q, ratio, weight), *_arrays(own))
         ctx.save_for_backward(removed, q, ratio, weight, own)
         return removed
 
@@ -147,69 +153,81 @@ class Shrink(torch.autograd.Function):
         removed, q, ratio, weight, own = ctx.saved_tensors
         grad, to_q, to_own = grad.contiguous(), torch.empty_like(q), torch.zeros_like(own)
         plain, squared = torch.zeros_like(ratio), torch.zeros_like(ratio)
-        maps = _rows(removed, q, ratio, weight, grad, to_q, plain, squared)
+        maps = _rows(q.ndim - 2, removed, q, ratio, weight, grad, to_q, plain, squared)
         _shrink_back(*maps, *_arrays(own, to_own))
         return grad, to_q, plain.addcmul_(squared, weight), squared.mul_(ratio), to_own
 
 
 @_compiled
-def _lay_out(plane: np.ndarray, flat: np.ndarray, margin: int) -> None:
-    """Copy `(N, h, w)` maps into one long row, with `margin` zeros between rows and maps."""
-    _, height, width = plane.shape
-    for n, i in np.ndindex(plane.shape[:2]):
-        row = flat[(n * (height + margin) + i + margin) * (width + margin) + margin :]
-        for j in range(width):
-            row[j] = plane[n, i, j]
+def _lay_out(maps: np.ndarray, flat: np.ndarray, starts: np.ndarray) -> None:
+    for index in range(len(starts)):
+        row = flat[starts[index] :]
+        for j in range(maps.shape[1]):
+            row[j] = maps[index, j]
 
 
 @_compiled
-def _filter(
-    x: np.ndarray, affine: np.ndarray, result: np.ndarray, step: int, other: np.ndarray | None
+def _filter_rows(
+    x: np.ndarray,
+    affine: np.ndarray,
+    result: np.ndarray,
+    starts: np.ndarray,
+    shifts: np.ndarray,
+    step: int,
+    other: np.ndarray | None,
 ) -> np.ndarray:
-    """Each channel through its 3×3 filter. Also gives x's products with `other` at each shift."""
-    channels, count, height, width = x.shape
-    pitch = width + step
-    length, centre = count * (height + step) * pitch, step * pitch + step
+    """The rows of a channel are laid out in one, at `starts`, with zeros between them."""
+    length, centre = starts[-1] + x.shape[2], shifts[len(shifts) // 2] + step
     flat, beside = np.zeros((2, length + 2 * centre), np.float32)
-    total, products = np.empty(length, np.float32), np.zeros((channels, 9), np.float32)
-    for c in range(channels):
-        _lay_out(x[c], flat, step)
-        total[:] = affine[c, 9]
+    total, products = np.empty(length, np.float32), np.zeros((len(x), 3 * len(shifts)), np.float32)
+    for c in range(len(x)):
+        _lay_out(x[c], flat[centre:], starts)
+        total[:] = affine[c, -1]
         if other is not None:
-            _lay_out(other[c], beside, step)
-        for u in range(3):
-            start = u * step * pitch
+            _lay_out(other[c], beside, starts)
+        for u, start in enumerate(shifts):
             left, middle, right = flat[start:], flat[start + step :], flat[start + 2 * step :]
             first, second, third = affine[c, 3 * u : 3 * u + 3]
             for m in range(length):
                 total[m] += first * left[m] + second * middle[m] + third * right[m]
             if other is not None:
-                here = beside[centre:]
                 a, b, d = np.float32(0), np.float32(0), np.float32(0)
                 for m in range(length):
-                    a, b, d = a + left[m] * here[m], b + middle[m] * here[m], d + right[m] * here[m]
+                    here = beside[m]
+                    a, b, d = a + left[m] * here, b + middle[m] * here, d + right[m] * here
                 products[c, 3 * u], products[c, 3 * u + 1], products[c, 3 * u + 2] = a, b, d
-        for n, i in np.ndindex(count, height):
-            row = total[(n * (height + step) + i) * pitch :]
-            for j in range(width):
-                result[c, n, i, j] = row[j]
+        for index in range(len(starts)):
+            row = total[starts[index] :]
+            for j in range(x.shape[2]):
+                result[c, index, j] = row[j]
     return products
 
 
+def _filter(x: Tensor, affine: Tensor, step: int, other: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each channel through its own filter. Also gives x's products with `other` at each shift."""
+    result, dims = x.new_empty(x.shape), x.ndim - 2
+    pitches = np.cumprod([side + step for side in x.shape[:1:-1]])[::-1]
+    starts = pitches @ np.indices(x.shape[1:-1]).reshape(dims, -1)
+    shifts = step * pitches[1:].dot(np.indices((3,) * (dims - 1)).reshape(dims - 1, -1))
+    maps = _arrays(x, result, x if other is None else other)
+    rows, into, beside = (values.reshape(len(x), -1, x.shape[-1]) for values in maps)
+    beside = None if other is None else beside
+    products = _filter_rows(rows, *_arrays(affine), into, starts, shifts, step, beside)
+    return result, torch.from_numpy(products)
+
+
 class Depthwise(torch.autograd.Function):
-    """Each channel through its own 3×3 filter, given with its bias as a row of `affine`."""
+    """Each channel through its own small filter, given with its bias as a row of `affine`."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, affine: Tensor, dilation: int) -> Tensor:
-        ctx.dilation, result = dilation, x.new_empty(x.shape)
+        ctx.dilation = dilation
         ctx.save_for_backward(x, affine)
-        _filter(*_arrays(x, affine, result), dilation, None)
-        return result
+        return _filter(x, affine, dilation, None)[0]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
         x, affine = ctx.saved_tensors
-        to_x, turned = x.new_empty(x.shape), torch.nn.functional.pad(affine[:, :9].flip(1), (0, 1))
-        products = _filter(*_arrays(grad, turned, to_x), ctx.dilation, *_arrays(x))
-        to_bias = grad.flatten(1).sum(1, keepdim=True)
-        return to_x, torch.cat([torch.from_numpy(products).flip(1), to_bias], 1), None
+        turned = torch.nn.functional.pad(affine[:, :-1].flip(1), (0, 1))
+        to_x, products = _filter(grad, turned, ctx.dilation, x)
+        return to_x, torch.cat([products.flip(1), grad.flatten(1).sum(1, keepdim=True)], 1), None

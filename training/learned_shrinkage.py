@@ -2,9 +2,10 @@
 
     python training/learned_shrinkage.py luminance --photographs DATA/kodak
     python training/learned_shrinkage.py chroma --photographs DATA/kodak
+    python training/learned_shrinkage.py volume --photographs DATA/kodak
 
 Each goes on from the package's parameters, or `--afresh`, and replaces them. Fit the noise
-estimator first, and luminance before chroma. A run that is stopped resumes from its checkpoint.
+estimator first, and the parts in this order. A run that is stopped resumes from its checkpoint.
 """
 
 import torch
@@ -15,12 +16,14 @@ from simulator import Photographs
 from simulator.chance import Chance
 from start import start_afresh
 from torch import Tensor
+from volume_examples import VolumeCrops
 
 import torchdenoise as td
 from torchdenoise.denoisers.learned_shrinkage import FOLDER
 
-STEPS = {"luminance": 12_000, "chroma": 1_250}
+STEPS = {"luminance": 12_000, "chroma": 1_250, "volume": 7_500}
 BATCH, RATE = 4, 0.002
+_FLOORS = {"luminance": 0.08, "chroma": 0.08, "volume": 0.04}
 _UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.
 
 
@@ -28,18 +31,24 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("part", choices=STEPS)
     options = parser.parse_args()
-    cascade = getattr(td.LearnedShrinkage(learnable=True), options.part)
+    cascade = getattr(td.LearnedShrinkage(learnable=True, spatial_dims=3), options.part)
     if options.afresh:
         start_afresh(cascade)
     make_quick(cascade)
-    crops = Crops(options.part, Photographs(options.photographs))
+    photographs = Photographs(options.photographs)
+    crops = (
+        VolumeCrops(photographs) if options.part == "volume" else Crops(options.part, photographs)
+    )
+    floor = _FLOORS[options.part]
 
     def loss_at(step: int) -> Tensor:
         noisy, noise, variance, spectrum, guide = crops.batch(Chance(2, step), BATCH)
-        estimate = cascade(noisy, variance, spectrum, guide if crops.chroma else None)
-        error, power = (x.square().mean((1, 2, 3)) for x in (estimate - noise, noise))
+        estimate = cascade(
+            noisy, variance, spectrum, None if options.part == "luminance" else guide
+        )
+        error, power = (x.square().flatten(1).mean(1) for x in (estimate - noise, noise))
         # The logarithm weighs crops as PSNR does; the floor keeps flat ones from taking over.
-        return torch.log(0.08 + error / (power + _UNSEEN / 0.08)).mean()
+        return torch.log(floor + error / (power + _UNSEEN / floor)).mean()
 
     steps, checkpoint = (
         options.steps or STEPS[options.part],

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchdenoise.denoisers.learned.bands import at_each_place
-from torchdenoise.denoisers.learned.stage import Scene, Stage, band_variances
+from torchdenoise.denoisers.learned.stage import Scene, Stage, band_variances, by_band, nearby_ratio
 from torchdenoise.noise.profile import SCALES
-from torchdenoise.ops.borders import source_index
+from torchdenoise.ops.axes import over_space, spatial_axes
+from torchdenoise.ops.borders import last_axes, source_index
 
 
 def make_quick(cascade: nn.Module) -> None:
@@ -23,27 +24,30 @@ class QuickStage(Stage):
     """Maps are `(features, N, h, w)`, so that each product is one plain matrix product."""
 
     def forward(self, scene: Scene, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        analysis, synthesis = (f - f.mean((1, 2), True) for f in (self.analysis, self.synthesis))
+        dims, axes = noise.ndim - 2, spatial_axes(noise)
+        analysis, synthesis = (f - f.mean(axes, True) for f in (self.analysis, self.synthesis))
         size = analysis.shape[-1]
-        a, k, log_w, log_floor, *trust = self.constants[..., None, None, None].unbind(1)
+        a, k, log_w, log_floor, *trust = over_space(self.constants, dims + 1).unbind(1)
         variances = band_variances(scene.spectrum, self.scales, analysis)
-        precision = scene.precision.transpose(0, 1) / variances.T[..., None, None]
-        forth, back = (at_each_place(f).flatten(1) for f in (analysis, synthesis / size**2))
+        precision = (scene.precision / by_band(variances)).transpose(0, 1)
+        forth, back = (at_each_place(f).flatten(1) for f in (analysis, synthesis / size**dims))
         noisy, earlier = _patches(scene.noisy, size), _patches(noise, size)
 
         energy, q = Energy.apply(_bands(forth, noisy - earlier))
         inputs = evidence = torch.addcmul(log_floor.exp(), energy, precision).log()
-        scaled = forth * k.flatten().repeat(4)[:, None]
+        scaled = forth * k.flatten().repeat(2**dims)[:, None]
         top = _bands(forth + scaled, noisy)
-        if scene.guide is not None:
-            g = _bands(forth, _patches(scene.guide, size))
+        if self.guided:
+            g = _bands(forth, noisy if scene.guide is scene.noisy else _patches(scene.guide, size))
             guide_energy = torch.addcmul(log_floor.exp(), g.square().mean(0), precision)
             cross = (q * g).mean(0) * precision
             inputs = torch.cat([evidence, guide_energy.log(), cross.abs().log1p()])
-            totals = [F.avg_pool2d(v.sum(0, keepdim=True), 3, 1, 1) for v in (cross, guide_energy)]
-            top = top.addcmul(g, totals[0] / totals[1] * trust[0], value=-1)
+            following = nearby_ratio(cross.sum(0, True), guide_energy.sum(0, True))
+            top = top.addcmul(g, following * trust[0], value=-1)
 
-        tilt = _mixed(scene.spectrum.mean(2).log().T[..., None, None], self.read[:, -SCALES - 1 :])
+        tilt = _mixed(
+            by_band(scene.spectrum.mean(-1).log()).transpose(0, 1), self.read[:, -SCALES - 1 :]
+        )
         state = state.transpose(0, 1) + _times(self.read[:, : -SCALES - 1], inputs) + tilt
         hidden = _mixed(Depthwise.apply(state, self.spread, self.dilation), self.gate).relu()
         state = _mixed(hidden, self.mix).add(state, alpha=0.5)
@@ -51,11 +55,11 @@ class QuickStage(Stage):
         ratio = F.hardtanh(ratio, -20, 20).exp()
 
         removed = Shrink.apply(top, q, ratio, precision * log_w.exp(), (a - k).flatten())
-        mean = at_each_place(torch.ones_like(synthesis[:1]) / size**2).flatten(1)
+        mean = at_each_place(torch.ones_like(synthesis[:1]) / size**dims).flatten(1)
         linear = (mean.T @ mean - back.T @ scaled) @ earlier.flatten(1)
         columns = torch.addmm(linear, back.T, removed.flatten(2).flatten(0, 1))
         whole = Fold.apply(columns.view_as(earlier), size + 1)
-        return whole[..., size - 1 : 1 - size, size - 1 : 1 - size], state.transpose(0, 1)
+        return whole[last_axes([slice(size - 1, 1 - size)] * dims)], state.transpose(0, 1)
 
 
 @cache
@@ -64,8 +68,9 @@ def _mirror(side: int, margin: int) -> Tensor:
 
 
 def _patches(x: Tensor, size: int) -> Tensor:
-    down, across = (_mirror(side, size - 1) for side in x.shape[-2:])
-    return Patches.apply(down @ x @ across.T, size + 1)
+    for dim in spatial_axes(x):
+        x = (x.transpose(dim, -1) @ _mirror(x.shape[dim], size - 1).T).transpose(dim, -1)
+    return Patches.apply(x, size + 1)
 
 
 def _times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -73,7 +78,7 @@ def _times(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 def _bands(filters: Tensor, patches: Tensor) -> Tensor:
-    return _times(filters, patches).unflatten(0, (4, -1))
+    return _times(filters, patches).unflatten(0, (2 ** (patches.ndim - 2), -1))
 
 
 def _mixed(x: Tensor, affine: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Medians by sorting networks, which have no branches and so run on many pixels at once."""
 
 from functools import cache
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -45,41 +46,39 @@ def median_network(count: int) -> list[tuple[int, int]]:
     return kept[::-1]
 
 
-def _median_block(_: Any, target: Any, lines: Any, shifts: Any, column: Any) -> Any:
+def _median_block(_: Any, target: Any, lines: Any, down: Any, across: Any, column: Any) -> Any:
     """target[column:][:LANES] = the medians of the windows of `lines` that start at those columns.
 
-    The length of the tuple `shifts` is the window's side. A NaN in a window gives NaN.
+    The lengths of the tuples `down` and `across` are the window's. A NaN in a window gives NaN.
     """
-    side = len(shifts)
+    places = list(product(range(len(down)), range(len(across))))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         row, rows = (
             context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 1)
         )
         vector = ir.VectorType(context.get_data_type(target.dtype), LANES)
-        whole, pitch = args[3].type, builder.extract_value(rows.shape, 1)
+        whole, pitch = args[4].type, builder.extract_value(rows.shape, 1)
 
-        def at(array: Any, down: int, across: int) -> Any:
-            place = builder.add(
-                builder.mul(pitch, whole(down)), builder.add(args[3], whole(across))
-            )
+        def at(array: Any, row: int, shift: int) -> Any:
+            place = builder.add(builder.mul(pitch, whole(row)), builder.add(args[4], whole(shift)))
             return builder.bitcast(builder.gep(array.data, [place]), vector.as_pointer())
 
-        values = [builder.load(at(rows, i, j), align=1) for i in range(side) for j in range(side)]
+        values = [builder.load(at(rows, i, j), align=1) for i, j in places]
         spoiled = builder.fcmp_unordered("uno", values[0], values[0])
         for a, b in zip(values[1::2], values[2::2], strict=True):
             spoiled = builder.or_(spoiled, builder.fcmp_unordered("uno", a, b))
-        for lower, upper in median_network(side * side):
+        for lower, upper in median_network(len(places)):
             a, b = values[lower], values[upper]
             values[lower] = builder.select(builder.fcmp_ordered("<", a, b), a, b)
             values[upper] = builder.select(builder.fcmp_ordered(">", a, b), a, b)
         nan = ir.Constant(vector, [float("nan")] * LANES)
         builder.store(
-            builder.select(spoiled, nan, values[side * side // 2]), at(row, 0, 0), align=1
+            builder.select(spoiled, nan, values[len(places) // 2]), at(row, 0, 0), align=1
         )
         return context.get_dummy_value()
 
-    return types.void(target, lines, shifts, types.intp), generate
+    return types.void(target, lines, down, across, types.intp), generate
 
 
 median_block: Any = intrinsic(_median_block)

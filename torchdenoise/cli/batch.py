@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from .console import describe, say
 from .plan import Job
 
 _LARGE = 2**27  # Bytes of a page beyond which no other is held in memory beside it.
+Restore = Callable[[Path, Iterator[Page]], Iterator[Page]]
 
 
 class Item(NamedTuple):
@@ -26,9 +28,7 @@ class Item(NamedTuple):
     content: Page | Exception
 
 
-def run_jobs(
-    jobs: list[Job], restore: Callable[[Page], None], existing: str, limit: int, passed_over: int
-) -> int:
+def run_jobs(jobs: list[Job], restore: Restore, existing: str, limit: int, passed_over: int) -> int:
     """Do this process's share; give the exit status. `existing`: overwrite, skip or fail."""
     rank, ranks = _join_ranks()
     start, tally, todo = time.perf_counter(), Counter[str](), []
@@ -81,17 +81,18 @@ def _read(jobs: list[Job], limit: int) -> Iterator[Item]:
             yield Item(job, error)
 
 
-def _restored(items: Iterator[Item], restore: Callable[[Page], None]) -> Iterator[Item]:
-    failed = None
-    for item in items:
-        if item.job is failed:
-            continue
+def _restored(items: Iterator[Item], restore: Restore) -> Iterator[Item]:
+    for job, own in groupby(items, lambda item: item.job):
         try:
-            if isinstance(item.content, Page):
-                restore(item.content)
+            yield from (Item(job, page) for page in restore(job.source, map(_page_of, own)))
         except Exception as error:
-            failed, item = item.job, Item(item.job, error)
-        yield item
+            yield Item(job, error)
+
+
+def _page_of(item: Item) -> Page:
+    if isinstance(item.content, Exception):
+        raise item.content
+    return item.content
 
 
 def _ahead(items: Iterator[Item]) -> Generator[Item, None, None]:
@@ -114,9 +115,7 @@ def _write(job: Job, items: Iterator[Item], bar: tqdm, targets: dict[Path, Path]
     def pages() -> Iterator[Page]:
         # Pages of an earlier file that failed while being written may still be on their way.
         for number, item in enumerate((item for item in items if item.job is job), 1):
-            if isinstance(item.content, Exception):
-                raise item.content
-            page = item.content
+            page = _page_of(item)
             bar.set_postfix_str(f"page {number} of {page.count}" if page.count > 1 else "")
             seen.append(page)
             yield page

@@ -38,6 +38,16 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exi
 Skip = Annotated[bool, Option("--skip-existing", help="Leave outputs that exist; resumes a run.")]
 Limit = Annotated[float, Option("--max-megapixels", min=0, max=1e9, help="Refuse a larger image.")]
 _MEGAPIXELS = 1000.0
+Dims = Annotated[
+    int | None,
+    Option(
+        "--spatial-dims",
+        min=2,
+        max=3,
+        help="3 restores a stack across its slices.",
+        show_default="2",
+    ),
+]
 
 
 @app.command()
@@ -48,6 +58,7 @@ def run(
     options: Options = None,
     model: Annotated[Path | None, Option(help="A saved module, in place of a method.")] = None,
     sigma: Sigma = None,
+    dims: Dims = None,
     extension: Extension = None,
     dtype: Dtype = None,
     device: Device = "cpu",
@@ -58,7 +69,10 @@ def run(
     """Denoise files and folders."""
     if model is not None and (method or options):
         raise ValueError("--model holds its own method, so leave out --method and --option")
-    module = make_method(method or "auto", options or ()) if model is None else td.load(model)
+    if model is None:
+        module = make_method(method or "auto", options or (), spatial_dims=dims or 2)
+    elif (module := td.load(model)).spatial_dims != (dims or module.spatial_dims):
+        raise ValueError(f"{model} holds a module for --spatial-dims {module.spatial_dims}")
     _restore(module, inputs, output, sigma, extension, dtype, device, overwrite, skip, megapixels)
 
 
@@ -72,6 +86,7 @@ def deblur(
     method: Annotated[str, Option(help=_METHOD)] = "plug-and-play",
     options: Options = None,
     sigma: Sigma = None,
+    dims: Dims = None,
     extension: Extension = None,
     dtype: Dtype = None,
     device: Device = "cpu",
@@ -82,7 +97,8 @@ def deblur(
     """Undo a known blur."""
     from .psf_option import psf_named
 
-    module = make_method(method, options or (), DEBLURRERS, psf=psf_named(psf))
+    fixed = {"psf": psf_named(psf, dims or 2), "spatial_dims": dims or 2}
+    module = make_method(method, options or (), DEBLURRERS, **fixed)
     _restore(module, inputs, output, sigma, extension, dtype, device, overwrite, skip, megapixels)
 
 
@@ -100,7 +116,8 @@ def _restore(
 ) -> None:
     from .batch import run_jobs
     from .plan import plan_jobs
-    from .restore import checked_device, restore_page, tiled_if_possible
+    from .restore import Restorer, checked_device, tiled_if_possible
+    from .stacks import restored_pages
 
     if overwrite and skip:
         raise ValueError("give --overwrite or --skip-existing, not both")
@@ -108,7 +125,9 @@ def _restore(
         raise ValueError(f"--dtype must be float32 or float64; got {dtype!r}")
     place = checked_device(device)
     jobs, others = plan_jobs(inputs, output, extension)
-    restore = partial(restore_page, tiled_if_possible(module).to(place), sigma, place, dtype)
+    restore = partial(
+        restored_pages, Restorer(tiled_if_possible(module).to(place), sigma, place), dtype
+    )
     existing = "overwrite" if overwrite else "skip" if skip else "fail"
     raise typer.Exit(run_jobs(jobs, restore, existing, round(megapixels * 1e6), others))
 

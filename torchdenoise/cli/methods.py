@@ -39,7 +39,7 @@ def options_of(name: str, methods: Methods) -> dict[str, Any]:
     if name not in methods:
         raise ValueError(f"--method must be one of {', '.join(methods)}; got {name!r}")
     parameters = inspect.signature(getattr(td, methods[name][0])).parameters
-    hidden = "psf", "denoiser", "sigma", "learnable"
+    hidden = "psf", "denoiser", "sigma", "learnable", "spatial_dims"
     return {key: parameter.default for key, parameter in parameters.items() if key not in hidden}
 
 

@@ -8,24 +8,31 @@ from ..inputs.arguments import Numbers
 from ..io.psf import NUMBER, read_psf
 from .console import say
 
-_EXAMPLES = "gaussian:1.5, disk:3 or motion:15,30"
+_EXAMPLES = {
+    2: "gaussian:1.5, disk:3 or motion:15,30",
+    3: "gaussian:1.5, or gaussian:3,1.5 for its width in depth and across",
+}
+_MOST_NUMBERS = {2: {"gaussian": 1, "disk": 1, "motion": 2}, 3: {"gaussian": 2}}
 
 
-def psf_named(text: str) -> Numbers:
+def psf_named(text: str, dims: int) -> Numbers:
     name, colon, arguments = text.partition(":")
-    if colon and name in ("gaussian", "disk", "motion"):
-        values = arguments.split(",")
-        if len(values) > 1 + (name == "motion") or not all(map(NUMBER.fullmatch, values)):
-            raise ValueError(f"--psf must be like {_EXAMPLES}; got {text!r}")
+    if colon and name in _MOST_NUMBERS[2]:
+        words = arguments.split(",")
+        if len(words) > _MOST_NUMBERS[dims].get(name, 0) or not all(map(NUMBER.fullmatch, words)):
+            raise ValueError(f"--psf must be like {_EXAMPLES[dims]}; got {text!r}")
         try:
-            return getattr(shapes, name)(*map(float, values))
+            values = list(map(float, words))
+            if dims == 3:
+                return shapes.gaussian((values[0], values[-1], values[-1]), spatial_dims=3)
+            return getattr(shapes, name)(*values)
         except ValueError as error:
             raise ValueError(f"--psf {text}: {error}") from None
     if not Path(text).is_file():
-        raise ValueError(f"--psf must be a file, or like {_EXAMPLES}; got {text!r}")
-    measured, notes = read_psf(Path(text)), list[str]()
+        raise ValueError(f"--psf must be a file, or like {_EXAMPLES[dims]}; got {text!r}")
+    measured, notes = read_psf(Path(text), dims), list[str]()
     try:
-        psf = measured if measured.ndim > 3 else prepared(measured, notes.append)
+        psf = measured if measured.ndim > dims + 1 else prepared(measured, notes.append, dims)
     except ValueError as error:
         raise ValueError(f"--psf {text}: {error}") from None
     for note in dict.fromkeys(notes):

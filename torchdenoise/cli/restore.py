@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,10 +22,10 @@ from ..io.formats import Page, read_pages
 from ..io.formats.page import holds_nodata
 from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
-from ..pictures.denoising import by_kind
+from ..pictures.kinds import by_kind
 from ..pictures.missing import around, filled, missing_in
 
-_DEBLUR_TILE = 1024  # A deblurrer holds more for each pixel, and has a narrower halo.
+_DEBLUR_TILE = {2: 1024, 3: 96}  # A deblurrer holds more for each pixel, and has a narrower halo.
 
 
 def checked_device(name: str) -> torch.device:
@@ -43,18 +43,14 @@ def checked_device(name: str) -> torch.device:
 
 def as_tensor(page: Page) -> Tensor:
     """The `(C, H, W)` channels to look at, with any missing pixels filled in."""
-    x = _colours(page)
-    return filled(x, _missing(page, x))
+    x = torch.from_numpy(page.colours).movedim(-1, 0)
+    return filled(x, _missing(page.colours, page.nodata, x))
 
 
-def _colours(page: Page) -> Tensor:
-    return torch.from_numpy(page.colours).movedim(-1, 0)
-
-
-def _missing(page: Page, x: Tensor) -> Tensor | None:
-    if page.nodata is None:
+def _missing(colours: np.ndarray, nodata: float | None, x: Tensor) -> Tensor | None:
+    if nodata is None:
         return missing_in(x)
-    marked = torch.from_numpy(holds_nodata(page.colours, page.nodata))
+    marked = torch.from_numpy(holds_nodata(colours, nodata))
     return missing_in(x, marked.movedim(-1, 0).to(x.device))
 
 
@@ -65,41 +61,49 @@ def tensors_in(path: Path, limit: int) -> list[Tensor]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def tiled_if_possible(module: nn.Module) -> nn.Module:
+def tiled_if_possible(module: Any) -> nn.Module:
     if obstacle_to_tiling(module):
         return module
-    return Tiled(module, _DEBLUR_TILE) if isinstance(module, Deblurrer) else Tiled(module)
+    return Tiled(
+        module, _DEBLUR_TILE[module.spatial_dims] if isinstance(module, Deblurrer) else None
+    )
 
 
-@torch.no_grad()
-def restore_page(
-    module: Any, sigma: float | None, device: torch.device, dtype: str | None, page: Page
-) -> None:
-    """Replace the page's colours by the module's result."""
-    if dtype is not None:
-        page.convert(dtype)
-    x, warn = _colours(page).to(device), page.notes.append
-    missing = _missing(page, x)
+class Restorer(NamedTuple):
+    module: Any
+    sigma: float | None
+    device: torch.device
 
-    def restore(x: Tensor) -> Tensor:
-        check_sigma(x, module._default_sigma(torch.empty(())) if sigma is None else sigma, warn)
-        run = partial(_as_its_channels_are, module, page, sigma)
-        if missing is not None and isinstance(_untiled(module), Deblurrer):
-            run = partial(_with_holes, run, missing)
-        remedy = "use --dtype float32, and a TIFF to hold it"
-        return run(x) if page.top == 1 else watch_rounding(run, x, warn, remedy)
+    @torch.no_grad()
+    def __call__(self, colours: np.ndarray, page: Page) -> np.ndarray:
+        """The result for `(H, W, C)` or `(D, H, W, C)` colours, of which `page` tells the rest."""
+        (module, sigma, device), warn = self, page.notes.append
+        x, dims = torch.from_numpy(colours).movedim(-1, 0).to(device), module.spatial_dims
+        missing = _missing(colours, page.nodata, x)
 
-    with watching(partial(tqdm, unit=" tiles", leave=False, delay=1, disable=None)):
-        result = around(restore, x, missing)
-    if page.extra and _has_noisy_extra(page) and not torch.equal(sample(result), sample(x)):
-        warn("its last channel is marked as alpha or extra, and keeps its noise")
-    colours = result.movedim(0, -1).numpy(force=True)
+        def restore(x: Tensor) -> Tensor:
+            level = module._default_sigma(torch.empty(())) if sigma is None else sigma
+            check_sigma(x, level, warn, dims)
+            run = partial(_as_its_channels_are, module, page, sigma)
+            if missing is not None and isinstance(untiled(module), Deblurrer):
+                run = partial(_with_holes, run, missing)
+            remedy = "use --dtype float32, and a TIFF to hold it"
+            return run(x) if page.top == 1 else watch_rounding(run, x, warn, remedy, dims)
+
+        with watching(partial(tqdm, unit=" tiles", leave=False, delay=1, disable=None)):
+            result = around(restore, x, missing)
+        if page.extra and _has_noisy_extra(page) and not torch.equal(sample(result), sample(x)):
+            warn("its last channel is marked as alpha or extra, and keeps its noise")
+        return result.movedim(0, -1).numpy(force=True)
+
+
+def store(page: Page, colours: np.ndarray) -> None:
     colours = colours if page.top is None else np.minimum(colours, page.top)
     # A pixel that was valid must not come to look missing.
     np.copyto(page.colours, colours, where=page.nodata is None or colours != page.nodata)
 
 
-def _untiled(module: Any) -> Any:
+def untiled(module: Any) -> Any:
     return module.module if isinstance(module, Tiled) else module
 
 
@@ -109,7 +113,7 @@ def _with_holes(deblur: Callable[[Tensor], Tensor], missing: Tensor, x: Tensor) 
 
 
 def _as_its_channels_are(module: Any, page: Page, sigma: float | None, x: Tensor) -> Tensor:
-    if isinstance(inner := _untiled(module), AutoDenoiser):
+    if isinstance(inner := untiled(module), AutoDenoiser):
         color = "independent" if page.unrelated and len(x) > 1 else inner.color
         return by_kind(module, color, x, sigma, page.notes.append)
     if page.unrelated and len(x) == 3:

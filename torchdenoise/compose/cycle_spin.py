@@ -1,5 +1,6 @@
 """Cycle spinning (Coifman and Donoho 1995)."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -7,20 +8,23 @@ from torch import Tensor, nn
 
 from ..inputs.arguments import integer
 from ..inputs.images import as_float
-from ..ops.borders import surround
+from ..ops.borders import last_axes, surround
 from .parts import Wrapper, call
 
 _MOST_SHIFTS = 1024
 
 
-def spread_shifts(count: int) -> list[tuple[int, int]]:
-    """Shifts of which the first 4ʲ differ in their last j bits: Sobol's sequence, bits reversed."""
-    columns = [0]
-    step = 1
-    while len(columns) < count:
-        columns += [column ^ step for column in columns]
-        step ^= step << 1
-    return list(enumerate(columns[:count]))
+def spread_shifts(count: int, dims: int = 2) -> list[tuple[int, ...]]:
+    """Shifts that differ first in their last bits: Sobol's sequence, bits reversed."""
+    shifts, second, third = [(0, 0, 0)], 1, (1, 3)
+    while len(shifts) < count:
+        shifts += [(a ^ len(shifts), b ^ second, c ^ third[0]) for a, b, c in shifts]
+        second, third = second ^ second << 1, (third[1], third[1] ^ third[0] ^ third[0] << 2)
+    return [shift[:dims] for shift in shifts[:count]]
+
+
+def _part(x: Tensor, starts: Sequence[int], size: Sequence[int]) -> Tensor:
+    return x[last_axes([slice(a, a + side) for a, side in zip(starts, size, strict=True)])]
 
 
 class CycleSpin(Wrapper):
@@ -34,8 +38,10 @@ class CycleSpin(Wrapper):
     torch.Size([32, 32])
     """
 
-    def __init__(self, module: nn.Module, shifts: int = 8) -> None:
-        super().__init__(module)
+    def __init__(
+        self, module: nn.Module, shifts: int = 8, *, spatial_dims: int | None = None
+    ) -> None:
+        super().__init__(module, spatial_dims)
         self.shifts = shifts
 
     def _checked(self, name: str, value: Any) -> Any:
@@ -44,22 +50,22 @@ class CycleSpin(Wrapper):
         return super()._checked(name, value)
 
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        x, (height, width) = as_float(x), x.shape[-2:]
-        offsets = spread_shifts(self.shifts)
+        x, size = as_float(x), x.shape[2:]
+        offsets = spread_shifts(self.shifts, len(size))
         room = max([max(offset) for offset in offsets])
 
         def shifted(image: Tensor) -> Tensor:
-            padded = surround(image, room)
-            rows = [(padded.narrow(-2, room - i, height + room), j) for i, j in offsets]
-            return torch.cat([part.narrow(-1, room - j, width + room) for part, j in rows])
+            padded, larger = surround(image, room, len(size)), [side + room for side in size]
+            return torch.cat(
+                [_part(padded, [room - k for k in shift], larger) for shift in offsets]
+            )
 
-        if sigma is not None and sigma.shape[-2:] != (1, 1):
-            sigma = shifted(sigma.expand(x.shape[0], -1, height, width))
+        if sigma is not None and max(sigma.shape[2:]) > 1:
+            sigma = shifted(sigma.expand(x.shape[0], -1, *size))
         elif sigma is not None and sigma.shape[0] > 1:
-            sigma = sigma.repeat(self.shifts, 1, 1, 1)
+            sigma = torch.cat([sigma] * self.shifts)
         copies = shifted(x)
         # Averaging what was removed, not what is left, keeps an untouched image exact.
         removed = (copies - call(self.module, copies, sigma)).unflatten(0, (self.shifts, -1))
         pairs = zip(removed.unbind(), offsets, strict=True)
-        aligned = [part[..., i : i + height, j : j + width] for part, (i, j) in pairs]
-        return x - torch.stack(aligned).mean(0)
+        return x - torch.stack([_part(part, shift, size) for part, shift in pairs]).mean(0)

@@ -1,24 +1,31 @@
 """Calling the modules that another is made of, whether they are ours or from any library."""
 
 import inspect
+import math
 import re
 from typing import Any
 
 from torch import Tensor, nn
 
-from ..base import ImageModule
+from ..base import ImageModule, spatial_dims_of
 from ..core.tiles import Tile, asked_tiling, in_tiles, whole
 from ..inputs.arguments import brief
 from ..noise.estimate import white_sigma
 from ..noise.profile import NoiseProfile
+from ..ops.axes import over_space
 from ..ops.guarded import nonzero, root
 
 _NAMES_OF_SIGMA = re.compile("sigma|noise|std|^ths$|^level$")
 
 
-def checked_part(name: str, module: object) -> Any:
+def checked_part(name: str, module: object, dims: int) -> Any:
     if not isinstance(module, nn.Module):
         raise TypeError(f"{name} must be a module, such as td.LocalWiener(); got {brief(module)}")
+    if isinstance(module, ImageModule) and module.spatial_dims != dims:
+        raise ValueError(
+            f"{name} must have spatial_dims={dims}, as the module that holds it does; "
+            f"this {type(module).__name__} has {module.spatial_dims}"
+        )
     return module
 
 
@@ -61,7 +68,7 @@ def call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
 
 def _plainest(sigma: Tensor) -> Tensor:
     """One number, or one for each image, without the axes that other libraries do not expect."""
-    return sigma.flatten().squeeze(0) if sigma.shape[1:] == (1, 1, 1) else sigma
+    return sigma.flatten().squeeze(0) if math.prod(sigma.shape[1:]) == 1 else sigma
 
 
 def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Tensor) -> Tensor:
@@ -71,7 +78,7 @@ def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Tensor) -> Tensor:
     """
     if isinstance(part, ImageModule):
         return call(part, x, as_estimate(part, estimate))
-    low, high = (ends[:, None, None, None] for ends in x.detach().flatten(1).aminmax(dim=1))
+    low, high = (over_space(ends, x.ndim - 1) for ends in x.detach().flatten(1).aminmax(dim=1))
     span = nonzero(high - low)
     each = root(estimate.square().mean(1, keepdim=True))
     return call(part, (x - low) / span, each / span) * span + low
@@ -96,6 +103,10 @@ def _place_for_sigma(part: Any) -> tuple[bool, bool]:
 class Composite(ImageModule):
     """A module made of others, which hold the σ and colour settings."""
 
+    def __init__(self, part: nn.Module, spatial_dims: int | None) -> None:
+        """`spatial_dims` is by default that of `part`; other libraries' modules do not tell it."""
+        super().__init__(spatial_dims_of(part) if spatial_dims is None else spatial_dims)
+
     def __setattr__(self, name: str, value: Any) -> None:
         shared = name in ("sigma", "sigma_gain", "color", "learnable")
         if shared and name not in self._argument_names():
@@ -105,14 +116,14 @@ class Composite(ImageModule):
         super().__setattr__(name, value)
 
     def _checked(self, name: str, value: Any) -> Any:
-        return checked_part(name, value) if name == "module" else value
+        return checked_part(name, value, self.spatial_dims) if name == "module" else value
 
 
 class Wrapper(Composite):
     """A `Composite` of one `module`, whose settings for σ it adopts."""
 
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
+    def __init__(self, module: nn.Module, spatial_dims: int | None) -> None:
+        super().__init__(module, spatial_dims)
         self.module = module
 
     def _default_sigma(self, like: Tensor) -> Tensor | None:

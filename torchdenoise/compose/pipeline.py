@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..inputs.arguments import brief
 from ..inputs.images import as_float
-from .parts import Composite, as_estimate, call, default_sigma
+from .parts import Composite, as_estimate, call, checked_part, default_sigma
 
 
 class Pipeline(Composite):
@@ -26,8 +26,10 @@ class Pipeline(Composite):
     stages: Any
     _takes_profile = True
 
-    def __init__(self, *stages: nn.Module) -> None:
-        super().__init__()
+    def __init__(self, *stages: nn.Module, spatial_dims: int | None = None) -> None:
+        super().__init__(
+            nn.ModuleList([s for s in stages if isinstance(s, nn.Module)]), spatial_dims
+        )
         self.stages = stages
 
     def _checked(self, name: str, value: Any) -> Any:
@@ -38,11 +40,17 @@ class Pipeline(Composite):
             raise TypeError(
                 f"stages must be one or more modules, as in Pipeline(a, b); got {brief(value)}"
             )
-        return nn.ModuleList(listed)
+        return nn.ModuleList(
+            [checked_part("each stage", stage, self.spatial_dims) for stage in listed]
+        )
 
     def __getitem__(self, index: int | slice) -> nn.Module:
         chosen = list(self.stages)[index]
-        return Pipeline(*chosen) if isinstance(chosen, list) else chosen
+        return (
+            Pipeline(*chosen, spatial_dims=self.spatial_dims)
+            if isinstance(chosen, list)
+            else chosen
+        )
 
     def __iter__(self) -> Iterator[nn.Module]:
         return iter(self.stages)
@@ -51,7 +59,7 @@ class Pipeline(Composite):
         return len(self.stages)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"stages": tuple(self.stages)}
+        return {"stages": tuple(self.stages), **super()._arguments()}
 
     def _default_sigma(self, like: Tensor) -> Tensor | None:
         return default_sigma(self.stages[0], like)

@@ -1,5 +1,6 @@
 """Running a module on a large image a tile at a time."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,10 +8,13 @@ from torch import Tensor, nn
 
 from ..base import ImageModule
 from ..core.tiles import Tiling, tiling
-from ..inputs.arguments import Numbers, integer
+from ..inputs.arguments import Numbers, for_each_axis, integer
 from ..inputs.images import as_float
 from ..noise.profile import NoiseProfile
+from ..ops.axes import Sides
 from .parts import Composite, Wrapper, call
+
+_USUAL_TILE = {2: 1536, 3: 192}
 
 
 class Tiled(Wrapper):
@@ -23,9 +27,11 @@ class Tiled(Wrapper):
 
     Args:
         module: Any module that keeps the shape of its input.
-        tile: The most pixels a side that a tile adds to the result.
+        tile: The most pixels a side that a tile adds to the result, or those for each axis.
+            By default 1536, and for volumes 192.
         halo: How many pixels each way the parts look that do not state it, such as modules from
             other libraries. Those need it, and show seams if they look further.
+        spatial_dims: By default that of `module`. Say 3 for a 3-D module from another library.
 
     >>> import torchdenoise as td
     >>> x, module = torch.rand(100, 100), td.WaveletThreshold(wavelet="haar", levels=2)
@@ -33,10 +39,18 @@ class Tiled(Wrapper):
     True
     """
 
+    tile: Any
     _takes_profile = True
 
-    def __init__(self, module: nn.Module, tile: int = 1536, halo: int | None = None) -> None:
-        super().__init__(module)
+    def __init__(
+        self,
+        module: nn.Module,
+        tile: Sides | None = None,
+        halo: Sides | None = None,
+        *,
+        spatial_dims: int | None = None,
+    ) -> None:
+        super().__init__(module, spatial_dims)
         self.tile, self.halo = tile, halo
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -44,7 +58,9 @@ class Tiled(Wrapper):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "tile" or (name == "halo" and value is not None):
-            return integer(name, value, int(name == "tile"))
+            value = _USUAL_TILE[self.spatial_dims] if value is None else value
+            check = partial(integer, least=int(name == "tile"))
+            return for_each_axis(name, value, self.spatial_dims, check)
         value = super()._checked(name, value)
         if name == "halo" or (name == "module" and getattr(self, "halo", 0) is None):
             obstacle = obstacle_to_tiling(self.module if name == "halo" else value)
@@ -53,7 +69,8 @@ class Tiled(Wrapper):
         return value
 
     def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
-        if isinstance(x, Tensor) and max(x.shape[-2:], default=0) <= self.tile:
+        is_image = isinstance(x, Tensor) and x.ndim >= self.spatial_dims
+        if not is_image or Tiling(self.tile, None).covers(x.shape[-self.spatial_dims :]):
             return self._call(x, sigma)
         # Tiles are a loop in Python, which is left out of a compiled graph.
         compiling = torch.compiler.is_dynamo_compiling()

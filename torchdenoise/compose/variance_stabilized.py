@@ -10,8 +10,9 @@ from ..base import Learnable
 from ..inputs.arguments import Numbers
 from ..inputs.images import as_float, per_image
 from ..noise.shot import variance_line
+from ..ops.axes import spatial_axes
 from ..ops.guarded import nonzero, root
-from ..ops.statistics import plane_mean
+from ..ops.statistics import channel_mean
 from ..ops.windows import window_mean
 from ..tunable import Tunable
 from .parts import Composite, call_on_unit_range, default_sigma
@@ -70,8 +71,9 @@ class VarianceStabilized(Composite):
         gain: Numbers | None = None,
         read_noise: Numbers | None = None,
         learnable: Learnable = False,
+        spatial_dims: int | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(module, spatial_dims)
         self.module = module
         settings = []
         for name, value, factor in (("gain", gain, "shot"), ("read_noise", read_noise, "read")):
@@ -95,29 +97,29 @@ class VarianceStabilized(Composite):
 
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
         x = as_float(x)
-        mean = plane_mean(x)
+        mean = channel_mean(x)
         variance, gain = self._noise(x, mean, sigma)
         # In units of the noise at the mean, a value u has variance 1 + rate·u.
         unit = root(variance + 3 / 8 * gain * gain)
         rate = gain / nonzero(unit)
         z = stabilise((x - mean) / nonzero(unit), rate)
-        denoised = call_on_unit_range(self.module, z, x.new_ones((1, 1, 1, 1)))
+        denoised = call_on_unit_range(self.module, z, x.new_ones([1] * x.ndim))
         removed = destabilise(z, rate) - destabilise(denoised, rate) - inverse_bias(denoised, rate)
         return x - unit * removed
 
     def _noise(self, x: Tensor, mean: Tensor, sigma: Tensor | None) -> tuple[Tensor, Tensor]:
         """The noise variance at the mean brightness, and the gain."""
         names = [name for name in ("gain", "read_noise") if name in self.settings]
-        given = {name: per_image(self.setting(name, x), x, name) for name in names}
+        given = {name: per_image(self.setting(name, x), x, name, x.ndim - 2) for name in names}
         if "gain" not in given or (sigma is None and "read_noise" not in given):
             variance, slope = variance_line(x)
         gain = given["gain"] if "gain" in given else slope * self.setting("shot_gain", x)
         if sigma is not None:
-            variance = plane_mean(sigma * sigma)
+            variance = channel_mean(sigma * sigma)
             return variance, gain * variance.detach().sign()
         if "read_noise" in given:
             return (gain * mean).clamp(min=0) + given["read_noise"] ** 2, gain
         # The part of the variance that the darkest regions have too counts as read noise.
-        above_dark = mean - window_mean(x, 5).amin((-2, -1), keepdim=True)
+        above_dark = mean - window_mean(x, 5).amin(spatial_axes(x), keepdim=True)
         read = torch.maximum(variance - slope * above_dark, 0.01 * variance)
         return read * self.setting("read_gain", x) ** 2 + gain * above_dark, gain

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..backend.records import changed
+from ..ops.axes import Sides
 from ..ops.windows import window_mean
 
 
@@ -20,7 +21,7 @@ class Level:
 
     Attributes:
         values: `(N, C, bands, h, w)` coefficients, and of complex ones their root mean square part;
-            or `(N, C, H, W)` pixels.
+            or `(N, C, H, W)` pixels. Volumes have a depth before the height.
         sigma: The root mean square that noise alone would give them; broadcasts to `values`.
         pixels: How many pixels a channel of the whole image has, of which this may be a tile.
         dims: How many of the last axes are spatial.
@@ -49,7 +50,7 @@ class Level:
         """A copy with these fields."""
         return changed(self, **fields)
 
-    def window_mean(self, values: Tensor, window: int) -> Tensor:
+    def window_mean(self, values: Tensor, window: Sides) -> Tensor:
         """The mean of `values` over a window of independent coefficients around each."""
         return window_mean(values, window, self.spacing, self.dims)
 

@@ -113,7 +113,8 @@ class Configurable(nn.Module):
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments at their present values."""
         names = [name for name in self._argument_names() if name not in self._stored_as.values()]
-        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+        found = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return {name: v for name, v in found.items() if name != "spatial_dims" or v != 2}
 
     def _argument_names(self) -> list[str]:
         parameters = inspect.signature(type(self)).parameters.values()

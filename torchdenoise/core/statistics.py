@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..ops.axes import Sides, over_space
 from .level import Level
 from .tiles import Tile
 
@@ -39,10 +40,10 @@ def summarise(statistic: Statistic, shares: Sequence[tuple[Tensor, int]], dims: 
     else:
         value = torch.cat([samples for samples, _ in shares], -1)
     value = value if statistic.summary is None or statistic.additive else statistic.summary(value)
-    return value[(..., *[None] * dims)]
+    return over_space(value, dims)
 
 
-def share(statistic: Statistic, samples: Tensor, tile: Tile, step: int) -> tuple[Tensor, int]:
+def share(statistic: Statistic, samples: Tensor, tile: Tile, step: Sides) -> tuple[Tensor, int]:
     """What a tile adds: its own mean, or else its own samples; and their count."""
     own = tile.owned(samples, step)
     if not _is_mean(statistic):
@@ -54,7 +55,7 @@ def _is_mean(statistic: Statistic) -> bool:
     return statistic.summary is None or statistic.additive
 
 
-def measure_image(statistic: Statistic, x: Tensor, layout: list[Tile], step: int = 1) -> Tensor:
+def measure_image(statistic: Statistic, x: Tensor, layout: list[Tile], step: Sides = 1) -> Tensor:
     """A statistic whose `samples`, `step` pixels apart, come straight from the image."""
     shares = [share(statistic, statistic.samples(tile.of(x)), tile, step) for tile in layout]
     return summarise(statistic, shares, len(layout[0].size))

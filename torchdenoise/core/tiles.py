@@ -1,5 +1,6 @@
 """Working through a large image in overlapping tiles."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..ops.axes import Sides, per_axis
 from ..ops.borders import last_axes
 
 
@@ -33,11 +35,14 @@ class Tile(NamedTuple):
         mask[self.keep] = 1
         return mask[None, None]
 
-    def owned(self, samples: Tensor, step: int) -> Tensor:
+    def owned(self, samples: Tensor, step: Sides) -> Tensor:
         """Of samples `step` pixels apart, those that this tile and no other counts, in a row."""
+        steps = per_axis(step, len(self.size))
         own = [
-            slice(keep.start // step, None if place.stop == side else keep.stop // step)
-            for keep, place, side in zip(self.keep, self.place, self.size, strict=True)
+            slice(keep.start // apart, None if place.stop == side else keep.stop // apart)
+            for keep, place, side, apart in zip(
+                self.keep, self.place, self.size, steps, strict=True
+            )
         ]
         return _sliced(samples, own).flatten(-len(own))
 
@@ -53,12 +58,11 @@ def whole(size: Sequence[int]) -> list[Tile]:
     return [Tile(everything, everything, everything, tuple(size))]
 
 
-def tiles(size: Sequence[int], tile: int, halo: int, grid: int = 1) -> list[Tile]:
+def tiles(size: Sequence[int], tile: Sides, halo: Sides, grid: Sides = 1) -> list[Tile]:
     """Tiles of up to `tile` pixels a side, read with `halo` more from multiples of `grid`."""
-    halo = -(-halo // grid) * grid
 
-    def along(side: int) -> Iterator[tuple[slice, slice, slice]]:
-        count = -(-side // tile)
+    def along(side: int, tile: int, halo: int, grid: int) -> Iterator[tuple[slice, slice, slice]]:
+        count, halo = -(-side // tile), -(-halo // grid) * grid
         step = -(-side // (count * grid)) * grid
         for start in range(0, side, step):
             stop = min(start + step, side)
@@ -67,8 +71,19 @@ def tiles(size: Sequence[int], tile: int, halo: int, grid: int = 1) -> list[Tile
             last = max(stop + halo, first + 2 * halo) + side % grid
             yield slice(first, last), slice(start - first, stop - first), slice(start, stop)
 
-    layouts = product(*map(along, size))
+    layouts = product(*map(along, size, *[per_axis(v, len(size)) for v in (tile, halo, grid)]))
     return [Tile._make([*zip(*axes, strict=True), tuple(size)]) for axes in layouts]
+
+
+def tile_of_at_most(samples: int, size: Sequence[int], halo: Sequence[int]) -> list[int]:
+    """The tile that reads about so many samples. What a short axis leaves goes to the others."""
+    sides, left = list(size), float(samples)
+    for done, dim in enumerate(sorted(range(len(size)), key=size.__getitem__)):
+        read = min(size[dim], round(left ** (1 / (len(size) - done))))
+        left /= read
+        if read < size[dim]:
+            sides[dim] = max(read - 2 * halo[dim], halo[dim], 1)
+    return sides
 
 
 def in_tiles(function: Callable[[Tile], Tensor], layout: list[Tile]) -> Tensor:
@@ -89,15 +104,21 @@ def in_tiles(function: Callable[[Tile], Tensor], layout: list[Tile]) -> Tensor:
 class Tiling(NamedTuple):
     """What `Tiled` asks of the modules in it. `halo` is for those that state none."""
 
-    tile: int
-    halo: int | None
+    tile: Sides
+    halo: Sides | None
+
+    def covers(self, size: Sequence[int]) -> bool:
+        """Whether one tile holds an image of this size."""
+        return all(
+            [side <= most for side, most in zip(size, per_axis(self.tile, len(size)), strict=True)]
+        )
 
     def for_unknown(self, size: Sequence[int]) -> list[Tile]:
         """The tiles for such a module. Its grid is taken to divide both the tile and the halo."""
         if self.halo is None:
             return whole(size)
-        both = self.tile | self.halo | 64
-        return tiles(size, self.tile, self.halo, both & -both)
+        pairs = zip(per_axis(self.tile, len(size)), per_axis(self.halo, len(size)), strict=True)
+        return tiles(size, self.tile, self.halo, [math.gcd(*pair, 64) for pair in pairs])
 
 
 _tiling: ContextVar[Tiling | None] = ContextVar("tiling", default=None)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..ops.axes import spatial_axes
 from ..ops.guarded import nonzero
-from .fourier import spatial_axes
 
 Operator = Callable[[Tensor], Tensor]
 

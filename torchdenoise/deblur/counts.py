@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ..backend.seam import recomputed
+from ..ops.axes import spatial_axes
 from ..ops.borders import corner
 from ..ops.guarded import nonzero
 from ..ops.statistics import plane_mean
-from .fourier import filtered, spatial_axes, transfer_function
+from .fourier import filtered, transfer_function
 from .margins import margins_for, padded
 from .unseen import Frame
 

@@ -10,11 +10,13 @@ from ..backend.records import changed
 from ..backend.seam import full_precision
 from ..base import Denoiser, Learnable
 from ..core.groups import in_groups
+from ..core.planes import by_slice, mapped
 from ..core.tiles import Tile, asked_tiling, in_tiles
 from ..inputs.arguments import Numbers, choice
 from ..inputs.images import from_batch, with_pixels
 from ..noise.estimator import HasEstimator, NoiseEstimator, sample
 from ..noise.profile import NoiseProfile
+from ..ops.axes import Sides
 from ..ops.channels import take_away
 from ..ops.color import BASIS, opponent_sigma
 from ..ops.guarded import root
@@ -37,9 +39,10 @@ class Deblurrer(HasEstimator, Denoiser):
     not affect their neighbours.
 
     Args:
-        psf: `(h, w)`, `(C, h, w)` or `(N, 1 or C, h, w)`, centred on `[h // 2, w // 2]`.
+        psf: `(h, w)`, `(C, h, w)` or `(N, 1 or C, h, w)`, centred on `[h // 2, w // 2]`. For
+            volumes it has a depth too.
         border: `"unknown"`, or `"periodic"` for images that were blurred circularly.
-        sigma, color, learnable, settings: As for `Denoiser`.
+        sigma, color, learnable, settings, spatial_dims: As for `Denoiser`.
 
     >>> import torch, torchdenoise as td
     >>> class Bold(td.Deblurrer):
@@ -62,10 +65,11 @@ class Deblurrer(HasEstimator, Denoiser):
         color: str = "auto",
         learnable: Learnable = False,
         *settings: Tunable,
+        spatial_dims: int = 2,
     ) -> None:
-        super().__init__(sigma, color, learnable, *settings)
+        super().__init__(sigma, color, learnable, *settings, spatial_dims=spatial_dims)
         self.border, self.estimator = border, NoiseEstimator()
-        psf = checked_psf(psf)
+        psf = checked_psf(psf, spatial_dims)
         if isinstance(psf, nn.Parameter):
             self.register_parameter("psf", psf)
         else:
@@ -75,9 +79,8 @@ class Deblurrer(HasEstimator, Denoiser):
         if name == "border":
             return choice(name, value, ("unknown", "periodic"))
         if name == "psf":
-            return (
-                checked_psf(value) if isinstance(value, Tensor) else checked_psf(value).to(self.psf)
-            )
+            psf = checked_psf(value, self.spatial_dims)
+            return psf if isinstance(value, Tensor) else psf.to(self.psf)
         return super()._checked(name, value)
 
     def deconvolve(self, problem: Problem) -> Tensor:
@@ -86,38 +89,48 @@ class Deblurrer(HasEstimator, Denoiser):
 
     def _mixes_channels(self, x: Tensor) -> bool:
         # Channels that are blurred differently cannot be mixed.
-        return super()._mixes_channels(x) and (self.psf.ndim == 2 or self.psf.shape[-3] == 1)
+        is_shared = (
+            self.psf.ndim == self.spatial_dims or self.psf.shape[-1 - self.spatial_dims] == 1
+        )
+        return super()._mixes_channels(x) and is_shared
 
     @property
-    def halo(self) -> int | None:
+    def halo(self) -> Sides | None:
         """Every pixel has a say in every other, but from further than this next to none."""
         if "halo" in vars(self) or self.border == "periodic":
             return vars(self).get("halo")
-        return 32 + 2 * max(trimmed(self.psf).shape[-2:])
+        sides = trimmed(self.psf, self.spatial_dims).shape[-self.spatial_dims :]
+        return 32 + 2 * max(sides) if len(sides) == 2 else tuple([8 + side for side in sides])
 
     @halo.setter
-    def halo(self, value: int | None) -> None:
+    def halo(self, value: Sides | None) -> None:
         vars(self)["halo"] = value
 
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
         """The noise measured in `x` with the help of the PSF, which can be passed as `sigma`."""
-        batch = with_pixels(x)
+        batch = with_pixels(x, self.spatial_dims)
         with full_precision(batch.device.type):
             recording = self._recording(batch, psf_for(self.psf, batch))
             blur = self._blur(recording, self._mixes_channels(batch))
-            return self._profile(recording, blur, blur.periodogram(recording))
+            return self._profile(recording, blur, lambda: blur.periodogram(recording))
 
     def _blur(self, recording: Recording, opponent: bool) -> Blur:
         return Blur(recording.psf, self.border == "periodic", opponent)
 
-    def _profile(self, recording: Recording, blur: Blur, seen: Periodogram) -> NoiseProfile:
-        part = recording.frame(sample).with_flat_holes().detach()
-        profile = self.estimator.profile(part, blur.opponent)
-        profile = with_photon_line(profile, blur.channels(part))
-        varying = plane_mean((part != part.roll(1, -1)).to(part.dtype)).amax(1)
-        still = Periodogram(*[values.detach() for values in seen])
-        return with_stopband(profile, still, blur.psf.detach(), varying)
+    def _profile(
+        self, recording: Recording, blur: Blur, seen: Callable[[], Periodogram]
+    ) -> NoiseProfile:
+        def of_planes(part: Tensor, psf: Tensor) -> NoiseProfile:
+            profile = self.estimator.profile(part, blur.opponent)
+            profile = with_photon_line(profile, blur.channels(part))
+            varying = plane_mean((part != part.roll(1, -1)).to(part.dtype)).amax(1)
+            own = seen() if blur.psf.ndim == 4 else changed(blur, psf=psf).periodogram_of(part)
+            return with_stopband(profile, mapped(Tensor.detach, own), psf, varying)
+
+        # No slice of a volume holds more than the sum of the PSF's slices lets through.
+        psf = blur.psf if blur.psf.ndim == 4 else blur.psf.sum(2, keepdim=True)
+        return by_slice(of_planes, recording.frame(sample).with_flat_holes().detach(), psf.detach())
 
     def _recording(self, x: Tensor, psf: Tensor) -> Recording:
         return recording_of(x, psf)
@@ -169,5 +182,5 @@ class Deblurrer(HasEstimator, Denoiser):
         seen = once(lambda: blur.periodogram(recording))
         if isinstance(sigma, Tensor):
             return scene_of(blur, opponent_sigma(sigma) if opponent else sigma, seen)
-        profile = self._profile(recording, blur, seen()) if sigma is None else sigma
+        profile = self._profile(recording, blur, seen) if sigma is None else sigma
         return scene_of(blur, changed(profile, scales=self._as_estimate(profile.scales)), seen)

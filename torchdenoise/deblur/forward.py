@@ -1,5 +1,6 @@
 """Fourier-wavelet regularised deconvolution, of Neelamani, Choi and Baraniuk (2004)."""
 
+import math
 from typing import ClassVar
 
 import torch
@@ -7,22 +8,23 @@ from torch import Tensor
 
 from ..base import Learnable
 from ..inputs.arguments import Numbers
+from ..ops.axes import spatial_axes
 from ..ops.guarded import positive, root
 from ..ops.shrinkage import thresholded_away
-from ..ops.statistics import plane_power
+from ..ops.statistics import channel_power, plane_power
 from ..tunable import Tunable
 from ..wavelets import SWT, HasBasis
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered
 
 _FEEDBACK_REGULARIZATION = 6.0  # The misfit is mostly noise.
+_USUAL_LEVELS = {2: 4, 3: 3}
 
 
 def band_variances(swt: SWT, impulse_response: Tensor, sigma: Tensor) -> list[Tensor]:
     """The variance in each band of white noise that has passed through a filter."""
-    pixels = impulse_response.shape[-2] * impulse_response.shape[-1]
-    noise = (sigma * sigma * pixels)[:, :, None]
-    return [plane_power(bands) * noise for bands in swt(impulse_response)[1]]
+    noise = (sigma * sigma * math.prod(impulse_response.shape[2:]))[:, :, None]
+    return [plane_power(bands, swt.spatial_dims) * noise for bands in swt(impulse_response)[1]]
 
 
 class ForWaRD(Deblurrer, HasBasis):
@@ -35,6 +37,7 @@ class ForWaRD(Deblurrer, HasBasis):
     Args:
         regularization: The share of the Wiener filter's regularisation that the inverse keeps.
         feedback: The weight of that last step; 0 gives the method as published.
+        levels: By default 4, and for volumes 3.
         caution: Another name for `regularization`.
 
     Learnable: `sigma`, `regularization`, `threshold`, `feedback`.
@@ -59,11 +62,12 @@ class ForWaRD(Deblurrer, HasBasis):
         feedback: Numbers = 1.0,
         wavelet: str = "db2",
         pilot_wavelet: str = "haar",
-        levels: int = 4,
+        levels: int | None = None,
         border: str = "unknown",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
         caution: Numbers | None = None,
     ) -> None:
         share = regularization if caution is None else caution
@@ -72,22 +76,23 @@ class ForWaRD(Deblurrer, HasBasis):
             Tunable("threshold", threshold, ()),
             Tunable("feedback", feedback, (), zero=True),
         )
-        super().__init__(psf, border, sigma, color, learnable, *settings)
-        self.basis = SWT(wavelet, levels, "periodization")
-        self.pilot_basis = SWT(pilot_wavelet, levels, "periodization")
+        super().__init__(psf, border, sigma, color, learnable, *settings, spatial_dims=spatial_dims)
+        levels = _USUAL_LEVELS[spatial_dims] if levels is None else levels
+        self.basis = SWT(wavelet, levels, "periodization", spatial_dims=spatial_dims)
+        self.pilot_basis = SWT(pilot_wavelet, levels, "periodization", spatial_dims=spatial_dims)
 
     @property
     def pilot_wavelet(self) -> str:
         return self.pilot_basis.wavelet
 
     def deconvolve(self, problem: Problem) -> Tensor:
-        size = problem.y.shape[-2], problem.y.shape[-1]
+        size, axes = tuple(problem.y.shape[2:]), spatial_axes(problem.y)
         inverse = problem.wiener_filter(self.setting("regularization", problem.y))
-        rough, response = filtered(problem.y, inverse), torch.fft.irfft2(inverse, size)
+        rough, response = filtered(problem.y, inverse), torch.fft.irfftn(inverse, size, axes)
         sigma = problem.sigma
         if problem.noise_map is not None:  # The inverse spreads each pixel's noise about.
-            shares = response.square() / positive(plane_power(response))
-            spread = torch.fft.rfft2(shares, norm="forward")
+            shares = response.square() / positive(channel_power(response))
+            spread = torch.fft.rfftn(shares, dim=axes, norm="forward")
             sigma = sigma * root(filtered(problem.noise_map, spread))
 
         low, highs = self.pilot_basis(rough)

@@ -1,4 +1,4 @@
-"""PSFs and filters in the Fourier domain, on the half plane of `torch.fft.rfft2`."""
+"""PSFs and filters in the Fourier domain, on the half plane of `torch.fft.rfftn`."""
 
 import math
 
@@ -6,22 +6,23 @@ import torch
 from torch import Tensor, nn
 
 from ..backend.seam import may_overwrite
-from ..inputs.arguments import WIDEST_PSF, Numbers, as_stored, brief, numbers
+from ..inputs.arguments import WIDEST_PSF, Numbers, as_stored, brief, numbers, two_or_three
 from ..inputs.images import working_dtype
+from ..ops.axes import along, spatial_axes
 
 SMALL_PSF = 64  # Pixels a side.
 
 
-def checked_psf(psf: Numbers) -> Tensor:
+def checked_psf(psf: Numbers, dims: int = 2) -> Tensor:
     """The PSF as a float tensor of our own; or as given, if gradients are to reach it."""
-    if max(getattr(psf, "shape", ())[-2:], default=0) > WIDEST_PSF:
+    if max(getattr(psf, "shape", ())[-dims:], default=0) > WIDEST_PSF:
         raise ValueError(f"psf must be at most {WIDEST_PSF} pixels a side; got {brief(psf)}")
-    values = numbers("psf", psf, signed=True)
-    if values.ndim not in (2, 3, 4):
+    values, own, axes = numbers("psf", psf, signed=True), psf_axes(dims), list(range(-dims, 0))
+    if not 0 <= values.ndim - dims <= 2:
         raise ValueError(
-            f"psf must have shape (h, w), (C, h, w) or (N, C, h, w); got {tuple(values.shape)}"
+            f"psf must have shape ({own}), (C, {own}) or (N, C, {own}); got {tuple(values.shape)}"
         )
-    cancels = values.sum((-2, -1)).abs() <= 1e-6 * values.abs().sum((-2, -1))
+    cancels = values.sum(axes).abs() <= 1e-6 * values.abs().sum(axes)
     if not values.is_meta and cancels.any():
         raise ValueError("psf sums to 0, so it is no blur and cannot be normalised to sum to 1")
     if isinstance(psf, Tensor) and psf.is_floating_point():
@@ -29,29 +30,38 @@ def checked_psf(psf: Numbers) -> Tensor:
     return as_stored(values)
 
 
+def psf_axes(dims: int) -> str:
+    return "h, w" if two_or_three(dims) == 2 else "d, h, w"
+
+
 def psf_for(psf: Tensor, x: Tensor) -> Tensor:
-    """The PSF with four axes and sum 1, for `(N, C, H, W)` images."""
-    kernel = trimmed(psf).to(x.device, working_dtype(x))[(None,) * (4 - psf.ndim)]
+    """The PSF with sum 1, and with the axes of `(N, C, ...)` images."""
+    kernel = trimmed(psf, x.ndim - 2).to(x.device, working_dtype(x))[(None,) * (x.ndim - psf.ndim)]
     if any(own not in (1, size) for own, size in zip(kernel.shape[:2], x.shape[:2], strict=True)):
+        axes, hint = psf_axes(x.ndim - 2), ". For a stack, say spatial_dims=3" * (x.ndim == 4)
         raise ValueError(
             f"psf of shape {tuple(psf.shape)} does not fit {x.shape[0]} image(s) of {x.shape[1]} "
-            "channel(s). Give (h, w), (C, h, w) for one a channel, or (N, 1, h, w) for one an image"
+            f"channel(s). Give ({axes}), (C, {axes}) for one a channel, or (N, 1, {axes}) for one "
+            f"an image{hint}"
         )
-    return kernel / kernel.sum((-2, -1), keepdim=True)
+    return kernel / kernel.sum(spatial_axes(x), keepdim=True)
 
 
-def trimmed(psf: Tensor) -> Tensor:
+def trimmed(psf: Tensor, dims: int) -> Tensor:
     """A large PSF without its empty surround, which would only widen the margins.
 
     This is the one place where a module waits for a value on a GPU.
     """
-    is_readable = may_overwrite(psf) and not psf.is_meta
-    return without_surround(psf) if max(psf.shape[-2:]) > SMALL_PSF and is_readable else psf
+    is_large, is_readable = (
+        max(psf.shape[-dims:]) > SMALL_PSF,
+        may_overwrite(psf) and not psf.is_meta,
+    )
+    return without_surround(psf, dims) if is_large and is_readable else psf
 
 
-def without_surround(psf: Tensor) -> Tensor:
+def without_surround(psf: Tensor, dims: int) -> Tensor:
     sizes = psf.detach().abs()
-    for dim in (-2, -1):
+    for dim in range(-dims, 0):
         peaks = sizes.movedim(dim, 0).flatten(1).amax(1)
         offsets = (peaks > 1e-8 * peaks.amax()).nonzero() - len(peaks) // 2
         reach = int(offsets.abs().max()) if len(offsets) else len(peaks)
@@ -63,16 +73,6 @@ def without_surround(psf: Tensor) -> Tensor:
 def frequencies(like: Tensor, dim: int) -> Tensor:
     size = like.shape[dim]
     return torch.arange(size // 2 + 1 if dim == -1 else size, device=like.device)
-
-
-def along(values: Tensor, dim: int) -> Tensor:
-    """A vector, shaped to run along the axis `dim`, counted from the last."""
-    return values.reshape(-1, *[1] * (-1 - dim))
-
-
-def spatial_axes(x: Tensor) -> list[int]:
-    """Those of `(N, C, ...)` images, counted from the last."""
-    return list(range(2 - x.ndim, 0))
 
 
 def transfer_function(psf: Tensor, like: Tensor) -> Tensor:

@@ -12,14 +12,17 @@ from .spectrum import pooled, soft_minimiser
 
 def best_weight(problem: Problem) -> Tensor:
     """The λ of least expected squared error, if the image follows its fitted power law."""
-    y, (slope, noise) = problem.y, problem.law
-    roughness, passed = pooled(laplacian(y)), pooled(power(problem.blur))[:, :, None]
+    y, dims = problem.y, len(problem.size)
+    slope, noise = (values.flatten(2)[..., None] for values in problem.law)
+    roughness, passed = pooled(laplacian(y), dims), pooled(power(problem.blur), dims)[:, :, None]
     factors = torch.linspace(-5, 5, 31, dtype=y.dtype, device=y.device)
     penalty = noise * factors.exp()[:, None] * roughness**2
     signal = torch.exp(-slope * nonzero(roughness).log())
     divisor = passed + penalty + 1e-12
     errors = ((penalty / divisor) ** 2 * signal + passed / divisor * (noise / divisor)).mean(-1)
-    return noise * soft_minimiser(factors, positive(errors).log(), 200).exp()
+    return (
+        problem.law.noise_ratio * soft_minimiser(factors, positive(errors).log(), 200, dims).exp()
+    )
 
 
 class ConstrainedLeastSquares(LinearDeblurrer):

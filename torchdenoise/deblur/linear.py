@@ -25,13 +25,14 @@ class LinearDeblurrer(Deblurrer):
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
         if regularization is None:
             self.regularization = None
             setting = Tunable("regularization_gain", 1.0, ())
         else:
             setting = Tunable("regularization", regularization, (), zero=True)
-        super().__init__(psf, border, sigma, color, learnable, setting)
+        super().__init__(psf, border, sigma, color, learnable, setting, spatial_dims=spatial_dims)
 
     def _penalty(self, problem: Problem, chosen: bool) -> Tensor:
         """The penalty at each frequency: for a weight of 1, or, if `chosen`, for the best one."""

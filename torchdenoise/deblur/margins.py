@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..backend.seam import recomputed
+from ..ops.axes import along, spatial_axes
 from ..ops.guarded import nonzero, positive
 from ..ops.statistics import plane_mean
 from .conjugate import solve
-from .fourier import along, filtered, power, spatial_axes
+from .fourier import filtered, power
 
 
 def without_ramp(y: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +35,8 @@ def without_ramp(y: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
 def margins_for(x: Tensor, psf: Tensor) -> list[int]:
     """How many samples to add after each axis, so that nothing is blurred round the wrap."""
     sides = zip(x.shape[2:], psf.shape[2:], strict=True)
-    return [_fast_size(side + 2 * width + 8) - side for side, width in sides]
+    widths = 2 if x.ndim == 4 else 1  # A longer bridge rings less, but a volume cannot afford it.
+    return [_fast_size(side + widths * width + 8) - side for side, width in sides]
 
 
 def padded(x: Tensor, margins: list[int], value: float = 0.0) -> Tensor:

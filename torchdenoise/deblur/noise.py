@@ -9,6 +9,7 @@ from ..backend.records import changed
 from ..backend.tables import constant
 from ..noise.profile import SCALES, SHARES, NoiseProfile
 from ..noise.shot import variance_line
+from ..ops.axes import spatial_axes
 from ..ops.guarded import nonzero, positive, root
 from ..ops.statistics import plane_mean
 from .fourier import frequencies, laplacian, power
@@ -21,8 +22,13 @@ _LEAST_EVIDENCE = 0.15  # With a smaller share of a ring to go by, the scene pas
 
 
 def noise_spectrum(profile: NoiseProfile, like: Tensor) -> Tensor:
-    """The noise's power at the frequencies of `like`, in units of `profile.sigma`²."""
-    lh, hl, hh = profile.band_spectrum.expand(-1, -1, -1, 3).unbind(-1)
+    """The noise's power at the frequencies of `like`, in units of `profile.sigma`².
+
+    That of a volume is the mean over its slices, and the same at every frequency in depth.
+    """
+    bands = profile.band_spectrum
+    bands = bands if like.ndim == 4 else bands.mean(2, keepdim=True)
+    lh, hl, hh = bands.expand(*bands.shape[:-1], 3).unbind(-1)
     octave = torch.arange(SCALES, device=like.device)
     # A band holds the frequencies whose higher octave, down or across, is its scale.
     table = torch.where(octave[:, None] < octave, lh[..., None], hl[..., None, :])
@@ -42,8 +48,8 @@ def amplified_share(spectrum: Tensor, blur: Tensor, law: PowerLaw, like: Tensor)
     """The mean of the noise's `spectrum` over the frequencies where deblurring amplifies it."""
     passed = power(blur)
     gains = passed / (passed + spectrum * law.noise_to_signal(laplacian(like)) + 1e-6) ** 2
-    weights = gains / positive(gains.sum((-2, -1), keepdim=True))
-    return (weights * spectrum).sum((-2, -1), keepdim=True)
+    weights = gains / positive(gains.sum(spatial_axes(like), keepdim=True))
+    return (weights * spectrum).sum(spatial_axes(like), keepdim=True)
 
 
 def with_stopband(

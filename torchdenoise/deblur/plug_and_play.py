@@ -11,7 +11,7 @@ from ..denoisers.learned_shrinkage import LearnedShrinkage
 from ..inputs.arguments import Numbers, integer
 from ..ops.color import conversions, from_opponent, same
 from ..ops.guarded import nonzero, root
-from ..ops.statistics import plane_mean, plane_power
+from ..ops.statistics import channel_mean, channel_power
 from ..tunable import Tunable
 from .deblurrer import Deblurrer, Problem
 from .fourier import filtered, regularised_inverse
@@ -65,6 +65,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
         shape = (integer("steps", steps, most=_MOST_STEPS),)
         settings = (
@@ -72,7 +73,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
             Tunable("weight", weight, shape),
             Tunable("margin", margin, (), zero=True),
         )
-        super().__init__(psf, border, sigma, color, learnable, *settings)
+        super().__init__(psf, border, sigma, color, learnable, *settings, spatial_dims=spatial_dims)
         self.steps, self.denoiser = steps, denoiser
 
     def _checked(self, name: str, value: Any) -> Any:
@@ -82,9 +83,9 @@ class PlugAndPlayDeconvolution(Deblurrer):
                 self.settings[setting].resize(steps)
             return steps
         if name == "denoiser":
-            return checked_part(
-                name, LearnedShrinkage(color=self.color) if value is None else value
-            )
+            if value is None:
+                return LearnedShrinkage(color=self.color, spatial_dims=self.spatial_dims)
+            return checked_part(name, value, self.spatial_dims)
         return super()._checked(name, value)
 
     def deconvolve(self, problem: Problem) -> Tensor:
@@ -94,7 +95,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
         stabilised, restored = (same, same) if line is None else (line.stabilised, line.restored)
         if line is not None:  # Modules from other libraries take one σ an image.
             ours = isinstance(self.denoiser, ImageModule)
-            level = level * (line.by_place if ours else plane_mean(line.by_place)).sqrt()
+            level = level * (line.by_place if ours else channel_mean(line.by_place)).sqrt()
 
         unknown = problem.margin()
         z = to_pixels(filtered(to_channels(stabilised(y)), problem.wiener_filter()))
@@ -113,7 +114,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
 
     def _levels(self, problem: Problem) -> tuple[Tensor, list[Tensor]]:
         """σ, and each step's σₖ/σ."""
-        power = plane_power(problem.y) if problem.power is None else problem.power
+        power = channel_power(problem.y) if problem.power is None else problem.power
         noise = problem.sigma.square()
         if problem.opponent:
             power, noise = power.mean(1, keepdim=True), noise.mean(1, keepdim=True)

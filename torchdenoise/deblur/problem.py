@@ -39,7 +39,7 @@ class Problem(_Fields):
     Attributes:
         y: `(N, C, H, W)` channels of mean 0 that are, or have been extended to be, circularly
             blurred. Missing and clipped pixels hold their likeliest values.
-        blur: The PSF's spectrum, as `torch.fft.rfft2` gives that of `y`.
+        blur: The PSF's spectrum, as `torch.fft.rfftn` gives that of `y` over its spatial axes.
         sigma: `(N, C, 1, 1)`, or what broadcasts to it: the white noise that would do about as
             much harm as the real noise.
         fit_law: Fits a power law to the sharp image's spectrum, which `law` is short for.
@@ -121,6 +121,8 @@ def removed_by(
 def _is_uneven(noise: Tensor | NoiseProfile) -> bool:
     if not isinstance(noise, NoiseProfile):
         return max(noise.shape[2:]) > 1
+    if noise.scales.ndim == 4:  # Each slice has a level of its own.
+        return True
     factors = [values for values in (noise.curve, noise.place) if values is not None]
     if needs_grad(*factors) or not may_read(*factors):
         return True

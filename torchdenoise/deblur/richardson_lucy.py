@@ -12,12 +12,12 @@ from ..base import Learnable
 from ..core.tiles import Tile, watched
 from ..inputs.arguments import Numbers, brief, choice, integer
 from ..noise.estimator import sample
+from ..ops.axes import spatial_axes
 from ..ops.guarded import nonzero
 from ..ops.windows import window_mean
 from ..tunable import Tunable
 from .counts import Iterates, estimate_at, iterates
 from .deblurrer import Deblurrer
-from .fourier import spatial_axes
 from .stopping import first_minimum, risks, stopped_at
 from .unseen import Frame, Recording
 
@@ -69,11 +69,12 @@ class RichardsonLucy(Deblurrer):
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
         if background is None:
             self.background = None
         settings = [] if background is None else [Tunable("background", background, zero=True)]
-        super().__init__(psf, border, sigma, color, learnable, *settings)
+        super().__init__(psf, border, sigma, color, learnable, *settings, spatial_dims=spatial_dims)
         self.iterations, self.max_iterations = iterations, max_iterations
         self.accelerate = accelerate
 
@@ -131,8 +132,12 @@ class RichardsonLucy(Deblurrer):
     def _background(self, recording: Recording) -> Tensor:
         if "background" not in self.settings:  # Read noise alone does not put black under 0.
             pixels = recording.frame(sample).pixels
-            return window_mean(pixels, 5).amin(spatial_axes(pixels), keepdim=True).clamp(max=0)
-        levels = self.setting("background", recording.darkest).reshape(-1, 1, 1)
+            return (
+                window_mean(pixels, 5, 1, self.spatial_dims)
+                .amin(spatial_axes(pixels), keepdim=True)
+                .clamp(max=0)
+            )
+        levels = self.setting("background", recording.darkest).reshape(-1, *[1] * self.spatial_dims)
         if len(levels) not in (1, channels := recording.x.shape[1]):
             raise ValueError(
                 f"background has {len(levels)} values, but the image {channels} channel(s)"

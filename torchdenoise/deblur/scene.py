@@ -11,7 +11,7 @@ from ..noise.profile import NoiseProfile
 from ..ops.borders import corner
 from ..ops.color import conversions
 from ..ops.guarded import nonzero, root
-from ..ops.statistics import plane_mean
+from ..ops.statistics import channel_mean
 from .fourier import transfer_function
 from .margins import without_ramp
 from .noise import amplified_share, noise_spectrum
@@ -33,16 +33,20 @@ class Blur(NamedTuple):
 
     def levelled(self, x: Tensor) -> tuple[Tensor, Tensor | float]:
         """`x` less its mean or its best plane, and the constant that the blur added to that."""
-        dims = x.ndim - 2
-        x = x - corner(x, (1,) * dims)  # Makes a constant image exactly zero.
-        x = x - plane_mean(x, dims)
+        x = x - corner(x, (1,) * (x.ndim - 2))  # Makes a constant image exactly zero.
+        x = x - channel_mean(x)
         return (x, 0.0) if self.periodic else without_ramp(x, self.psf)
 
     def periodogram(self, recording: Recording) -> Periodogram:
-        def levelled(block: Tile) -> Tensor:
-            return self.levelled(self.channels(recording.frame(block.of).pixels))[0]
+        return self._periodogram(lambda block: recording.frame(block.of).pixels, recording.x)
 
-        return periodogram(levelled, tuple(recording.x.shape[2:]))
+    def periodogram_of(self, pixels: Tensor) -> Periodogram:
+        return self._periodogram(lambda block: block.of(pixels), pixels)
+
+    def _periodogram(self, pixels_of: Callable[[Tile], Tensor], x: Tensor) -> Periodogram:
+        return periodogram(
+            lambda block: self.levelled(self.channels(pixels_of(block)))[0], tuple(x.shape[2:])
+        )
 
 
 class Scene(NamedTuple):
@@ -65,11 +69,12 @@ class Scene(NamedTuple):
 
 def scene_of(blur: Blur, noise: Tensor | NoiseProfile, seen: Callable[[], Periodogram]) -> Scene:
     if not isinstance(noise, NoiseProfile):
-        sigma = root(plane_mean(noise * noise))
+        sigma = root(channel_mean(noise * noise))
         return Scene(
             blur, noise, sigma, sigma, seen, once(lambda: fit_power_law(seen(), blur.psf, sigma))
         )
     like, deviation = seen().like, noise.sigma[..., None, None]
+    deviation = deviation if like.ndim == 4 else root(channel_mean(deviation.square()))
     spectrum = noise_spectrum(noise, like)
     law = fit_power_law(seen(), blur.psf, deviation, spectrum)
     share = amplified_share(spectrum, transfer_function(blur.psf, like), law, like)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -10,13 +11,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..core.tiles import Tile
+from ..ops.axes import along, over_space, spatial_axes
 from ..ops.geometry import Size
 from ..ops.guarded import nonzero
-from ..ops.statistics import plane_power
-from .fourier import along, laplacian, power, transfer_function
+from ..ops.statistics import channel_power
+from .fourier import laplacian, power, transfer_function
 
-_CELLS = 48  # The spectrum is pooled into at most this many cells a side.
-_BLOCK = 1024  # The most pixels a side in one transform.
+# By the number of axes: the most cells a side of a pooled spectrum, and pixels of one transform.
+_CELLS, _BLOCK = {2: 48, 3: 16}, {2: 1024, 3: 192}
 
 
 class PowerLaw(NamedTuple):
@@ -35,17 +37,21 @@ class PowerLaw(NamedTuple):
         return PowerLaw(self.slope, self.noise_ratio + ratio)
 
 
-def pooled(spectrum: Tensor) -> Tensor:
-    """`(..., H, W)` averaged over blocks of frequencies, as `(..., cells)`."""
-    height, width = spectrum.shape[-2:]
-    block = -(-height // _CELLS), -(-2 * width // _CELLS)
+def pooled(spectrum: Tensor, dims: int = 2) -> Tensor:
+    """Its last `dims` axes averaged over blocks of frequencies, as `(..., cells)`."""
+    (height, width), most = spectrum.shape[-2:], _CELLS[dims]
+    block = -(-height // most), -(-2 * width // most)
     cells = F.avg_pool2d(spectrum.reshape(-1, 1, height, width), block, ceil_mode=True)
-    return cells.reshape(*spectrum.shape[:-2], -1)
+    if dims == 3:
+        depth = spectrum.shape[-3]
+        cells = cells.reshape(-1, 1, depth, cells.shape[-2] * cells.shape[-1])
+        cells = F.avg_pool2d(cells, (-(-depth // most), 1), ceil_mode=True)
+    return cells.reshape(*spectrum.shape[:-dims], -1)
 
 
-def soft_minimiser(candidates: Tensor, costs: Tensor, sharpness: float) -> Tensor:
+def soft_minimiser(candidates: Tensor, costs: Tensor, sharpness: float, dims: int = 2) -> Tensor:
     """The candidate of least cost, blended with its close rivals so that it moves smoothly."""
-    return (candidates * torch.softmax(-sharpness * costs, -1)).sum(-1)[..., None, None]
+    return over_space((candidates * torch.softmax(-sharpness * costs, -1)).sum(-1), dims)
 
 
 class Periodogram(NamedTuple):
@@ -66,19 +72,21 @@ def periodogram(channels_of: Callable[[Tile], Tensor], size: Size) -> Periodogra
     """Of a large image, the mean over equal blocks, so that tiles have no say in it."""
 
     def pieces(side: int) -> list[slice]:
-        count = -(-side // _BLOCK)
+        count = -(-side // _BLOCK[len(size)])
         width = side // count
         return [slice(k * width, (k + 1) * width) for k in range(count)]
 
     cells, powers = [], []
     for block in product(*[pieces(side) for side in size]):
         y = channels_of(Tile(block, block, block, size))
-        powers.append(plane_power(y))
+        powers.append(channel_power(y))
         # The taper keeps the jump between opposite borders out of the spectrum.
-        tapered = y * (_taper(y, -2)[:, None] * _taper(y, -1)) / nonzero(powers[-1]).sqrt()
-        cells.append(pooled(power(torch.fft.rfft2(tapered, norm="ortho"))))
+        taper = reduce(torch.mul, [along(_taper(y, dim), dim) for dim in spatial_axes(y)])
+        tapered = y * taper / nonzero(powers[-1]).sqrt()
+        spectrum = torch.fft.rfftn(tapered, dim=spatial_axes(y), norm="ortho")
+        cells.append(pooled(power(spectrum), len(size)))
     mean = torch.stack(powers).mean(0)
-    shares = (torch.stack(powers) / nonzero(mean))[..., 0]
+    shares = (torch.stack(powers) / nonzero(mean)).flatten(3)
     return Periodogram((torch.stack(cells) * shares).mean(0), mean, y.detach())
 
 
@@ -90,23 +98,25 @@ def fit_power_law(
     `spectrum` is the noise's, in units of σ², at the size of `seen.like`. None is white.
     """
     y, variance = seen.like, nonzero(seen.power + sigma * sigma)
-    noise = (sigma * sigma / variance)[..., 0]
-    floor = noise if spectrum is None else noise * pooled(spectrum)
-    observed = seen.cells * (seen.power / variance)[..., 0]
-    roughness = laplacian(y)
+    dims, roughness, share = y.ndim - 2, laplacian(y), sigma * sigma / variance
+    floor = share.flatten(2)
+    if spectrum is not None:
+        floor = floor * pooled(spectrum.expand(-1, -1, *roughness.shape), dims)
+    observed = seen.cells * (seen.power / variance).flatten(2)
     passed = power(transfer_function(psf, y)) * roughness.sign()
     log_roughness = nonzero(roughness).log()
 
-    slopes = torch.linspace(0.8, 2.0, 5, dtype=y.dtype, device=y.device)
+    # An edge's power falls faster in a volume.
+    slopes = torch.linspace(0.8, 2.0, 5, dtype=y.dtype, device=y.device) + (dims - 2) / 2
     levels = torch.linspace(-11, 1, 25, dtype=y.dtype, device=y.device)
-    shapes = pooled(passed[:, :, None] * torch.exp(-slopes[:, None, None] * log_roughness))
+    shapes = pooled(passed[:, :, None] * torch.exp(over_space(-slopes, dims) * log_roughness), dims)
     expected = (
         (shapes[..., None, :] * levels.exp()[:, None]).flatten(2, 3) + floor[:, :, None] + 1e-9
     )
     costs = (expected.log() + observed[:, :, None] / expected).mean(-1)
-    slope = soft_minimiser(slopes.repeat_interleave(len(levels)), costs, 100)
-    level = soft_minimiser(levels.repeat(len(slopes)), costs, 100)
-    return PowerLaw(slope, noise[..., None] * torch.exp(-level))
+    slope = soft_minimiser(slopes.repeat_interleave(len(levels)), costs, 100, dims)
+    level = soft_minimiser(levels.repeat(len(slopes)), costs, 100, dims)
+    return PowerLaw(slope, share * torch.exp(-level))
 
 
 def passed_by(psf: Tensor, like: Tensor) -> Tensor:

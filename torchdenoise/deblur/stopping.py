@@ -11,10 +11,11 @@ from ..backend.seam import may_read
 from ..backend.tables import table
 from ..core.tiles import Tile
 from ..noise.profile import NoiseProfile, noise_on
+from ..ops.axes import spatial_axes
 from ..ops.borders import corner
 from ..ops.guarded import nonzero
 from .counts import Iterates
-from .fourier import filtered, laplacian, regularised_inverse, spatial_axes, transfer_function
+from .fourier import filtered, laplacian, regularised_inverse, transfer_function
 from .margins import margins_for, padded
 from .noise import noise_spectrum
 from .scene import Scene
@@ -22,7 +23,7 @@ from .unseen import Frame
 
 _REGULARIZATION = 0.03  # Of the Wiener filter's. With less, the estimate of the error is too noisy.
 _NUDGE = 0.3  # In units of the noise.
-_PROBE = 256
+_PROBE = {2: 256, 3: 64}  # Its side, by the number of axes.
 
 
 def risks(
@@ -51,16 +52,17 @@ def risks(
 
 def _more_noise(y: Tensor, noise: Tensor | NoiseProfile) -> Tensor:
     """Noise like that in `y`, and the same at every call."""
-    signs = table(y, _signs).repeat(*[-(-side // _PROBE) for side in y.shape[2:]])
+    signs = table(y, _signs, y.ndim - 2)
+    signs = signs.repeat(*[-(-side // len(signs)) for side in y.shape[2:]])
     signs = corner(signs, tuple(y.shape[2:])).expand_as(y)
     if not isinstance(noise, NoiseProfile):
         return signs * noise
     return filtered(signs, noise_spectrum(noise, y).sqrt()) * noise.sigma_map(y)
 
 
-def _signs() -> np.ndarray:
-    cells = np.arange(_PROBE**2).astype(np.float64)
-    return np.sign(np.sin(cells * cells)).reshape(_PROBE, _PROBE)
+def _signs(dims: int) -> np.ndarray:
+    cells = np.arange(_PROBE[dims] ** dims).astype(np.float64)
+    return np.sign(np.sin(cells * cells)).reshape([_PROBE[dims]] * dims)
 
 
 def first_minimum(values: Iterator[Tensor]) -> Tensor:

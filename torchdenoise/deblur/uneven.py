@@ -5,10 +5,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..backend.seam import may_read, recomputed
+from ..ops.axes import spatial_axes
 from ..ops.guarded import nonzero
-from ..ops.statistics import plane_mean
+from ..ops.statistics import channel_mean
 from ..ops.windows import window_mean
-from .fourier import filtered, power, regularised_inverse, spatial_axes
+from .fourier import filtered, power, regularised_inverse
 
 _LEAST_NOISE = 1e-3  # Of the mean variance.
 _KNEE = 0.05  # Of the darkest part's variance. Under it, the line's is taken to fall no further.
@@ -56,11 +57,11 @@ def noise_line(y: Tensor, trend: Tensor, noise_map: Tensor) -> NoiseLine:
     light = light - darkest
     light = light.mean(1, keepdim=True) if noise.shape[1] == 1 else light
     unit = nonzero(light.amax(axes, keepdim=True))
-    weights = noise**-2 / plane_mean(noise**-2)
-    centre, level = plane_mean(weights * light) / unit, plane_mean(weights * noise)
+    weights = noise**-2 / channel_mean(noise**-2)
+    centre, level = channel_mean(weights * light) / unit, channel_mean(weights * noise)
     offsets = light / unit - centre
-    spread = plane_mean(weights * offsets**2) + 1e-12
-    rise = plane_mean(weights * offsets * (noise - level)) / spread
+    spread = channel_mean(weights * offsets**2) + 1e-12
+    rise = channel_mean(weights * offsets * (noise - level)) / spread
     # The line must not reach 0 within the image.
     most = (level - 0.3 * noise.amin(axes, keepdim=True)) / (centre + 1e-12)
     rise = rise.clamp(min=0).minimum(most)

@@ -11,11 +11,12 @@ from torch.nn import functional as F
 from ..backend.seam import may_read, recomputed
 from ..inputs.arguments import WIDEST_WINDOW
 from ..inputs.images import as_float, either, not_finite
+from ..ops.axes import spatial_axes
+from ..ops.blocks import block_mean, enlarged
 from ..ops.borders import corner
 from ..ops.color import same
 from ..ops.guarded import nonzero
 from ..ops.windows import window_sum
-from .fourier import spatial_axes
 
 _LEAK = 0.03  # How far a clipped pixel is believed. It may be a plateau that has no noise.
 _RIPPLE = 0.03  # Of the range: how far a JPEG leaves clipped pixels under the top.
@@ -134,7 +135,7 @@ def recording_of(x: Tensor, psf: Tensor) -> Recording:
 
 
 def _near(mask: Tensor, window: int, like: Tensor) -> Tensor:
-    return window_sum(mask.to(like.dtype), window) > 0.5
+    return window_sum(mask.to(like.dtype), window, 1, like.ndim - 2) > 0.5
 
 
 def _has_pair(mask: Tensor, dim: int) -> Tensor:
@@ -157,7 +158,8 @@ def _local_means(sums: Tensor, counts: Tensor) -> Tensor:
     if max(sums.shape[2:]) == 1:
         return sums / nonzero(counts)
     padding = [side for size in sums.shape[:1:-1] for side in (0, size % 2)]
-    halved = (F.avg_pool2d(F.pad(v, padding), 2) for v in (sums, counts))
-    coarse = corner(F.interpolate(_local_means(*halved), scale_factor=2.0), tuple(sums.shape[2:]))
+    block = (2,) * (sums.ndim - 2)
+    halved = (block_mean(F.pad(v, padding), block) for v in (sums, counts))
+    coarse = corner(enlarged(_local_means(*halved), block), tuple(sums.shape[2:]))
     # A trace of the coarser mean stands in where nothing is known.
     return window_sum(sums + 1e-3 * coarse, 3) / window_sum(counts + 1e-3, 3)

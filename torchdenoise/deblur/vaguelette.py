@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..backend.seam import recomputed
 from ..base import Learnable
-from ..inputs.arguments import Numbers
+from ..inputs.arguments import Numbers, only_planes
 from ..ops.filterbank import analyse
 from ..ops.guarded import nonzero, positive, root
 from ..ops.statistics import plane_mean, plane_power
@@ -134,8 +134,10 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
         caution: Numbers | None = None,
     ) -> None:
+        only_planes(spatial_dims, type(self).__name__, "it follows edges across and down")
         settings = (
             Tunable("edges", edges, ()),
             Tunable("entropy", entropy, (), zero=True),

@@ -1,20 +1,20 @@
 """Bivariate shrinkage with a local variance, of Şendur and Selesnick (2002)."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..base import Learnable
 from ..inputs.arguments import Numbers
+from ..ops.axes import Sides
 from ..ops.guarded import positive, root
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
-from .wavelet import WindowRule
+from .wavelet import WindowRule, Windows
 
 
-def bivariate_residual(level: Level, window: int, gain: Tensor) -> Tensor:
+def bivariate_residual(level: Level, window: Sides, gain: Tensor) -> Tensor:
     """min(1, t/r)·y, with r = √(y² + parent²) and t = gain·√3·σ²/(the local signal deviation)."""
     y, parents, noise = level.values, level.parents(), level.sigma * level.sigma
     energy = y * y
@@ -41,16 +41,17 @@ class BivariateShrink(WindowRule):
     def __init__(
         self,
         *,
-        window: int | Sequence[int] = 7,
+        window: Windows = 7,
         wavelet: str | None = None,
-        levels: int = 5,
+        levels: int | None = None,
         transform: str = "dwt",
         border: str = "symmetric",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        basis = make_transform(transform, wavelet, levels, border)
+        basis = make_transform(transform, wavelet, levels, border, spatial_dims)
         gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
         self.window = window

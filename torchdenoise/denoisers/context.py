@@ -111,14 +111,15 @@ class ContextThreshold(WaveletDenoiser):
         self,
         *,
         wavelet: str | None = None,
-        levels: int = 5,
+        levels: int | None = None,
         transform: str = "dwt",
         border: str = "symmetric",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        basis = make_transform(transform, wavelet, levels, border)
+        basis = make_transform(transform, wavelet, levels, border, spatial_dims)
         gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
 

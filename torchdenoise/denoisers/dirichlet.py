@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from ..backend.seam import recomputed
 from ..base import Denoiser, Learnable
-from ..inputs.arguments import WIDEST_WINDOW, Numbers, choice, integer, odd
+from ..inputs.arguments import WIDEST_WINDOW, Numbers, choice, integer, odd, only_planes
 from ..io.progress import progress_bar
 from ..noise.synthesise import as_generator
 from ..ops.guarded import nonzero, positive, root
@@ -102,7 +102,9 @@ class DirichletAdaptiveFilter(Denoiser):
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
+        only_planes(spatial_dims, type(self).__name__, "its strips run along rows and columns")
         super().__init__(sigma, color, learnable, Tunable("gain", gain, ()))
         self.window, self.length, self.noise_from = window, length, noise_from
         self.inference, self.iterations, self.stride = inference, iterations, stride

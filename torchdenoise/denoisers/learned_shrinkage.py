@@ -6,17 +6,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base import Denoiser, Learnable, View
+from ..backend.records import changed
+from ..backend.seam import is_untransformed
+from ..base import Denoiser, Learnable, Overall, View
 from ..core.groups import in_groups
 from ..core.level import Level
+from ..core.planes import by_slice
 from ..core.shipped import freeze, load_shipped
+from ..core.tiles import Tile, asked_tiling, in_tiles, tile_of_at_most, tiles, whole
 from ..inputs.arguments import Numbers
+from ..inputs.images import as_float, from_batch
+from ..noise.estimate import ESTIMATE_HALO
 from ..noise.profile import SCALES
+from ..ops.axes import Sides, per_axis, spatial_axes
 from ..ops.borders import corner
-from .learned.cascade import Cascade, chroma_cascade, luminance_cascade
+from ..ops.color import conversions
+from .learned.cascade import Cascade, VolumeCascade, chroma_cascade, luminance_cascade
 
 FOLDER = Path(__file__).with_name("learned")
 _GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
+_SLICE_TILE, _VOXELS = 1024, 2**22  # The most at a time within slices, and across them.
+_ACROSS_HALO = (
+    20,
+    16,
+    16,
+)  # The stages look further, but what lies there counts for next to nothing.
 
 
 class LearnedShrinkage(Denoiser):
@@ -24,7 +38,8 @@ class LearnedShrinkage(Denoiser):
 
     Six stages over three scales denoise grey or luminance; six smaller ones denoise chroma, guided
     by the denoised luminance. One set of 48,804 parameters, fitted on the Kodak images and
-    generated ones, serves every σ, and the noise of real devices too.
+    generated ones, serves every σ, and the noise of real devices too. With `spatial_dims=3`, five
+    more stages then improve each channel across slices, as far as those have anything in common.
 
     Learnable: `sigma`, and `filters`, which stands for all the parameters of the stages.
 
@@ -38,33 +53,89 @@ class LearnedShrinkage(Denoiser):
     _largest_tile = 2048
 
     def __init__(
-        self, *, sigma: Numbers | None = None, color: str = "auto", learnable: Learnable = False
+        self,
+        *,
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        super().__init__(sigma, color, learnable)
+        super().__init__(sigma, color, learnable, spatial_dims=spatial_dims)
         self.luminance, self.chroma = luminance_cascade(), chroma_cascade()
-        for name in ("luminance", "chroma"):
-            load_shipped(getattr(self, name), FOLDER / f"{name}.safetensors")
-            if not self._learns("filters"):
-                freeze(getattr(self, name))
+        if spatial_dims == 3:
+            self.volume = VolumeCascade()
+        for name, cascade in self.named_children():
+            if isinstance(cascade, Cascade):
+                load_shipped(cascade, FOLDER / f"{name}.safetensors")
+                if not self._learns("filters"):
+                    freeze(cascade)
 
     @property
-    def halo(self) -> int:
-        return self.luminance.reach + self.chroma.reach
+    def halo(self) -> Sides:
+        return self._halo_for(3)
+
+    def _halo_for(self, channels: int, more: int = 0) -> Sides:
+        """With `more` added within a slice."""
+        within = self._slice_halo(channels) + more
+        depth, rows, columns = _ACROSS_HALO
+        return within if self.spatial_dims == 2 else (depth, rows + within, columns + within)
 
     @property
-    def grid(self) -> int:
-        return self.chroma.grid
+    def grid(self) -> Sides:
+        return (
+            self.chroma.grid
+            if self.spatial_dims == 2
+            else (self.volume.grid, *[self.chroma.grid] * 2)
+        )
+
+    def _slice_halo(self, channels: int) -> int:
+        return self.luminance.reach + self.chroma.reach * (channels == 3)
+
+    def _layout(self, x: Tensor, halo: Sides | None) -> list[Tile]:
+        """For volumes, that of the stages across slices. Each slice is tiled on its own before."""
+        if x.ndim == 4:
+            return super()._layout(x, halo)
+        size, asked = x.shape[2:], asked_tiling()
+        if not is_untransformed(x):
+            return whole(size)
+        tile = tile_of_at_most(_VOXELS, size, _ACROSS_HALO)
+        tile = tile if asked is None else list(map(min, tile, per_axis(asked.tile, 3)))
+        return tiles(size, tile, _ACROSS_HALO, (self.volume.grid, 2, 2))
+
+    def _denoise(self, x: Tensor, overall: Overall, layout: list[Tile]) -> Tensor:
+        if x.ndim == 4:
+            return super()._denoise(x, overall, layout)
+
+        def each(slices: Tensor, noise: Any) -> Tensor:
+            size, halo = slices.shape[2:], self._slice_halo(slices.shape[1]) + ESTIMATE_HALO
+            own = tiles(size, _SLICE_TILE, halo, self.chroma.grid)
+            return self._denoise(as_float(slices), changed(overall, noise=noise), own)
+
+        alone = by_slice(each, x, overall.noise)
+        if x.shape[2] == 1:
+            return alone
+
+        def refined(tile: Tile) -> Tensor:
+            view, start = self._view_on(tile, x, overall), tile.of(alone)
+            start = conversions(view.opponent)[0](view.x - start)
+            return from_batch(self._restore(view, {0: {"start": start}}), tile.of(x))
+
+        return in_tiles(refined, layout)
 
     def _removed(self, view: View, level: Level, known: Any) -> Tensor:
         x = level.values
         count, channels = x.shape[:2]
-        variance = level.sigma.square().expand(count, channels, -1, -1)
-        spectrum = variance.new_ones(SCALES, 1) if view.spectrum is None else view.spectrum
-        spectrum = spectrum.expand(count, channels, -1, -1)
-        x = x - corner(x.detach(), (1, 1))  # The filters ignore an offset, but rounding does not.
+        variance = level.sigma.square().expand(count, channels, *[-1] * level.dims)
+        white = variance.new_ones([1] * level.dims + [SCALES, 1])
+        spectrum = white if view.spectrum is None else view.spectrum
+        spectrum = spectrum.expand(count, channels, *[-1] * level.dims)
+        # The filters ignore an offset, but rounding does not.
+        x = x - corner(x.detach(), (1,) * level.dims)
         # Noise this far below the signal is none, and its reciprocal would overflow.
-        least = (1e-12 * x.detach().abs().amax((2, 3), keepdim=True)).square()
+        least = (1e-12 * x.detach().abs().amax(spatial_axes(x), keepdim=True)).square()
         variance = torch.where(variance < least, 0.0, variance)
+        if level.dims == 3:
+            return _noise_in(self.volume, x, variance, spectrum, known["start"])
         if self.color == "independent" or channels != 3:
             return _noise_in(self.luminance, x, variance, spectrum)
         noise = _noise_in(self.luminance, x[:, :1], variance[:, :1], spectrum[:, :1])
@@ -76,7 +147,7 @@ class LearnedShrinkage(Denoiser):
 def _noise_in(
     cascade: Cascade, x: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None = None
 ) -> Tensor:
-    """Run a cascade on each plane of `(N, C, H, W)` images."""
+    """Run a cascade on each channel of `(N, C, ...)` images."""
     planes, variances = (value.flatten(0, 1)[:, None] for value in (x, variance))
     guides = None if guide is None else guide.flatten(0, 1)[:, None]
     noise = in_groups(cascade, planes, variances, spectrum.flatten(0, 1), guides, most=_GROUP)

@@ -6,13 +6,14 @@ from torch import Tensor
 from ..backend.seam import primitive
 from ..base import Learnable
 from ..inputs.arguments import Numbers
+from ..ops.axes import Sides
 from ..ops.guarded import positive
 from ..ops.windows import window_moments
 from .window import WindowFilter
 
 
 @primitive(when=lambda x, noise_variance, window: noise_variance.shape[2:] == (1, 1))
-def wiener_residual(x: Tensor, noise_variance: Tensor, window: int) -> Tensor:
+def wiener_residual(x: Tensor, noise_variance: Tensor, window: Sides) -> Tensor:
     """min(1, σ²/s²)·(x − m), for the mean m and variance s² of each window."""
     deviation, variance = window_moments(x, window, x.ndim - 2)
     return deviation * (noise_variance / torch.maximum(variance, positive(noise_variance)))
@@ -33,13 +34,14 @@ class LocalWiener(WindowFilter):
 
     def __init__(
         self,
-        window: int = 5,
+        window: Sides = 5,
         *,
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        super().__init__(sigma, color, learnable)
+        super().__init__(sigma, color, learnable, spatial_dims=spatial_dims)
         self.window = window
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:

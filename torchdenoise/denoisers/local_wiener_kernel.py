@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from ..backend.compiling import empty, per_plane, planes
+from ..ops.axes import Sides, per_axis
 from ..ops.windows_kernel import run_moments
 
 
-def wiener_residual(x: Tensor, noise_variance: Tensor, window: int) -> Tensor:
+def wiener_residual(x: Tensor, noise_variance: Tensor, window: Sides) -> Tensor:
     residual = empty(x, x.shape)
-    run_moments(x, window, planes(residual), None, per_plane(noise_variance, x))
+    run_moments(x, per_axis(window, 2), planes(residual), None, per_plane(noise_variance, x))
     return residual

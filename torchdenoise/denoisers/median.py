@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..base import Learnable, View
 from ..inputs.arguments import Numbers
+from ..ops.axes import Sides
 from ..ops.neighbours import window_median
 from .window import WindowFilter
 
@@ -25,13 +26,14 @@ class MedianFilter(WindowFilter):
 
     def __init__(
         self,
-        window: int = 3,
+        window: Sides = 3,
         *,
         sigma: Numbers | None = None,
         color: str = "independent",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        super().__init__(sigma, color, learnable)
+        super().__init__(sigma, color, learnable, spatial_dims=spatial_dims)
         self.window = window
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:

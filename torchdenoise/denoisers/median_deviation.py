@@ -44,8 +44,9 @@ class MedianDeviationThreshold(WaveletDenoiser):
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        basis = make_transform(transform, wavelet, levels, border)
+        basis = make_transform(transform, wavelet, levels, border, spatial_dims)
         gain = Tunable("threshold_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
 

@@ -1,5 +1,6 @@
 """Bayesian shrinkage under a spike-and-Gaussian prior, of Eom and Kim (2006)."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,21 +10,22 @@ from torch import Tensor
 from ..backend.seam import primitive
 from ..base import Learnable
 from ..inputs.arguments import Numbers, choice
+from ..ops.axes import Sides, per_axis, widest
 from ..ops.guarded import positive
 from ..ops.steps import reaches
 from ..ops.windows import window_sum
 from ..tunable import Tunable
 from ..wavelets import Level, Transform, make_transform
-from .wavelet import WaveletDenoiser, windows_per_level
+from .wavelet import WaveletDenoiser, Windows, windows_per_level
 
 
-def _has_kernel(y: Tensor, sigma: Tensor, *rest: Any) -> bool:
-    return y.ndim == 5 and sigma.shape[-2:] == (1, 1) and not rest[-1]
+def _has_kernel(y: Tensor, sigma: Tensor, critical: Tensor, window: Sides, *rest: Any) -> bool:
+    return y.ndim == 5 and sigma.shape[-2:] == (1, 1) and isinstance(window, int) and not rest[-1]
 
 
 @primitive(when=_has_kernel)
 def mixed_prior_residual(
-    y: Tensor, sigma: Tensor, critical: Tensor, window: int, spacing: int, parts: int, exact: bool
+    y: Tensor, sigma: Tensor, critical: Tensor, window: Sides, spacing: int, parts: int, exact: bool
 ) -> Tensor:
     """y − E[signal | y], where a window is significant if its Σy²/σ² reaches `critical`.
 
@@ -43,27 +45,31 @@ def mixed_prior_residual(
         capped = torch.minimum(energy, 200 * noise)  # exp(−100) is already nothing.
         likelihood = torch.exp(-wiener * capped / positive(2 * noise)) / ratio.clamp(min=1e-6)
     likelihood = likelihood if parts == 1 else likelihood.square()
-    posterior = flagged / flagged.addcmul(window**dims - flagged, likelihood)
+    posterior = flagged / flagged.addcmul(math.prod(per_axis(window, dims)) - flagged, likelihood)
     return y.addcmul(y, posterior * wiener, value=-1)
+
+
+def _counts(basis: Transform, windows: Sequence[Sides]) -> list[list[int]]:
+    return [[math.prod(per_axis(window, basis.spatial_dims))] for window in windows]
 
 
 class _Significance(Tunable):
     """A χ² test's level α, held as its critical value so that `forward` needs no quantile."""
 
-    def __init__(self, alpha: Numbers, basis: Transform, windows: Sequence[int]) -> None:
+    def __init__(self, alpha: Numbers, basis: Transform, windows: Sequence[Sides]) -> None:
         self._count(basis, windows)
         super().__init__("alpha", alpha, (basis.levels, basis.bands))
 
-    def move_to(self, basis: Transform, windows: Sequence[int]) -> None:
+    def move_to(self, basis: Transform, windows: Sequence[Sides]) -> None:
         """Keep α for other windows."""
-        if self._counts != [[window**basis.spatial_dims] for window in windows]:
+        if self._counts != _counts(basis, windows):
             alpha = self.read().detach()
             self._count(basis, windows)
             self.write(alpha)
 
-    def _count(self, basis: Transform, windows: Sequence[int]) -> None:
+    def _count(self, basis: Transform, windows: Sequence[Sides]) -> None:
         self._freedom = [basis._freedom(index, window) for index, window in enumerate(windows)]
-        self._counts = [[window**basis.spatial_dims] for window in windows]
+        self._counts = _counts(basis, windows)
 
     def _tail(self, critical: Tensor) -> Tensor:
         half = critical.new_tensor(self._freedom) / 2
@@ -97,7 +103,8 @@ class MixedPriorBayes(WaveletDenoiser):
 
     Args:
         alpha: The test's level: one number, one a level, or `(levels, bands)`.
-        window: Odd window sizes from the finest level on; the last serves all coarser ones.
+        window: Odd window sizes from the finest level on; the last serves all coarser ones. An
+            entry may be a tuple, with a size for each axis.
 
     Learnable: `sigma`, and `alpha` per level and band. The paper's setting is
     `wavelet="db4", alpha=0.05, window=(5, 5, 3)`.
@@ -113,28 +120,29 @@ class MixedPriorBayes(WaveletDenoiser):
         self,
         *,
         alpha: Numbers = 0.01,
-        window: int | Sequence[int] = 5,
+        window: Windows = 5,
         posterior: str = "fast",
         wavelet: str | None = None,
-        levels: int = 5,
+        levels: int | None = None,
         transform: str = "dwt",
         border: str = "symmetric",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        basis = make_transform(transform, wavelet, levels, border)
-        test = _Significance(alpha, basis, windows_per_level(window, basis.levels))
+        basis = make_transform(transform, wavelet, levels, border, spatial_dims)
+        test = _Significance(alpha, basis, windows_per_level(window, basis))
         super().__init__(basis, sigma, color, learnable, test)
         self.window, self.posterior = window, posterior
 
     @property
     def rule_halo(self) -> int:
-        return max(self.window) // 2 * 2  # A window of flags, each from a window.
+        return max(map(widest, self.window)) // 2 * 2  # A window of flags, each from a window.
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":
-            windows = windows_per_level(value, self.levels)
+            windows = windows_per_level(value, self.basis)
             self.settings["alpha"].move_to(self.basis, windows)
             return windows
         if name == "posterior":

@@ -16,10 +16,8 @@ def mixed_prior_residual(
     y: Tensor, sigma: Tensor, critical: Tensor, window: int, spacing: int, parts: int, exact: bool
 ) -> Tensor:
     result, bands = empty(y, y.shape), planes(y)
-    bank, least = (
-        centred_bank(y, (1.0,) * window, spacing),
-        bands.dtype.type(least_positive(y.dtype)),
-    )
+    bank = centred_bank(tuple(y.shape[-2:]), (1.0,) * window, spacing)
+    least = bands.dtype.type(least_positive(y.dtype))
     settings = per_plane(sigma, y), per_plane(critical, y), parts == 2, least
     arguments = bands, geometry(bank, bands.dtype), *settings, planes(result)
     launch(_residual, len(bands), y.numel() * 4, *arguments)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..base import Learnable
 from ..inputs.arguments import Numbers, choice
-from ..inputs.images import per_image, to_batch
+from ..inputs.images import to_batch
 from ..noise.estimate import white_sigma
+from ..ops.axes import Sides
 from ..ops.guarded import positive
 from ..ops.steps import reaches
 from ..ops.windows import window_moments
@@ -16,7 +17,7 @@ from ..tunable import Tunable
 from .window import WindowFilter
 
 
-def song_residual(x: Tensor, sigma: Tensor, window: int, k: Tensor, switch: bool) -> Tensor:
+def song_residual(x: Tensor, sigma: Tensor, window: Sides, k: Tensor, switch: bool) -> Tensor:
     """c·(x − m) with c = exp(−s²/(k·σ²)), or, if `switch`, c = 1 where s² ≤ σ²."""
     deviation, variance = window_moments(x, window, x.ndim - 2)
     noise = sigma * sigma
@@ -43,15 +44,16 @@ class ModifiedWiener(WindowFilter):
 
     def __init__(
         self,
-        window: int = 5,
+        window: Sides = 5,
         *,
         k: Numbers = 5.0,
         variant: str = "pm2",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        super().__init__(sigma, color, learnable, Tunable("k", k, ()))
+        super().__init__(sigma, color, learnable, Tunable("k", k, ()), spatial_dims=spatial_dims)
         self.window = window
         self.variant = variant
 
@@ -62,12 +64,14 @@ class ModifiedWiener(WindowFilter):
 
     def edge_map(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
         """True on edges (s² > σ²) and False on flat ground, for each of the channels of `x`."""
-        batch = to_batch(x)
+        batch = to_batch(x, "x", self.spatial_dims)
         if batch.numel() == 0:
             return torch.zeros_like(x, dtype=torch.bool)
-        sigma = self._default_sigma(batch) if sigma is None else sigma
-        level = self._as_estimate(white_sigma(batch)) if sigma is None else per_image(sigma, x)
-        return (window_moments(batch, self.window)[1] > level * level).reshape(x.shape)
+        level: Any = self._noise_for(x, sigma)
+        level = self._as_estimate(white_sigma(batch)) if level is None else level
+        return (window_moments(batch, self.window, self.spatial_dims)[1] > level * level).reshape(
+            x.shape
+        )
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return song_residual(x, sigma, self.window, self.setting("k", x), self.variant == "pm1")

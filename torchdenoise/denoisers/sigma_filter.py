@@ -6,6 +6,7 @@ from torch import Tensor
 from ..backend.seam import primitive, recomputed
 from ..base import Learnable
 from ..inputs.arguments import Numbers
+from ..ops.axes import Sides
 from ..ops.neighbours import neighbours
 from ..ops.steps import reaches
 from ..tunable import Tunable
@@ -13,8 +14,8 @@ from .window import WindowFilter
 
 
 @recomputed
-@primitive(when=lambda x, limit, window: limit.shape[2:] == (1, 1))
-def mean_difference_within(x: Tensor, limit: Tensor, window: int) -> Tensor:
+@primitive(when=lambda x, limit, window: limit.shape[-2:] == (1, 1))
+def mean_difference_within(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
     """Each pixel less the mean of those in its window that differ from it by less than `limit`."""
     total, count = torch.zeros_like(x), torch.ones_like(x)
     for neighbour in neighbours(x, window, 1, x.ndim - 2):
@@ -36,14 +37,17 @@ class SigmaFilter(WindowFilter):
 
     def __init__(
         self,
-        window: int = 5,
+        window: Sides = 5,
         *,
         threshold: Numbers = 3.0,
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        super().__init__(sigma, color, learnable, Tunable("threshold", threshold, ()))
+        super().__init__(
+            sigma, color, learnable, Tunable("threshold", threshold, ()), spatial_dims=spatial_dims
+        )
         self.window = window
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:

@@ -4,11 +4,12 @@ import numpy as np
 from torch import Tensor
 
 from ..backend.compiling import kernel, per_plane
+from ..ops.axes import Sides, per_axis
 from ..ops.neighbours_kernel import load_lines, run_windows
 
 
-def mean_difference_within(x: Tensor, limit: Tensor, window: int) -> Tensor:
-    return run_windows(_mean_difference, x, window, per_plane(limit, x))
+def mean_difference_within(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
+    return run_windows(_mean_difference, x, per_axis(window, x.ndim - 2), per_plane(limit, x))
 
 
 @kernel
@@ -17,22 +18,23 @@ def _mean_difference(
     stop: int,
     x: np.ndarray,
     result: np.ndarray,
+    slices: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     limits: np.ndarray,
 ) -> None:
     _, height, width = x.shape
-    window, zero, one = len(rows) - height + 1, x.dtype.type(0), x.dtype.type(1)
-    lines = np.empty((window, len(columns)), x.dtype)
+    tall, zero, one = len(rows) - height + 1, x.dtype.type(0), x.dtype.type(1)
+    lines = np.empty((slices.shape[1] * tall, len(columns)), x.dtype)
     totals, counts = np.empty(width, x.dtype), np.empty(width, x.dtype)
     for job in range(start, stop):
-        load_lines(lines, x, rows, columns, job, job == start)
+        load_lines(lines, x, slices, rows, columns, job, job == start)
         plane, i = divmod(job, height)
         limit = limits[plane]
         totals[:], counts[:] = 0, 0
-        for k in range(i, i + window):
-            line = k % window
-            for across in range(window):
+        for k in range(len(lines)):  # In one order for every row, whichever thread has it.
+            line = k // tall * tall + (i + k) % tall
+            for across in range(len(columns) - width + 1):
                 for j in range(width):
                     difference = x[plane, i, j] - lines[line, np.uintp(j + across)]
                     alike = zero if abs(difference) >= limit else one

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..backend.records import changed
@@ -11,12 +10,15 @@ from ..base import Denoiser, Learnable, Overall, View
 from ..core.level import Level
 from ..core.statistics import Statistic, measure_image
 from ..core.tiles import Tile
-from ..inputs.arguments import Numbers, brief, odd
+from ..inputs.arguments import Numbers, brief, for_each_axis, odd
 from ..inputs.images import as_float
-from ..noise.profile import SCALES
+from ..ops.axes import Sides, widest
 from ..ops.color import to_opponent
 from ..tunable import Tunable
 from ..wavelets import HasBasis, Transform, make_transform
+
+Windows = int | Sequence[Sides]
+"""One size, or one a level; and each of those may be one for each axis."""
 
 
 class WaveletDenoiser(Denoiser, HasBasis):
@@ -25,8 +27,9 @@ class WaveletDenoiser(Denoiser, HasBasis):
     What it names in `statistics` is measured over each whole band, and passed to `rule`.
 
     Args:
-        basis: A `DWT` or `SWT`; by default five levels of sym8.
+        basis: A `DWT` or `SWT`; by default five levels of sym8, or for volumes three of sym4.
         sigma, color, learnable, settings: As for `Denoiser`.
+        spatial_dims: By default that of `basis`, or else 2.
 
     Attributes:
         rule_halo: How many coefficients each way the rule looks, besides a parent; 0 if it takes
@@ -52,9 +55,13 @@ class WaveletDenoiser(Denoiser, HasBasis):
         color: str = "auto",
         learnable: Learnable = False,
         *settings: Tunable,
+        spatial_dims: int | None = None,
     ) -> None:
-        super().__init__(sigma, color, learnable, *settings)
-        self.basis = make_transform("dwt", None, 5, "symmetric") if basis is None else basis
+        dims = max(2, getattr(basis, "spatial_dims", 2)) if spatial_dims is None else spatial_dims
+        super().__init__(sigma, color, learnable, *settings, spatial_dims=dims)
+        self.basis = (
+            make_transform("dwt", None, None, "symmetric", dims) if basis is None else basis
+        )
         self._group = 2**19 if self.transform == "dtcwt" else None
 
     def rule(self, level: Level, *_: Any, **statistics: Any) -> Tensor:
@@ -87,9 +94,11 @@ class WaveletDenoiser(Denoiser, HasBasis):
         return filters + (self.rule_halo + 1) * self.grid
 
     def _checked(self, name: str, value: Any) -> Any:
-        if name == "basis" and not (isinstance(value, Transform) and value.spatial_dims == 2):
+        dims = self.spatial_dims
+        if name == "basis" and not (isinstance(value, Transform) and value.spatial_dims == dims):
+            example = f'td.DWT("db4", 4, spatial_dims={dims})'
             raise TypeError(
-                f'basis must be a 2-D transform, such as td.DWT("db4", 4); got {brief(value)}'
+                f"basis must be a {dims}-D transform, such as {example}; got {brief(value)}"
             )
         return super()._checked(name, value)
 
@@ -108,10 +117,8 @@ class WaveletDenoiser(Denoiser, HasBasis):
         levels, rebuild = self.basis._decompose(image)
         if view.spectrum is not None:
             for level in levels:
-                bands = view.spectrum[:, :, min(level.index, SCALES - 1)].sqrt()
-                if bands.shape[2] > 1:
-                    bands = torch.stack([bands[:, :, k] for k in self.basis._orientations], 2)
-                level.sigma = level.sigma * bands[(..., *[None] * level.dims)]
+                shares = self.basis._band_shares(view.spectrum, level.index, tuple(x.shape[2:]))
+                level.sigma = level.sigma * shares.sqrt()
         return changed(view, levels=levels, rebuild=rebuild)
 
     def _removed(self, view: View, level: Level, known: Mapping[str, Tensor]) -> Tensor:
@@ -125,16 +132,16 @@ class WindowRule(WaveletDenoiser):
 
     @property
     def rule_halo(self) -> int:
-        return max(self.window) // 2
+        return max(map(widest, self.window)) // 2
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":
-            return windows_per_level(value, self.levels)
+            return windows_per_level(value, self.basis)
         return super()._checked(name, value)
 
 
-def windows_per_level(window: int | Sequence[int], levels: int) -> tuple[int, ...]:
+def windows_per_level(window: Windows, basis: Transform) -> tuple[Sides, ...]:
     """One odd window a level, finest first; the last one given serves all coarser levels."""
     given = list(window) if isinstance(window, (list, tuple)) and window else [window]
-    sizes = [odd("window", size) for size in given]
-    return tuple(sizes[min(index, len(sizes) - 1)] for index in range(levels))
+    sizes = [for_each_axis("window", size, basis.spatial_dims, odd) for size in given]
+    return tuple(sizes[min(index, len(sizes) - 1)] for index in range(basis.levels))

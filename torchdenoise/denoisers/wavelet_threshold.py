@@ -98,14 +98,15 @@ class WaveletThreshold(WaveletDenoiser):
         mode: str = "soft",
         *,
         wavelet: str | None = None,
-        levels: int = 5,
+        levels: int | None = None,
         transform: str = "dwt",
         border: str = "symmetric",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        basis = make_transform(transform, wavelet, levels, border)
+        basis = make_transform(transform, wavelet, levels, border, spatial_dims)
         shape = basis.levels, basis.bands
         if isinstance(threshold, str):
             self.threshold = threshold

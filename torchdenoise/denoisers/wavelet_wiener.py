@@ -1,6 +1,6 @@
 """Wiener shrinkage with a local variance, of Mihçak, Kozintsev, Ramchandran and Moulin (1999)."""
 
-from collections.abc import Sequence
+import math
 from typing import Any
 
 import torch
@@ -9,18 +9,19 @@ from torch import Tensor
 from ..base import Learnable
 from ..core.statistics import Statistic
 from ..inputs.arguments import Numbers, choice
+from ..ops.axes import Sides, per_axis
 from ..ops.guarded import positive
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
-from .wavelet import WindowRule
+from .wavelet import WindowRule, Windows
 
 
-def local_energy(level: Level, window: int) -> Tensor:
+def local_energy(level: Level, window: Sides) -> Tensor:
     return level.window_mean(level.values.square(), window)
 
 
 def wavelet_wiener_residual(
-    level: Level, noise: Tensor, window: int, typical: Tensor | None
+    level: Level, noise: Tensor, window: Sides, typical: Tensor | None
 ) -> Tensor:
     """σ²/(v + σ²)·y, for the noise variance σ² and the signal variance v around each y.
 
@@ -28,7 +29,7 @@ def wavelet_wiener_residual(
     """
     total = level.once(local_energy, window)
     if typical is not None:
-        samples = level.parts * window**level.dims
+        samples = level.parts * math.prod(per_axis(window, level.dims))
         rate = 8 / samples * total / positive(torch.maximum(typical, 1e-3 * noise))
         # The paper's root of a quadratic, in the form that does not cancel for a weak prior.
         total = 2 * total / (1 + (1 + rate).sqrt())
@@ -53,16 +54,17 @@ class WaveletWiener(WindowRule):
         self,
         estimator: str = "map",
         *,
-        window: int | Sequence[int] = 5,
+        window: Windows = 5,
         wavelet: str | None = None,
-        levels: int = 5,
+        levels: int | None = None,
         transform: str = "dwt",
         border: str = "symmetric",
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
+        spatial_dims: int = 2,
     ) -> None:
-        basis = make_transform(transform, wavelet, levels, border)
+        basis = make_transform(transform, wavelet, levels, border, spatial_dims)
         gain = Tunable("noise_gain", 1.0, (basis.levels, basis.bands))
         super().__init__(basis, sigma, color, learnable, gain)
         self.estimator = estimator

@@ -1,19 +1,22 @@
-"""What the filters that look at one square window share."""
+"""What the filters that look at one window share."""
 
 from typing import Any
 
 from ..base import Denoiser
-from ..inputs.arguments import odd
+from ..inputs.arguments import for_each_axis, odd
+from ..ops.axes import Sides, widest
 
 
 class WindowFilter(Denoiser):
-    """A `Denoiser` that looks no further than a `window` of pixels."""
+    """A `Denoiser` that looks no further than a `window`: one size, or one for each axis."""
 
-    window: int
+    window: Sides
 
     def _checked(self, name: str, value: Any) -> Any:
-        return odd(name, value) if name == "window" else super()._checked(name, value)
+        if name == "window":
+            return for_each_axis(name, value, self.spatial_dims, odd)
+        return super()._checked(name, value)
 
     @property
     def halo(self) -> int:
-        return self.window // 2
+        return widest(self.window) // 2

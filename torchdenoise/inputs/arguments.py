@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -97,3 +97,23 @@ def as_stored(values: Tensor) -> Tensor:
     """Checked values in the dtype and on the device that a new module's tensors get."""
     device = values.device if values.is_meta else torch.empty(()).device
     return values.to(device, torch.get_default_dtype())
+
+
+def two_or_three(spatial_dims: Any) -> int:
+    return integer("spatial_dims", spatial_dims, 2, 3)
+
+
+def only_planes(spatial_dims: Any, method: str, reason: str) -> int:
+    """Refuse three axes for a method that is two-dimensional by its definition."""
+    if two_or_three(spatial_dims) == 3:
+        raise ValueError(f"{method} cannot take spatial_dims=3: it is two-dimensional, as {reason}")
+    return 2
+
+
+def for_each_axis(name: str, value: Any, dims: int, check: Callable[[str, Any], Any]) -> Any:
+    """One checked value for all spatial axes, or a tuple with one for each."""
+    if not isinstance(value, (list, tuple)):
+        return check(name, value)
+    if len(value) != dims:
+        raise ValueError(f"{name} must be one number, or {dims} for the axes; got {brief(value)}")
+    return tuple([check(name, side) for side in value])

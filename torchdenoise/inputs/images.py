@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,20 +11,20 @@ import torch
 from torch import Tensor
 
 from ..backend.seam import may_read
-from .arguments import number, numbers
+from .arguments import number, numbers, two_or_three
 
 
-def to_batch(x: Any, name: str = "x") -> Tensor:
+def to_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
     """`(H, W)` or `(..., C, H, W)` as a float32 or float64 `(N, C, H, W)`, on the same scale."""
-    return as_float(as_batch(x, name))
+    return as_float(as_batch(x, name, dims))
 
 
 def as_float(x: Tensor) -> Tensor:
     return x.to(working_dtype(x))
 
 
-def as_batch(x: Any, name: str = "x") -> Tensor:
-    """`(H, W)` or `(..., C, H, W)`, checked, as `(N, C, H, W)` of the same dtype."""
+def as_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
+    """`(H, W)` or `(..., C, H, W)`, checked, as `(N, C, H, W)`; with `dims=3`, D comes before H."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor; got {type(x).__name__}. "
@@ -31,27 +32,32 @@ def as_batch(x: Any, name: str = "x") -> Tensor:
         )
     if x.dtype == torch.bool or x.is_complex():
         raise TypeError(f"{name} must hold real floats or integers; got {x.dtype}")
-    if x.ndim < 2:
-        raise ValueError(f"{name} must have shape (H, W) or (..., C, H, W); got {tuple(x.shape)}")
-    if not torch.compiler.is_compiling() and looks_channels_last(x.shape):
+    axes = "H, W" if two_or_three(dims) == 2 else "D, H, W"
+    if x.ndim < dims:
+        raise ValueError(
+            f"{name} must have shape ({axes}) or (..., C, {axes}); got {tuple(x.shape)}"
+        )
+    if not torch.compiler.is_compiling() and looks_channels_last(x.shape, dims):
         warnings.warn(
             f"{name} has shape {tuple(x.shape)}, which looks channels-last but is read as "
-            f"(..., C, H, W). Use {name}.movedim(-1, -3) to put the channels first",
+            f"(..., C, {axes}). Use {name}.movedim(-1, {-1 - dims}) to put the channels first",
             stacklevel=2,
         )
-    return x.reshape(math.prod(x.shape[:-3]), x.shape[-3] if x.ndim > 2 else 1, *x.shape[-2:])
+    return x.reshape(
+        math.prod(x.shape[: -1 - dims]), math.prod(x.shape[-1 - dims : -dims]), *x.shape[-dims:]
+    )
 
 
-def with_pixels(x: Any) -> Tensor:
+def with_pixels(x: Any, dims: int = 2) -> Tensor:
     """`as_batch(x)`, of which something is to be measured."""
-    batch = as_batch(x)
+    batch = as_batch(x, "x", dims)
     if batch.numel() == 0:
         raise ValueError(f"x holds no pixels to measure; got shape {tuple(x.shape)}")
     return batch
 
 
-def looks_channels_last(shape: torch.Size) -> bool:
-    return len(shape) > 2 and 0 < shape[-1] <= 4 < min(shape[-3:-1])
+def looks_channels_last(shape: Sequence[int], dims: int = 2) -> bool:
+    return len(shape) > dims and 0 < shape[-1] <= 4 < min(shape[-3:-1])
 
 
 def require_one_shape(**pair: Tensor) -> None:
@@ -89,38 +95,38 @@ def require_finite(x: Tensor, name: str) -> Tensor:
     return x
 
 
-def per_image(value: Any, x: Tensor, name: str = "sigma") -> Tensor:
-    """A noise level for `x` as four axes that broadcast to `to_batch(x)`.
+def per_image(value: Any, x: Tensor, name: str = "sigma", dims: int = 2) -> Tensor:
+    """A noise level for `x` with the axes of, and broadcasting to, `to_batch(x)`.
 
     A tensor is not read, as that would stall a GPU; its sign is dropped instead.
     """
-    dtype = working_dtype(x)
+    dtype, own = working_dtype(x), -1 - dims  # Where an image's own axes start.
     if isinstance(value, Real) and not isinstance(value, bool):
-        return torch.full((1, 1, 1, 1), number(name, value), dtype=dtype, device=x.device)
+        return torch.full([1] * (dims + 2), number(name, value), dtype=dtype, device=x.device)
     if not isinstance(value, Tensor):
         value = _traced(name, value) if torch.compiler.is_compiling() else numbers(name, value)
     elif value.dtype == torch.bool or value.is_complex():
         raise TypeError(f"{name} must hold real numbers; got {value.dtype}")
     level = value.to(x.device, dtype).abs()
-    image_shape = (1,) * (4 - x.ndim) + tuple(x.shape)
+    image_shape = (1,) * (dims + 2 - x.ndim) + tuple(x.shape)
     shape = tuple(level.shape)
     if level.ndim == 1:
-        leading = image_shape[:-3]
+        leading = image_shape[:own]
         flat = level.shape[0] == math.prod(leading)
-        shape = (*leading, 1, 1, 1) if flat else shape + (1,) * (len(image_shape) - 1)
+        shape = (*leading, *[1] * -own) if flat else shape + (1,) * (len(image_shape) - 1)
     shape = (1,) * (len(image_shape) - len(shape)) + shape
     if len(shape) > len(image_shape) or any(
-        own != 1 and own != size for own, size in zip(shape, image_shape, strict=True)
+        side != 1 and side != size for side, size in zip(shape, image_shape, strict=True)
     ):
         raise ValueError(
             f"{name} of shape {tuple(level.shape)} does not fit images of shape {tuple(x.shape)}. "
             "Give a number, one value per image, or a tensor that broadcasts to the images, "
-            "such as (C, 1, 1) for one value per channel"
+            f"such as (C{', 1' * dims}) for one value per channel"
         )
     level = level.reshape(shape)
-    if math.prod(shape[:-3]) != 1:
-        level = level.expand(*image_shape[:-3], *shape[-3:])
-    return level.reshape(math.prod(level.shape[:-3]), *shape[-3:])
+    if math.prod(shape[:own]) != 1:
+        level = level.expand(*image_shape[:own], *shape[own:])
+    return level.reshape(math.prod(level.shape[:own]), *shape[own:])
 
 
 def _traced(name: str, value: Any) -> Tensor:

@@ -21,7 +21,7 @@ def unclipped(means: Tensor, variance: Tensor, profile: NoiseProfile) -> Tensor:
     if profile.clipping is None:
         return means
     still = means.detach()
-    low, high = profile.clipping[..., None, None].unbind(2)
+    low, high = profile.clipping[..., None, None].unbind(-3)
 
     def past(gap: Tensor, sigma: Tensor) -> Tensor:
         """How far u lies past its least value."""

@@ -13,33 +13,38 @@ from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 
 ESTIMATE_HALO = 4  # Measuring σ, and reading a profile at a pixel, look this far around.
+_LEAST_DEPTH = 16  # With fewer slices, too many coefficients would lie on a mirrored border.
 _MEDIAN_MAGNITUDE = NormalDist().inv_cdf(0.75)
 
 
 def white_sigma(x: Tensor, opponent: bool = False, layout: list[Tile] | None = None) -> Tensor:
     """`estimate_sigma` for an `(N, C, H, W)` batch, or for its luminance and chroma."""
 
+    dims = 3 if x.ndim == 5 and x.shape[2] >= _LEAST_DEPTH else 2
+
     def magnitudes(x: Tensor) -> Tensor:
-        detail = diagonal_detail(as_float(x), x.ndim - 2)
+        detail = diagonal_detail(as_float(x), dims)
         detail = to_opponent(detail) if opponent else detail
         return detail.abs_() if may_overwrite(detail) else detail.abs()
 
     middle = Statistic(magnitudes, lambda sizes: median(sizes, True))
-    return measure_image(middle, x, layout or whole(x.shape[2:]), step=2) / _MEDIAN_MAGNITUDE
+    step = [1] * (x.ndim - 2 - dims) + [2] * dims
+    return measure_image(middle, x, layout or whole(x.shape[2:]), step) / _MEDIAN_MAGNITUDE
 
 
-def estimate_sigma(x: Tensor) -> Tensor:
+def estimate_sigma(x: Tensor, *, spatial_dims: int = 2) -> Tensor:
     """The standard deviation of white noise, per image and channel, in the units of `x`.
 
     σ = median|d| / 0.6745 over the finest diagonal db2 coefficients d. Constant regions, such as
     saturated or masked ones, are left out. `(..., C, H, W)` gives `(..., C, 1, 1)` and `(H, W)`
-    gives `(1, 1)`, which any module takes as `sigma`.
+    gives `(1, 1)`, which any module takes as `sigma`. With `spatial_dims=3` there is one value a
+    volume, and an axis more.
 
     >>> import torch
     >>> noise = 0.1 * torch.randn(256, 256, generator=torch.Generator().manual_seed(0))
     >>> round(estimate_sigma(noise).item(), 2)
     0.1
     """
-    batch = to_batch(x)
-    shape = (*x.shape[:-2], 1, 1)
+    batch = to_batch(x, "x", spatial_dims)
+    shape = (*x.shape[:-spatial_dims], *[1] * spatial_dims)
     return white_sigma(batch).reshape(shape) if batch.numel() else batch.new_zeros(shape)

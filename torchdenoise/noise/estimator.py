@@ -1,5 +1,6 @@
 """Measuring a noise profile with the fitted network."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +24,20 @@ _STRIPS, _STRIP = 16, 128
 _LEAST_TONING = -3.0
 
 
-def sample(x: Tensor) -> Tensor:
-    """What is measured of `(N, C, H, W)` images: of a large one, evenly spread strips each way."""
-    for dim in (-2, -1):
-        spare = x.shape[dim] - _STRIP
-        if x.shape[dim] > _STRIP * _STRIPS:
-            starts = [spare * k // (_STRIPS - 1) // _GRID * _GRID for k in range(_STRIPS)]
-            x = torch.cat([x.narrow(dim, start, _STRIP) for start in starts], dim)
+def strips(side: int) -> list[slice]:
+    """What is measured along an axis: all of it, or of a long one evenly spread strips."""
+    if side <= _STRIP * _STRIPS:
+        return [slice(side)]
+    starts = [(side - _STRIP) * k // (_STRIPS - 1) // _GRID * _GRID for k in range(_STRIPS)]
+    return [slice(start, start + _STRIP) for start in starts]
+
+
+def sample(x: Any, join: Callable[..., Any] = torch.cat) -> Any:
+    """The `strips` of each plane. `join` is the concatenation for this kind of array."""
+    if len(rows := strips(x.shape[-2])) > 1:
+        x = join([x[..., part, :] for part in rows], -2)
+    if len(columns := strips(x.shape[-1])) > 1:
+        x = join([x[..., part] for part in columns], -1)
     return x
 
 
@@ -54,7 +62,7 @@ class NoiseEstimator(NoiseNetworks):
         count, channels = x.shape[0], 3 if opponent else 1
         for dim in (-2, -1):
             x = x.narrow(dim, 0, x.shape[dim] // _GRID * _GRID or x.shape[dim])
-        x = fill_grid(x if opponent else x.flatten(0, 1)[:, None], _GRID)
+        x = fill_grid(x if opponent else x.flatten(0, 1)[:, None], (_GRID, _GRID))
         blocks = describe_blocks(x, self.taps)
         reading = self(blocks.features, blocks.brightness, opponent)
         bands, curve, place = (part[:, :channels].clamp(max=30).exp() for part in reading[:3])

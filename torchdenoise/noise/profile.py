@@ -1,6 +1,7 @@
 """A description of real noise: its level by channel, scale, orientation, brightness and place."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from ..backend.records import changed
 from ..backend.tables import constant, table
+from ..core.planes import mapped, of_slices
 from ..core.tiles import Tile
+from ..ops.axes import along
 from ..ops.borders import corner
 from ..ops.color import to_opponent
 from ..ops.guarded import nonzero, root
@@ -29,6 +32,8 @@ def local_brightness(channels: Tensor, opponent: bool) -> Tensor:
 
 class NoiseProfile(NamedTuple):
     """The noise in `(N, C, H, W)` images, in their units. It can be passed as `sigma`.
+
+    That of `(N, C, D, H, W)` volumes describes each slice, and has the axis D after C throughout.
 
     Attributes:
         scales: `(N, C, 4)` σ in the wavelet bands of each scale, finest first. All are equal for
@@ -78,13 +83,13 @@ class NoiseProfile(NamedTuple):
         brightness = local_brightness(channels, self.opponent)
         last = self.curve.shape[-1] - 1
         span = nonzero(self.brightest - self.darkest)
-        knot = ((brightness - self.darkest) * (last / span)).clamp(0, last).flatten(2)
+        knot = ((brightness - self.darkest) * (last / span)).clamp(0, last).flatten(-2)
         below = knot.nan_to_num().floor().clamp(max=last - 1)
-        index = below.long().expand(-1, channels.shape[1], -1)
+        index = below.long().expand(*channels.shape[:-2], -1)
         # Between knots it is the variance that runs straight, as that of shot noise does.
-        levels = (self.curve * self.sigma[..., None]).square().expand(channels.shape[0], -1, -1)
-        variance = levels.gather(2, index).lerp(levels[..., 1:].gather(2, index), knot - below)
-        sigma, size = root(variance).reshape(channels.shape), tuple(channels.shape[2:])
+        levels = (self.curve * self.sigma[..., None]).square().expand(*channels.shape[:-2], -1)
+        variance = levels.gather(-1, index).lerp(levels[..., 1:].gather(-1, index), knot - below)
+        sigma, size = root(variance).reshape(channels.shape), tuple(channels.shape[-2:])
         if self.place is None:
             return sigma
         return sigma * _stretched(self.place, size, [slice(0, side) for side in size])
@@ -103,22 +108,30 @@ class NoiseProfile(NamedTuple):
                 f"sigma is a noise profile of {count} image(s) of {channels} channel(s), "
                 f"which does not fit {shape[0]} of {shape[1]}"
             )
-        fields: list[Any] = [v.to(like) if isinstance(v, Tensor) else v for v in self]
-        return NoiseProfile(*fields)
+        slices = list(self.scales.shape[2:-1])
+        if slices not in ([], list(shape[2:-2]), [1] * (len(shape) - 4)):
+            raise ValueError(
+                f"sigma is the noise profile of a volume of {slices[0]} slice(s), "
+                f"which does not fit images of size {tuple(shape[2:])}"
+            )
+        serves_each_slice = len(shape) == 5 and not slices
+        return mapped(lambda v: (v[:, :, None] if serves_each_slice else v).to(like), self)
 
 
 def noise_on(tile: Tile, noise: Any) -> Any:
     """σ, a map of it or a profile, for what a tile reads."""
     if not isinstance(noise, NoiseProfile):
         return tile.of(noise)
+    if len(tile.size) == 3:
+        noise = mapped(partial(of_slices, tile.read[0]), noise)
     if noise.place is None:
         return noise
-    return changed(noise, place=_stretched(noise.place, tile.size, tile.read))
+    return changed(noise, place=_stretched(noise.place, tile.size[-2:], tile.read[-2:]))
 
 
 def _stretched(place: Tensor, size: Sequence[int], part: Sequence[slice]) -> Tensor:
     """A part of a map, once that is interpolated to `size`."""
-    for dim, (side, span) in enumerate(zip(size, part, strict=True), 2):
+    for dim, (side, span) in enumerate(zip(size, part, strict=True), -2):
         start, stop, cells = span.start, min(span.stop, side), place.shape[dim]
         if cells == side:
             place = place.narrow(dim, start, stop - start)
@@ -126,7 +139,7 @@ def _stretched(place: Tensor, size: Sequence[int], part: Sequence[slice]) -> Ten
         key = start, stop, side, cells
         before, after = (place.index_select(dim, table(place, _cells, *key, k)) for k in (0, 1))
         weights = table(place, _fractions, *key)
-        place = before.lerp(after, weights.view(-1, *[1] * (place.ndim - 1 - dim)))
+        place = before.lerp(after, along(weights, dim))
     return place
 
 

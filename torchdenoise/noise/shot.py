@@ -7,7 +7,7 @@ from ..ops.detail import diagonal_detail
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank
 from ..ops.guarded import nonzero
-from ..ops.statistics import plane_mean
+from ..ops.statistics import channel_mean
 
 _ROUNDS = 6
 # Weighting each squared coefficient r, in units of its variance, by exp(−r/6) discounts edges, and
@@ -22,24 +22,24 @@ def variance_line(x: Tensor, guide: Tensor | None = None) -> tuple[Tensor, Tenso
     of `x`.
     """
     detail = diagonal_detail(x)
-    unit = nonzero(plane_mean(detail * detail))
+    unit = nonzero(channel_mean(detail * detail))
     energy = detail * detail / unit
     sizes = tuple(x.shape[-2:]), tuple(detail.shape[-2:])
     bank = FilterBank(((0.25,) * 4,), *sizes, before=2, border="symmetric", stride=2)
     guide = x if guide is None else guide
-    brightness = analyse(guide - plane_mean(guide), bank)[0] / unit.sqrt()
+    brightness = analyse(guide - channel_mean(guide), bank)[0] / unit.sqrt()
     counts = (detail != 0).to(x.dtype)  # Saturated and masked regions do not.
     level, slope = torch.ones_like(unit), torch.zeros_like(unit)
     for _ in range(_ROUNDS):
         variance = torch.maximum(level + slope * brightness, 0.02 * level + 1e-6)
         weights = counts * torch.exp(-energy / (6 * variance)) / (variance + 0.1 * level) ** 2
-        weights = weights / nonzero(plane_mean(weights))
+        weights = weights / nonzero(channel_mean(weights))
         centre, typical = (
-            plane_mean(weights * brightness),
-            plane_mean(weights * energy) / _WEIGHTED_MEAN,
+            channel_mean(weights * brightness),
+            channel_mean(weights * energy) / _WEIGHTED_MEAN,
         )
         offsets = brightness - centre
-        spread = plane_mean(weights * offsets * offsets) + 0.01 * typical + 1e-6
-        slope = (plane_mean(weights * offsets * energy) / _WEIGHTED_MEAN / spread).clamp(min=0)
+        spread = channel_mean(weights * offsets * offsets) + 0.01 * typical + 1e-6
+        slope = (channel_mean(weights * offsets * energy) / _WEIGHTED_MEAN / spread).clamp(min=0)
         level = torch.maximum(typical - slope * centre, 0.02 * typical)
     return level * unit, slope * unit.sqrt()

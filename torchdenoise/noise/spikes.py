@@ -1,5 +1,7 @@
 """Lone pixels far from all around them, such as hot ones, which would spoil their neighbours."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,12 @@ _SIGMAS = 12.0  # Noise never reaches this, and a lower spike does little harm.
 _MEDIAN_DEPARTURE = 0.55  # Of Gaussian noise from its 3×3 median, in units of σ.
 
 
-def without_spikes(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+class Spikeless(NamedTuple):
+    pixels: Tensor
+    spikes: Tensor
+
+
+def without_spikes(x: Tensor, sigma: Tensor) -> Spikeless:
     """`(N, C, H, W)` images with each spike replaced by its 3×3 median, and where those are.
 
     `sigma` is the noise's level. Where the pixels nearby vary more, that counts.
@@ -21,4 +28,4 @@ def without_spikes(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     local = window_median(departure, 5) / _MEDIAN_DEPARTURE
     far = departure > _SIGMAS * torch.maximum(local, sigma)
     spikes = far & (window_sum(far.to(x.dtype), 3) < 2.5)  # More in a row are a line.
-    return torch.where(spikes, middle, x), spikes
+    return Spikeless(torch.where(spikes, middle, x), spikes)

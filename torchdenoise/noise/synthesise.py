@@ -29,6 +29,7 @@ def add_noise(
     amount: float | None = None,
     width: float | None = None,
     seed: int | torch.Generator | None = None,
+    spatial_dims: int = 2,
 ) -> Tensor:
     """A noisy copy of `x`. Floats are not clipped; integers are rounded and clamped.
 
@@ -39,6 +40,8 @@ def add_noise(
     | `"poisson-gaussian"` | gain·Poisson(x/gain) + N(0, σ²); a negative x has no shot noise |
     | `"impulse"` | a share `amount` of the values set to their image's minimum or maximum |
     | `"correlated"` | x + noise of deviation σ, smoothed by a Gaussian of `width` pixels (1) |
+
+    With `spatial_dims=3` an image is a volume, whose slices have independent noise.
 
     >>> noisy = add_noise(torch.zeros(256, 256), 0.1, seed=0)
     >>> round(noisy.std().item(), 2)
@@ -54,8 +57,8 @@ def add_noise(
         raise ValueError(f"kind={kind!r} needs sigma=, a standard deviation in the units of x")
     if amount is not None and number("amount", amount) > 1:
         raise ValueError(f"amount must be a share from 0 to 1; got {amount!r}")
-    clean = to_batch(x)
-    level = per_image(0.0 if sigma is None else sigma, x)
+    clean = to_batch(x, "x", spatial_dims)
+    level = per_image(0.0 if sigma is None else sigma, x, "sigma", spatial_dims)
     if clean.numel() == 0:
         return x.clone()
     generator = as_generator(seed, x.device)
@@ -71,11 +74,13 @@ def add_noise(
         noise = noise + 6 * uniform() - 3
     noisy = clean + level * noise
     if gain is not None:
-        step = per_image(gain, x, "gain")
+        step = per_image(gain, x, "gain", spatial_dims)
         photons = torch.where(step > 0, clean.detach().clamp(min=0) / step.detach(), 0)
         noisy = noisy + step * (torch.poisson(photons, generator) - photons)
     if amount is not None:
-        darkest, brightest = (f(clean, (1, 2, 3), keepdim=True) for f in (torch.amin, torch.amax))
+        darkest, brightest = (
+            f(clean, list(range(1, clean.ndim)), keepdim=True) for f in (torch.amin, torch.amax)
+        )
         draw = uniform()
         noisy = torch.where(
             draw < amount, torch.where(draw < amount / 2, darkest, brightest), noisy

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 from ..backend.seam import on_cpu, primitive
 from ..backend.tables import table
 from . import slices
+from .axes import Sides, per_axis
 
 Margins = tuple[tuple[int, int], ...]
 """The samples to add before and after each of the last axes."""
@@ -49,7 +50,7 @@ def fold(x: Tensor, margins: Margins, border: str) -> Tensor:
 
 
 @primitive(
-    when=lambda x, margins, border: len(margins) == 2,
+    when=lambda x, margins, border: len(margins) > 1,
     backward=lambda x, margins, border, grad: [fold(grad, margins, border)],
     linear=True,
 )
@@ -70,14 +71,14 @@ def _gathered(x: Tensor, indices: Sequence[Tensor], margins: Margins) -> Tensor:
     return x[last_axes([index.view(-1, *[1] * -dim) for dim, index in axes])]
 
 
-def surround(x: Tensor, width: int, dims: int = 2, border: str = "symmetric") -> Tensor:
+def surround(x: Tensor, width: Sides, dims: int = 2, border: str = "symmetric") -> Tensor:
     """Add `width` samples on every side."""
-    return extend(x, ((width, width),) * dims, border)
+    return extend(x, tuple([(side, side) for side in per_axis(width, dims)]), border)
 
 
-def fill_grid(x: Tensor, grid: int, dims: int = 2) -> Tensor:
-    """Mirror the far ends until each side is a multiple of `grid`."""
-    margins = tuple([(0, -size % grid) for size in x.shape[-dims:]])
+def fill_grid(x: Tensor, grid: Sequence[int]) -> Tensor:
+    """Mirror the far ends until each of the last axes is a multiple of its entry in `grid`."""
+    margins = tuple([(0, -x.shape[dim] % step) for dim, step in enumerate(grid, -len(grid))])
     return extend(x, margins) if any([after for _, after in margins]) else x
 
 

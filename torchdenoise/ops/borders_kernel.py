@@ -1,29 +1,46 @@
 """Margins, a row at a time."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from ..backend.compiling import empty, kernel, planes
 from ..backend.threads import launch
 from .borders import Margins, source_index
+from .geometry import Size
 
 sources = lru_cache(maxsize=256)(source_index)
 
 
-def mirrored(size: int, half: int) -> np.ndarray:
-    return sources(-half, size + half, size, "symmetric")
+def mirrored(size: int, window: int) -> np.ndarray:
+    return sources(-(window // 2), size + window // 2, size, "symmetric")
+
+
+def window_planes(x: Tensor, sides: Size) -> np.ndarray:
+    """For each of `planes(x)`, the indices of those that its windows read."""
+    if len(sides) == 2:
+        return np.arange(math.prod(x.shape[:-2]))[:, None]
+    return planes_read(x, sliding_window_view(mirrored(x.shape[-3], sides[0]), sides[0]))
+
+
+def planes_read(x: Tensor, slices: np.ndarray) -> np.ndarray:
+    """For each volume, the index in `planes(x)` of each of its `slices`; −1 stays."""
+    firsts = np.arange(0, math.prod(x.shape[:-2]), x.shape[-3]).reshape(-1, *[1] * slices.ndim)
+    return np.where(slices < 0, -1, firsts + slices).reshape(-1, *slices.shape[1:])
 
 
 def extend(x: Tensor, margins: Margins, border: str) -> Tensor:
-    rows, columns = (
+    axes = [
         sources(-before, size + after, size, border)
-        for (before, after), size in zip(margins, x.shape[-2:], strict=True)
-    )
-    result, images = empty(x, (*x.shape[:-2], len(rows), len(columns))), planes(x)
-    arguments = images, planes(result), rows, columns, margins[1][0]
-    launch(_extend, len(images) * len(rows), x.numel() // 4, *arguments)
+        for (before, after), size in zip(margins, x.shape[-len(margins) :], strict=True)
+    ]
+    result, images = empty(x, (*x.shape[: -len(margins)], *map(len, axes))), planes(x)
+    slices = planes_read(x, axes[0]) if len(axes) == 3 else np.arange(len(images))
+    arguments = images, planes(result), slices, *axes[-2:], margins[-1][0]
+    launch(_extend, len(slices) * len(axes[-2]), x.numel() // 4, *arguments)
     return result
 
 
@@ -33,6 +50,7 @@ def _extend(
     stop: int,
     x: np.ndarray,
     result: np.ndarray,
+    slices: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     before: int,
@@ -40,9 +58,10 @@ def _extend(
     width = x.shape[2]
     for job in range(start, stop):
         plane, i = divmod(job, len(rows))
-        row = rows[i]
+        source = slices[plane]
+        row = rows[i] if source >= 0 else -1
         for j in range(width):
-            result[plane, i, np.uintp(before + j)] = x[plane, row, j] if row >= 0 else 0
+            result[plane, i, np.uintp(before + j)] = x[source, row, j] if row >= 0 else 0
         for margin in range(len(columns) - width):
             j = margin if margin < before else margin + width
-            result[plane, i, j] = x[plane, row, columns[j]] if min(row, columns[j]) >= 0 else 0
+            result[plane, i, j] = x[source, row, columns[j]] if min(row, columns[j]) >= 0 else 0

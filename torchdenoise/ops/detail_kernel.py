@@ -6,7 +6,7 @@ from torch import Tensor
 from ..backend.compiling import empty, helper, kernel, planes
 from ..backend.threads import launch
 from .borders_kernel import sources
-from .detail import TAPS
+from .detail import TAPS, high_passed
 
 
 def diagonal_detail(x: Tensor, dims: int) -> Tensor:
@@ -16,7 +16,7 @@ def diagonal_detail(x: Tensor, dims: int) -> Tensor:
     rows, columns = (sources(-2, size + 3, size, "symmetric") for size in x.shape[-2:])
     arguments = images, planes(detail), rows, columns, *np.array(TAPS, images.dtype)
     launch(_detail, len(images) * height, x.numel(), *arguments)
-    return detail
+    return detail if dims == 2 else high_passed(detail, [-3])
 
 
 @helper

@@ -18,7 +18,7 @@ def _to_image(x: None, bank: FilterBank, low: Tensor, high: Tensor) -> Gradients
     return [synthesise(low, high if high.numel() else None, bank)]
 
 
-@primitive(when=lambda x, bank: len(bank.size) == 2, backward=_to_image, linear=True)
+@primitive(when=lambda x, bank: len(bank.size) > 1, backward=_to_image, linear=True)
 def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
     """Filter `(..., H, W)` into a low band `(..., h, w)` and the rest, `(..., F² − 1, h, w)`."""
     bands, axis = stacked_analysis(x, bank), -1 - len(bank.size)
@@ -26,7 +26,7 @@ def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
 
 
 @primitive(
-    when=lambda low, high, bank: len(bank.size) == 2,
+    when=lambda low, high, bank: len(bank.size) > 1,
     backward=lambda low, high, bank, grad: analyse(grad, bank),
     linear=True,
 )

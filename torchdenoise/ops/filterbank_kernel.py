@@ -8,16 +8,21 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..backend.compiling import empty, helper, kernel, planes
+from ..backend.records import changed
 from ..backend.rows import address, weighted_sums
 from ..backend.threads import launch
 from .borders import source_index
+from .depth_kernel import along_first_axis
 from .geometry import FilterBank
 
 
 def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
+    if len(bank.size) == 3:
+        return _analyse_volume(x, bank)
     low = empty(x, (*x.shape[:-2], *bank.band_size))
     high = empty(x, (*x.shape[:-2], len(bank.taps) ** 2 - 1, *bank.band_size))
     images = planes(x)
@@ -27,6 +32,8 @@ def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
 
 
 def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
+    if len(bank.size) == 3:
+        return _synthesise_volume(low, high, bank)
     x = empty(low, (*low.shape[:-2], *bank.size))
     images, reading = planes(x), readers(bank)
     arrays = (
@@ -37,6 +44,29 @@ def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
     )
     launch(synthesise_rows, len(images) * (len(reading[0]) - 1), x.numel(), *arrays, *reading)
     return x
+
+
+def _in_plane(bank: FilterBank) -> FilterBank:
+    return changed(bank, size=bank.size[1:], band_size=bank.band_size[1:])
+
+
+def _analyse_volume(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
+    """Depth first. Its filter is the lowest bit of a band's number."""
+    slices = along_first_axis(x, -3, bank).unflatten(-3, (len(bank.taps), -1))
+    lows, highs = analyse(slices, _in_plane(bank))
+    high = empty(x, (*x.shape[:-3], len(bank.taps) ** 3 - 1, *bank.band_size))
+    if len(bank.taps) > 1:
+        high[..., 0, :, :, :] = lows.select(-4, 1)
+        high.narrow(-4, 1, 6).unflatten(-4, (3, 2)).copy_(highs.movedim(-3, -5))
+    return lows.select(-4, 0).contiguous(), high
+
+
+def _synthesise_volume(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
+    lows = low.unsqueeze(-4)
+    if high is not None:
+        lows = torch.cat([lows, high.narrow(-4, 0, 1)], -4)
+        high = high.narrow(-4, 1, 6).unflatten(-4, (3, 2)).movedim(-5, -3)
+    return along_first_axis(synthesise(lows, high, _in_plane(bank)).flatten(-4, -3), -3, bank, True)
 
 
 def sources(bank: FilterBank, axis: int) -> np.ndarray:

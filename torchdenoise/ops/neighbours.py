@@ -9,20 +9,22 @@ import torch
 from torch import Tensor
 
 from ..backend.seam import Gradients, is_untransformed, primitive
+from .axes import Sides, per_axis
 from .borders import extend, fold, last_axes, surround
 
-_LARGEST_NETWORK = 9  # A wider window's sorting network takes too long to compile.
+_LARGEST_NETWORK = 125  # Values. A larger window's sorting network takes too long to compile.
 
 
-def _places(size: Sequence[int], window: int, spacing: int = 1) -> list[Any]:
+def _places(size: Sequence[int], window: Sides, spacing: int = 1) -> list[Any]:
     """Indices that shift an image of `size`, once surrounded, to each place in a window."""
-    along = [[slice(k * spacing, k * spacing + side) for k in range(window)] for side in size]
+    sides = zip(size, per_axis(window, len(size)), strict=True)
+    along = [[slice(k * spacing, k * spacing + side) for k in range(n)] for side, n in sides]
     return [last_axes(place) for place in product(*along)]
 
 
-def neighbours(x: Tensor, window: int, spacing: int = 1, dims: int = 2) -> list[Tensor]:
+def neighbours(x: Tensor, window: Sides, spacing: int = 1, dims: int = 2) -> list[Tensor]:
     """`x` shifted to each place in its window but the centre, with mirrored borders."""
-    padded = surround(x, window // 2 * spacing, dims)
+    padded = surround(x, [side // 2 * spacing for side in per_axis(window, dims)], dims)
     shifted = [padded[place] for place in _places(x.shape[-dims:], window, spacing)]
     return shifted[: len(shifted) // 2] + shifted[len(shifted) // 2 + 1 :]
 
@@ -56,26 +58,25 @@ def map_patches(
     return torch.cat([function(part.flatten(-dims), *rest) for part, *rest in chunks], -1 - dims)
 
 
-def _to_the_median(x: Tensor, window: int, dims: int, grad: Tensor) -> Gradients:
+def _to_the_median(x: Tensor, window: Sides, dims: int, grad: Tensor) -> Gradients:
     """Each gradient goes to the first pixel of its window that holds the median."""
-    padded, middle = (
-        surround(x.detach(), window // 2, dims),
-        window_median(x.detach(), window, dims),
-    )
+    margins = tuple([(side // 2, side // 2) for side in per_axis(window, dims)])
+    padded, middle = extend(x.detach(), margins), window_median(x.detach(), window, dims)
     spread = grad.new_zeros(padded.shape)
     for place in _places(x.shape[-dims:], window):
         taken = torch.where(padded[place] == middle, grad, 0)
         spread[place].add_(taken)
         grad = grad - taken
-    return [fold(spread, ((window // 2, window // 2),) * dims, "symmetric")]
+    return [fold(spread, margins, "symmetric")]
 
 
 @primitive(
-    when=lambda x, window, dims: dims == 2 and window <= _LARGEST_NETWORK, backward=_to_the_median
+    when=lambda x, window, dims: math.prod(per_axis(window, dims)) <= _LARGEST_NETWORK,
+    backward=_to_the_median,
 )
-def window_median(x: Tensor, window: int, dims: int = 2) -> Tensor:
+def window_median(x: Tensor, window: Sides, dims: int = 2) -> Tensor:
     """The median of each pixel's window, with mirrored borders."""
-    return map_patches(_middle, patches(x, [window] * dims), most=2**22, dims=dims)[..., 0]
+    return map_patches(_middle, patches(x, per_axis(window, dims)), most=2**22, dims=dims)[..., 0]
 
 
 def _middle(values: Tensor) -> Tensor:

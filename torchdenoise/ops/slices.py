@@ -4,7 +4,6 @@ A CPU is slow to gather, to convolve a single channel, and to reduce a short, st
 """
 
 from collections.abc import Sequence
-from functools import reduce
 
 import torch
 from torch import Tensor
@@ -56,12 +55,13 @@ def _offsets(bank: FilterBank) -> range:
     return range(0, len(bank.taps[0]) * bank.dilation, bank.dilation)
 
 
-def moments(padded: Tensor, window: int, dims: int) -> tuple[Tensor, Tensor]:
-    variance, mean = _var_mean(padded.unfold(-dims, window, 1))
-    for dim in range(1 - dims, 0):
+def moments(padded: Tensor, sides: Sequence[int]) -> tuple[Tensor, Tensor]:
+    variance, mean = _var_mean(padded.unfold(-len(sides), sides[0], 1))
+    for dim, window in enumerate(sides[1:], 1 - len(sides)):
         between, mean = _var_mean(mean.unfold(dim, window, 1))
-        within = variance.unfold(dim, window, 1).unbind(-1)
-        variance = reduce(lambda total, part: total.add_(part, alpha=1 / window), within, between)
+        for within in variance.unfold(dim, window, 1).unbind(-1):
+            between.add_(within, alpha=1 / window)
+        variance = between
     return variance, mean
 
 

@@ -1,17 +1,11 @@
 """Statistics over the last axis, each of which maps `(..., count)` to `(...)`."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from ..backend.seam import Gradients, primitive
-
-
-def over_space(statistic: Callable[[Tensor], Tensor], x: Tensor, dims: int = 2) -> Tensor:
-    """A statistic of each plane, shaped to broadcast to `x`."""
-    return statistic(x.flatten(-dims))[(..., *[None] * dims)]
+from .axes import over_space
 
 
 def plane_mean(x: Tensor, dims: int = 2) -> Tensor:
@@ -19,7 +13,16 @@ def plane_mean(x: Tensor, dims: int = 2) -> Tensor:
 
 
 def plane_power(x: Tensor, dims: int = 2) -> Tensor:
-    return over_space(mean_square, x, dims)
+    return over_space(mean_square(x.flatten(-dims)), dims)
+
+
+def channel_mean(x: Tensor) -> Tensor:
+    """Of each channel of `(N, C, ...)` images or volumes."""
+    return plane_mean(x, x.ndim - 2)
+
+
+def channel_power(x: Tensor) -> Tensor:
+    return plane_power(x, x.ndim - 2)
 
 
 @primitive(backward=lambda values, grad: [values * (grad[..., None] * (2 / values.shape[-1]))])

@@ -5,23 +5,58 @@ from torch import Tensor
 
 from ..backend.compiling import empty, kernel, planes
 from ..backend.threads import launch
-from .borders_kernel import mirrored
+from .axes import Sides, per_axis
+from .borders_kernel import mirrored, window_planes
+from .depth_kernel import along_first_axis
+from .geometry import FilterBank, Size
 
 _WIDEST_UNROLLED = 15
 
 
-def window_moments(x: Tensor, window: int, dims: int) -> tuple[Tensor, Tensor]:
-    deviation, variance = empty(x, x.shape), empty(x, x.shape)
-    run_moments(x, window, planes(deviation), planes(variance), None)
-    return deviation, variance
+def filter_axis(x: Tensor, dim: int, bank: FilterBank) -> Tensor:
+    return along_first_axis(x, dim, bank)
 
 
-def run_moments(x: Tensor, window: int, *arrays: np.ndarray | None) -> None:
-    images = planes(x)
-    rows, columns = (mirrored(size, window // 2) for size in x.shape[-2:])
+def window_moments(x: Tensor, window: Sides, dims: int) -> tuple[Tensor, Tensor]:
+    sides, moments = per_axis(window, dims), (empty(x, x.shape), empty(x, x.shape))
+    run_moments(x, sides[-2:], *map(planes, moments), None)
+    if dims == 2:
+        return moments
+    merged, slices = (empty(x, x.shape), empty(x, x.shape)), window_planes(x, sides)
+    arrays = (planes(values.flatten(-2), 1) for values in (x, *moments, *merged))
+    launch(_merge_slices, len(slices), x.numel(), slices, *arrays)
+    return merged
+
+
+def run_moments(x: Tensor, sides: Size, *arrays: np.ndarray | None) -> None:
+    images, (rows, columns) = planes(x), map(mirrored, x.shape[-2:], sides)
     # As a tuple, the window's length is a constant to the compiler, which unrolls the sums.
-    shifts = tuple(range(window)) if window <= _WIDEST_UNROLLED else np.arange(window)
+    shifts = tuple(range(sides[1])) if sides[1] <= _WIDEST_UNROLLED else np.arange(sides[1])
     launch(_moments, len(images) * x.shape[-2], x.numel(), images, *arrays, rows, columns, shifts)
+
+
+@kernel
+def _merge_slices(
+    start: int,
+    stop: int,
+    slices: np.ndarray,
+    x: np.ndarray,
+    deviations: np.ndarray,
+    variances: np.ndarray,
+    deviation: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    """The moments over a window's slices, from those within each."""
+    share = x.dtype.type(1 / slices.shape[1])
+    for plane in range(start, stop):
+        deviation[plane], variance[plane] = 0, 0
+        for other in slices[plane]:
+            for j in range(x.shape[1]):
+                difference = (x[plane, j] - x[other, j]) + deviations[other, j]
+                deviation[plane, j] += difference * share
+                variance[plane, j] += (variances[other, j] + difference * difference) * share
+        for j in range(x.shape[1]):
+            variance[plane, j] -= deviation[plane, j] * deviation[plane, j]
 
 
 @kernel
@@ -38,7 +73,8 @@ def _moments(
 ) -> None:
     """Writes both moments or, given noise variances, only the deviation times its Wiener weight."""
     _, height, width = x.shape
-    half = len(shifts) // 2
+    half, tall = len(shifts) // 2, len(rows) - height + 1
+    down = x.dtype.type(1 / tall)
     zero, share = x.dtype.type(0), x.dtype.type(1 / len(shifts))
     centre = np.empty(len(columns), x.dtype)
     first = np.empty(len(columns), x.dtype)
@@ -49,15 +85,15 @@ def _moments(
         for j in range(width):
             centre[j + half] = x[plane, i, j]
             difference = x[plane, top, j] - x[plane, i, j]
-            first[j + half] = difference * share
-            second[j + half] = difference * difference * share
-        for k in range(1, len(shifts)):
-            if k != half:
+            first[j + half] = difference * down
+            second[j + half] = difference * difference * down
+        for k in range(1, tall):
+            if k != tall // 2:
                 row = rows[i + k]
                 for j in range(width):
                     difference = x[plane, row, j] - centre[j + half]
-                    first[j + half] += difference * share
-                    second[j + half] += difference * difference * share
+                    first[j + half] += difference * down
+                    second[j + half] += difference * difference * down
         for k in range(2 * half):
             j = k if k < half else width + k
             source = half + columns[j]

@@ -2,28 +2,23 @@
 
 import sys
 import warnings
-from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..auto import AutoDenoiser
 from ..compose.tiled import Tiled
-from ..core.groups import in_groups
 from ..inputs.arguments import Numbers, choice
-from ..inputs.images import as_batch, looks_channels_last
 from ..inputs.pil import through_pil
-from ..inputs.safeguards import check_sigma, watch_rounding
+from ..inputs.safeguards import AS_FLOATS, check_sigma, watch_rounding
 from ..noise.profile import NoiseProfile
-from .channels import are_unrelated
+from .arrays import channels_first, check_channel_axis, through_numpy
+from .kinds import COLORS, by_kind
 from .missing import around, missing_in
-from .mosaic import as_mosaic, is_mosaic
 
 Picture = TypeVar("Picture")
-COLORS = "auto", "rgb", "independent", "mosaic"
 
 
 def denoise(
@@ -33,8 +28,12 @@ def denoise(
     strength: float = 1.0,
     channel_axis: int | None = None,
     color: str = "auto",
+    spatial_dims: int = 2,
 ) -> Picture:
-    """Denoise a tensor, NumPy array or PIL image with `AutoDenoiser`, and return the same kind.
+    """Denoise a tensor, NumPy or Dask array, or PIL image, and return the same kind.
+
+    `AutoDenoiser` does the work. A Dask array stays lazy, and its noise is measured once for all of
+    its chunks.
 
     Args:
         image: `(H, W)` or `(..., C, H, W)`, unless `channel_axis` says where the channels are. NaN,
@@ -44,88 +43,56 @@ def denoise(
         channel_axis: The axis of the channels, such as -1.
         color: What the channels are: `"rgb"`, `"independent"`, or one that is a raw `"mosaic"`.
             `"auto"` tells from each image.
+        spatial_dims: 3 for volumes and video, `(D, H, W)` or `(..., C, D, H, W)`.
 
     >>> denoise(np.full((32, 32, 3), 7, np.uint8), channel_axis=-1).shape
     (32, 32, 3)
     """
     choice("color", color, COLORS)
+    auto, dims = AutoDenoiser(strength, spatial_dims=spatial_dims), spatial_dims
     notes: list[str] = []
 
     def run(x: Tensor, masked: Tensor | None = None) -> Tensor:
-        x, masked, level = _channels_first(channel_axis, x, masked, sigma)
-        module = Tiled(AutoDenoiser(strength)).to(x.device)
+        check_channel_axis(channel_axis, tuple(x.shape), dims)
+        x, masked, level = (
+            channels_first(v, channel_axis, x.ndim, dims) for v in (x, masked, sigma)
+        )
+        # A volume is worked in pieces as it is.
+        module = (Tiled(auto) if dims == 2 else auto).to(x.device)
 
         def restore(x: Tensor) -> Tensor:
             if not isinstance(level, NoiseProfile):
-                check_sigma(x, level, notes.append)
+                check_sigma(x, level, notes.append, dims)
             each = partial(by_kind, module, color, sigma=level)
-            return watch_rounding(each, x, notes.append, "pass the image as floats")
+            return watch_rounding(each, x, notes.append, AS_FLOATS, dims)
 
         result = around(restore, x, missing_in(x, masked))
-        return result if channel_axis is None else result.movedim(-3, channel_axis)
+        return result if channel_axis is None else result.movedim(-1 - dims, channel_axis)
 
     result: Any
     if isinstance(image, Tensor):
         result = run(image)
     elif isinstance(image, np.ndarray):
-        native = np.array(image, image.dtype.newbyteorder("=").str, order="C")
-        masked = torch.tensor(np.ma.getmaskarray(image).copy()) if np.ma.is_masked(image) else None
-        result = run(torch.from_numpy(native), masked).numpy(force=True)
-        result = result.astype(image.dtype, order="C")
-        if isinstance(image, np.ma.MaskedArray):
-            result = np.ma.array(result, mask=image.mask.copy(), fill_value=image.fill_value)
-    elif "PIL.Image" in sys.modules and isinstance(image, sys.modules["PIL.Image"].Image):
+        result = through_numpy(run, image)
+    elif _is_a(image, "dask.array", "Array"):
+        from .lazy import denoise_lazily
+
+        result = denoise_lazily(auto, image, sigma, channel_axis, color)
+    elif _is_a(image, "PIL.Image", "Image"):
+        if dims == 3:
+            raise ValueError("a PIL image is one plane, so spatial_dims must be 2")
         channel_axis = None
-        result = through_pil(run, image)
+        result = through_pil(run, cast(Any, image))
     else:
         raise TypeError(
-            f"image must be a tensor, a NumPy array or a PIL image; got {type(image).__name__}"
+            "image must be a tensor, a NumPy or Dask array, or a PIL image; "
+            f"got {type(image).__name__}"
         )
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return result
 
 
-def _channels_first(
-    axis: int | None, x: Tensor, masked: Tensor | None, sigma: Any
-) -> tuple[Tensor, Tensor | None, Any]:
-    if axis is None:
-        if looks_channels_last(x.shape):
-            raise ValueError(
-                f"an image of shape {tuple(x.shape)} needs channel_axis=-1, or else -3"
-            )
-        return x, masked, sigma
-    if x.ndim < 3 or not isinstance(axis, int) or not -x.ndim <= axis < x.ndim:
-        raise ValueError(
-            f"channel_axis must be an axis of an image with three or more; "
-            f"got {axis!r} for shape {tuple(x.shape)}"
-        )
-    if isinstance(sigma, Tensor | np.ndarray) and sigma.ndim == x.ndim:
-        sigma = torch.as_tensor(sigma).movedim(axis, -3)
-    return x.movedim(axis, -3), None if masked is None else masked.movedim(axis, -3), sigma
-
-
-def by_kind(
-    module: Any, color: str, x: Tensor, sigma: Any, tell: Callable[[str], object] = lambda _: None
-) -> Tensor:
-    """Run a module on each image as what its channels are. `tell` hears of what was recognised."""
-    batch, noise = as_batch(x, "image"), module._noise_for(x, sigma)
-    channels = batch.shape[1]
-    if channels != {"rgb": 3, "mosaic": 1}.get(color, channels):
-        raise ValueError(f"color={color!r} does not fit an image of {channels} channel(s)")
-    if not batch.numel() or isinstance(noise, NoiseProfile):
-        return module(x, sigma)
-
-    def one(image: Tensor, noise: Tensor | None) -> Tensor:
-        if color == "mosaic" or (color == "auto" and channels == 1 and is_mosaic(image[0, 0])):
-            if color == "auto":
-                tell("it looks like a raw colour mosaic, and is denoised as one")
-            return as_mosaic(module, image[0, 0], noise)[None, None]
-        if channels == 3 and (
-            color == "independent" or (color == "auto" and are_unrelated(image[0]))
-        ):
-            apart = None if noise is None else noise.transpose(0, 1)
-            return module(image.transpose(0, 1), apart).transpose(0, 1)
-        return module(image, noise)
-
-    return in_groups(one, batch, noise, singly=True).reshape(x.shape)
+def _is_a(image: object, module: str, name: str) -> bool:
+    """Without importing the module, which anyone who has such an image has done."""
+    return module in sys.modules and isinstance(image, getattr(sys.modules[module], name))

@@ -1,13 +1,10 @@
 """A camera's raw colour mosaic, whose 2×2 cells hold a red, two greens and a blue."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..inputs.images import as_float, from_batch
+from ..inputs.images import as_float
 from ..noise.estimator import sample
 from ..ops.borders import corner, extend
 
@@ -34,24 +31,26 @@ def is_mosaic(plane: Tensor) -> bool:
     return max(min(shares[:2]), shares[2]) > _LEAST_SHARE
 
 
-def as_mosaic(restore: Callable[[Tensor, Any], Tensor], plane: Tensor, sigma: Any) -> Tensor:
-    """Restore an `(H, W)` mosaic as two colour images of half its size, one for each green.
-
-    `sigma` is None, or has four axes.
-    """
-    cells = _cells(as_float(plane))
+def colour_order(plane: Tensor) -> tuple[int, ...]:
+    """The places in a cell of the three channels with one green, and of those with the other."""
+    cells = _cells(as_float(sample(plane.detach())))
     steps = (cells - cells.flip(0)).abs().flatten(1).mean(1)
     # The greens lie on the diagonal whose two planes are more alike.
-    order = [1, 0, 2, 1, 3, 2] if steps[0] < steps[1] else [0, 1, 3, 0, 2, 3]
-    if sigma is not None and sigma.numel() > 1:
-        sigma = _cells(sigma[0, 0].expand(plane.shape))[order].unflatten(0, (2, 3))
-    first, second = restore(cells[order].unflatten(0, (2, 3)), sigma)
-    both = (first + second) / 2
+    return (1, 0, 2, 1, 3, 2) if steps[0] < steps[1] else (0, 1, 3, 0, 2, 3)
+
+
+def as_colour_images(mosaic: Tensor, order: tuple[int, ...]) -> Tensor:
+    """`(..., H, W)` as `(2, 3, ..., h, w)`: two images of half the size, one for each green."""
+    return _cells(mosaic)[list(order)].unflatten(0, (2, 3))
+
+
+def as_mosaic(images: Tensor, order: tuple[int, ...], size: tuple[int, ...]) -> Tensor:
+    (first, second), both = images, images.mean(0)
     planes = dict(zip(order[:3] + order[4:5], [both[0], first[1], both[2], second[1]], strict=True))
-    whole = F.pixel_shuffle(torch.stack([planes[k] for k in range(4)]), 2)[0]
-    return from_batch(corner(whole, tuple(plane.shape)), plane)
+    cells = torch.stack([planes[k] for k in range(4)], -3)
+    return corner(F.pixel_shuffle(cells, 2).squeeze(-3), size)
 
 
-def _cells(plane: Tensor) -> Tensor:
-    even = extend(plane, tuple((0, side % 2) for side in plane.shape), "reflect")
-    return F.pixel_unshuffle(even[None], 2)
+def _cells(mosaic: Tensor) -> Tensor:
+    even = extend(mosaic, tuple((0, side % 2) for side in mosaic.shape[-2:]), "reflect")
+    return F.pixel_unshuffle(even.unsqueeze(-3), 2).movedim(-3, 0)

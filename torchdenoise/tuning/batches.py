@@ -11,6 +11,8 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from ..inputs.arguments import Numbers, numbers
 from ..inputs.images import per_image, require_finite, require_one_shape, to_batch
+from ..ops.axes import spatial_axes
+from ..ops.borders import last_axes
 
 
 class Batch(NamedTuple):
@@ -28,23 +30,24 @@ def batches(
     size: int,
     crop: int | None,
     generator: torch.Generator,
+    dims: int,
 ) -> Iterator[Batch]:
     """Random crops of at most `crop` pixels a side, `size` at a time or as a loader groups them.
 
     Without `crop`, images stay whole, and those of another size go into a batch of their own.
     """
     if isinstance(noisy, Tensor):
-        groups = _shuffled(_images(_checked(noisy, clean, sigma)), size, generator)
+        groups = _shuffled(_images(_checked(noisy, clean, sigma, dims)), size, generator)
     elif isinstance(noisy, tuple) and len(noisy) == 2 and clean is None:
         raise TypeError("noisy is a pair: pass fit(module, noisy, clean), or a list of two images")
     elif isinstance(noisy, DataLoader | IterableDataset):
         if clean is not None:
             raise ValueError("clean must be left out with a loader: have it yield (noisy, clean)")
-        groups = _streamed(noisy, sigma)
+        groups = _streamed(noisy, sigma, dims)
     elif (
         hasattr(noisy, "__getitem__") and hasattr(noisy, "__len__") and not hasattr(noisy, "shape")
     ):
-        groups = _shuffled(_Items(noisy, clean, sigma), size, generator)
+        groups = _shuffled(_Items(noisy, clean, sigma, dims), size, generator)
     else:
         raise TypeError(
             f"noisy must be a tensor, a list, a Dataset or a DataLoader; got {type(noisy).__name__}"
@@ -55,17 +58,17 @@ def batches(
 
 
 def _by_size(group: list[Batch]) -> list[list[Batch]]:
-    sizes = dict.fromkeys(item.noisy.shape[-2:] for item in group)
-    return [[item for item in group if item.noisy.shape[-2:] == size] for size in sizes]
+    sizes = dict.fromkeys(item.noisy.shape[2:] for item in group)
+    return [[item for item in group if item.noisy.shape[2:] == size] for size in sizes]
 
 
 class _Items:
     """A dataset's items, read as they are needed."""
 
-    def __init__(self, noisy: Any, clean: Any, sigma: Numbers | None) -> None:
+    def __init__(self, noisy: Any, clean: Any, sigma: Numbers | None, dims: int) -> None:
         if clean is not None and len(clean) != len(noisy):
             raise ValueError(f"noisy has {len(noisy)} images but clean has {len(clean)}")
-        self.noisy, self.clean = noisy, clean
+        self.noisy, self.clean, self.dims = noisy, clean, dims
         each = sigma is not None and numbers("sigma", sigma).shape == (len(noisy),)
         self.sigmas: Any = sigma if each else [sigma] * len(noisy)
 
@@ -75,7 +78,10 @@ class _Items:
     def __getitem__(self, index: int) -> Batch:
         noisy, clean = _pair(self.noisy[index])
         return _checked(
-            noisy, clean if self.clean is None else _pair(self.clean[index])[0], self.sigmas[index]
+            noisy,
+            clean if self.clean is None else _pair(self.clean[index])[0],
+            self.sigmas[index],
+            self.dims,
         )
 
 
@@ -87,11 +93,13 @@ def _pair(item: Any) -> tuple[Any, Any]:
     return item[0], item[1] if paired else None
 
 
-def _checked(noisy: Any, clean: Any, sigma: Numbers | None) -> Batch:
-    images = require_finite(to_batch(noisy, "noisy"), "noisy").detach()
+def _checked(noisy: Any, clean: Any, sigma: Numbers | None, dims: int) -> Batch:
+    images = require_finite(to_batch(noisy, "noisy", dims), "noisy").detach()
     if images.numel() == 0:
         raise ValueError(f"noisy holds no pixels; got shape {tuple(noisy.shape)}")
-    truth = None if clean is None else require_finite(to_batch(clean, "clean"), "clean").detach()
+    truth = (
+        None if clean is None else require_finite(to_batch(clean, "clean", dims), "clean").detach()
+    )
     if clean is not None:
         require_one_shape(noisy=noisy, clean=clean)
     if clean is not None and clean.is_floating_point() != noisy.is_floating_point():
@@ -99,7 +107,9 @@ def _checked(noisy: Any, clean: Any, sigma: Numbers | None) -> Batch:
             f"noisy is {noisy.dtype} and clean is {clean.dtype}: are they on one scale?",
             stacklevel=2,
         )
-    level = None if sigma is None else per_image(sigma, noisy).detach().expand(images.shape)
+    level = (
+        None if sigma is None else per_image(sigma, noisy, dims=dims).detach().expand(images.shape)
+    )
     return Batch(images, truth, level)
 
 
@@ -125,7 +135,7 @@ def _shuffled(
             yield [items[index] for index in indices.tolist()]
 
 
-def _streamed(loader: Any, sigma: Numbers | None) -> Iterator[list[Batch]]:
+def _streamed(loader: Any, sigma: Numbers | None, dims: int) -> Iterator[list[Batch]]:
     epoch = 0
     while True:
         if hasattr(getattr(loader, "sampler", None), "set_epoch"):
@@ -135,11 +145,11 @@ def _streamed(loader: Any, sigma: Numbers | None) -> Iterator[list[Batch]]:
             noisy, clean = _pair(item)
             if (
                 isinstance(loader, DataLoader)
-                and getattr(noisy, "ndim", 0) == 3
+                and getattr(noisy, "ndim", 0) == dims + 1
                 and loader.batch_size
             ):
                 noisy, clean = noisy[:, None], None if clean is None else clean[:, None]
-            yield _images(_checked(noisy, clean, sigma))
+            yield _images(_checked(noisy, clean, sigma, dims))
         if item is None:
             raise ValueError("noisy yields no images")
         epoch += 1
@@ -148,14 +158,17 @@ def _streamed(loader: Any, sigma: Numbers | None) -> Iterator[list[Batch]]:
 def _cropped(group: list[Batch], crop: int, generator: torch.Generator) -> Batch:
     if len({(item.noisy.shape[1], item.clean is None) for item in group}) > 1:
         raise ValueError("noisy must hold images of one channel count, all paired or all unpaired")
-    sides = [min(crop, *(item.noisy.shape[dim] for item in group)) for dim in (-2, -1)]
+    sides = [
+        min(crop, *(item.noisy.shape[dim] for item in group))
+        for dim in spatial_axes(group[0].noisy)
+    ]
 
     def cut(item: Batch) -> list[Tensor | None]:
-        top, left = (
+        starts = (
             int(torch.randint(size - side + 1, (), generator=generator))
-            for size, side in zip(item.noisy.shape[-2:], sides, strict=True)
+            for size, side in zip(item.noisy.shape[2:], sides, strict=True)
         )
-        region = ..., slice(top, top + sides[0]), slice(left, left + sides[1])
+        region = last_axes([slice(a, a + side) for a, side in zip(starts, sides, strict=True)])
         return [None if part is None else part[region] for part in item]
 
     columns: Any = zip(*map(cut, group), strict=True)

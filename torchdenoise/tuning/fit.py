@@ -13,6 +13,7 @@ from torch import distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import losses
+from ..base import spatial_dims_of
 from ..deblur.deblurrer import Deblurrer
 from ..inputs.arguments import Numbers, brief, choice, integer, number
 from ..io.progress import progress_bar
@@ -25,6 +26,7 @@ _PURPOSES = {
     "blind-spot": "fitting by blind spots, for independent noise of any level",
 }
 _CHECK_EVERY = 10
+_USUAL_CROP = {2: 256, 3: 48}
 
 
 class History(list[float]):
@@ -51,7 +53,7 @@ def fit(
     steps: int = 150,
     lr: float = 0.08,
     batch_size: int = 8,
-    crop: int = 256,
+    crop: int | None = None,
     seed: int | None = None,
     progress: bool = True,
 ) -> History:
@@ -67,7 +69,7 @@ def fit(
         lr: The first step's size, as a share of each setting. Other parameters, such as filters,
             take steps 1/200 of it.
         crop: Larger images are cut at random to this many pixels a side, except for a deblurrer
-            with `border="periodic"`, which needs them whole.
+            with `border="periodic"`, which needs them whole. By default 256, and for volumes 48.
 
     Under `torchrun`, once the process group is up, the ranks share their gradients.
 
@@ -85,13 +87,14 @@ def fit(
     rank = dist.get_rank() if shared else 0
     start = int(torch.randint(2**31, ())) if seed is None else integer("seed", seed, 0)
     generator = torch.Generator().manual_seed(start + rank)
-    size, side = integer("batch_size", batch_size), integer("crop", crop)
+    size, dims = integer("batch_size", batch_size), spatial_dims_of(module)
+    side = _USUAL_CROP[dims] if crop is None else integer("crop", crop)
     deblurrers = [part for part in module.modules() if isinstance(part, Deblurrer)]
     periodic = any(part.border == "periodic" for part in deblurrers)  # No crop would wrap round.
     device = next(module.parameters()).device
     data: Iterator[Batch] = (
         Batch._make(None if part is None else part.to(device) for part in batch)
-        for batch in batches(noisy, clean, sigma, size, None if periodic else side, generator)
+        for batch in batches(noisy, clean, sigma, size, None if periodic else side, generator, dims)
     )
     watched = next(data)
     history = History()

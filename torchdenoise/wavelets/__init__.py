@@ -1,7 +1,7 @@
 """Wavelet transforms behind one interface, which also knows how much noise each band holds."""
 
 from ..core.level import Level
-from ..inputs.arguments import choice
+from ..inputs.arguments import choice, only_planes, two_or_three
 from .dual_tree import DTCWT
 from .interface import HasBasis, Transform
 from .separable import DWT
@@ -9,10 +9,18 @@ from .stationary import SWT
 
 __all__ = ["DTCWT", "DWT", "SWT", "HasBasis", "Level", "Transform", "make_transform"]
 
-_TRANSFORMS = {"dwt": (DWT, "sym8"), "swt": (SWT, "db2"), "dtcwt": (DTCWT, "near_sym_b")}
+_SEPARABLE = {"dwt": DWT, "swt": SWT}
+_USUAL_WAVELETS = {2: {"dwt": "sym8", "swt": "db2"}, 3: {"dwt": "sym4", "swt": "db2"}}
+_USUAL_LEVELS = {2: 5, 3: 3}  # Each leaves about a thousandth of the noise in the low band.
 
 
-def make_transform(transform: str, wavelet: str | None, levels: int, border: str) -> Transform:
-    """A transform by name. Without a wavelet, it takes the one that suits it."""
-    kind, default = _TRANSFORMS[choice("transform", transform, _TRANSFORMS)]
-    return kind(default if wavelet is None else wavelet, levels, border)
+def make_transform(
+    transform: str, wavelet: str | None, levels: int | None, border: str, spatial_dims: int = 2
+) -> Transform:
+    """A transform by name. Without a wavelet or levels, it takes those that suit it."""
+    levels = _USUAL_LEVELS[two_or_three(spatial_dims)] if levels is None else levels
+    if choice("transform", transform, [*_SEPARABLE, "dtcwt"]) == "dtcwt":
+        only_planes(spatial_dims, "transform='dtcwt'", "its six directions lie in a plane")
+        return DTCWT("near_sym_b" if wavelet is None else wavelet, levels, border)
+    wavelet = _USUAL_WAVELETS[spatial_dims][transform] if wavelet is None else wavelet
+    return _SEPARABLE[transform](wavelet, levels, border, spatial_dims=spatial_dims)

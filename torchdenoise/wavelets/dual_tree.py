@@ -7,6 +7,7 @@ column filters beneath it, which autograd can follow.
 import math
 from collections.abc import Sequence
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,7 +52,7 @@ class DTCWT(Transform):
         covariances = [_noise_covariances(wavelet, index, 1) for index in range(self.levels)]
         self.gains = tuple(tuple(math.sqrt(c.trace() / 2) for c in level) for level in covariances)
 
-    def _freedom(self, index: int, window: int) -> list[float]:
+    def _freedom(self, index: int, window: Any) -> list[float]:
         """Satterthwaite's: those of the χ² law with the energy's mean and variance."""
         integer("window (with transform='dtcwt')", window, most=_WIDEST_TEST)
         covariances = _noise_covariances(self.wavelet, index, window)
@@ -62,7 +63,7 @@ class DTCWT(Transform):
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         count = max(1, min(self.levels, min(x.shape[-2:]).bit_length() - 3))
-        x = fill_grid(x, 2)
+        x = fill_grid(x, (2, 2))
         x, bands = analyse(x, self._first_bank("h", x))
         highs = [_to_complex(torch.stack([bands[:, :, k] for k in (0, 2, 1)], 2))]
         for index in range(1, count):

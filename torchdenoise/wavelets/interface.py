@@ -1,12 +1,15 @@
 """What a wavelet denoiser may ask of a transform."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..backend.tables import constant
 from ..core.level import Level
+from ..ops.axes import Sides, over_space, per_axis
 from ..ops.geometry import Pyramid, Size
 
 Rebuild = Callable[[list[Tensor]], Tensor]
@@ -34,11 +37,18 @@ class Transform(nn.Module):
 
     def _gains_for(self, like: Tensor) -> Tensor:
         """The gains as `(levels, bands, 1, 1)`."""
-        return constant(self.gains, like)[(..., *[None] * self.spatial_dims)]
+        return over_space(constant(self.gains, like), self.spatial_dims)
 
-    def _freedom(self, index: int, window: int) -> list[float]:
+    def _freedom(self, index: int, window: Sides) -> list[float]:
         """Per band, the degrees of freedom of the noise's energy in a window of a level."""
-        return [window**self.spatial_dims] * self.bands
+        return [math.prod(per_axis(window, self.spatial_dims))] * self.bands
+
+    def _band_shares(self, spectrum: Tensor, index: int, size: Size) -> Tensor:
+        """From `(N, C, scales, 3 or 1)` noise variances, those in a level's bands."""
+        bands = spectrum[:, :, min(index, spectrum.shape[2] - 1)]
+        if bands.shape[2] > 1:
+            bands = torch.stack([bands[:, :, k] for k in self._orientations], 2)
+        return over_space(bands, 2)
 
     def _halo(self) -> int | None:
         """How many pixels analysis and synthesis together look; None if they wrap round."""

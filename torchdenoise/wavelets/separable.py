@@ -18,6 +18,7 @@ from ..ops.convolution import levelled
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Pyramid, Size
 from ..ops.guarded import root
+from .depth import band_shares, mirrored_noise
 from .filters import band_filters, filters_of, noise_gains
 from .interface import Rebuild, Transform
 
@@ -67,11 +68,7 @@ class DWT(Transform):
             raise TypeError(
                 f"x must be a real tensor of {self.spatial_dims} or more axes; got {brief(x)}"
             )
-        x, highs = as_float(x), []
-        for bank in self._banks(tuple(x.shape[-self.spatial_dims :])):
-            x, high = analyse(x, bank)
-            highs.append(high)
-        return x, highs
+        return _analysed(as_float(x), self._banks(tuple(x.shape[-self.spatial_dims :])))
 
     def inverse(self, low: Tensor, highs: Sequence[Tensor], size: Sequence[int]) -> Tensor:
         """The image of `size` that has these coefficients."""
@@ -83,14 +80,22 @@ class DWT(Transform):
                 f"an image of size {tuple(size)} has details of shapes {wanted}, and a low band "
                 f"like the last; got {found} and {tuple(low.shape)}"
             )
+        return self._synthesised(low, highs, banks)
+
+    def _synthesised(self, low: Tensor, highs: Sequence[Tensor], banks: list[FilterBank]) -> Tensor:
         for bank, high in zip(banks[::-1], highs[::-1], strict=True):
             low = corner(synthesise(low, high, self._inverse_bank(bank)), bank.size)
         return low
 
     def _decompose(self, image: Level) -> tuple[list[Level], Rebuild]:
         x, size = image.values, tuple(image.values.shape[2:])
-        low, highs = self.forward(x if self._sees_offset else levelled(x, image.dims))
-        banks, sigmas = self._banks(size), self._band_sigmas(image.sigma, size)
+        banks = self._banks(size, in_plane=True)
+        low, highs = _analysed(x if self._sees_offset else levelled(x, image.dims), banks)
+        sigmas = list(self._band_sigmas(image.sigma, banks))
+        for index in range(len(banks) if image.dims == 3 else 0):
+            if not self._fits(index, size[0]):
+                factors = mirrored_noise(banks[: index + 1], self.gains[index], x)
+                sigmas[index] = sigmas[index] * factors
         levels = [
             image.changed(
                 values=highs[index],
@@ -102,25 +107,29 @@ class DWT(Transform):
             )
             for index, bank in enumerate(banks)
         ]
-        return levels, lambda removed: self.inverse(torch.zeros_like(low), removed, size)
+        return levels, lambda removed: self._synthesised(torch.zeros_like(low), removed, banks)
 
     def _halo(self) -> int | None:
         return None if self.border == "periodization" else (self.length - 1) * (2**self.levels - 1)
 
     def _pyramid(self, size: Size) -> Pyramid | None:
-        if self._sees_offset or self.border == "periodization":
+        if self._sees_offset or self.border == "periodization" or len(size) != 2:
             return None
         banks = tuple(self._banks(size))
         return Pyramid(banks, tuple([self._inverse_bank(bank) for bank in banks]))
 
-    def _banks(self, size: Size) -> list[FilterBank]:
-        """The filter bank of each level whose filters span at most twice the shorter side."""
+    def _banks(self, size: Size, in_plane: bool = False) -> list[FilterBank]:
+        """The filter bank of each level that fits the shorter side, or that of a slice."""
         banks = [self._bank(size, 0)]
         for index in range(1, self.levels):
-            if self.length * 2**index > min(size):
+            if not self._fits(index, min(size[-2:] if in_plane else size)):
                 break
             banks.append(self._bank(banks[-1].band_size, index))
         return banks
+
+    def _fits(self, index: int, side: int) -> bool:
+        """Whether a level's filters span at most twice the side."""
+        return self.length * 2**index <= side
 
     def _bank(self, size: Size, index: int) -> FilterBank:
         periodic = self.border == "periodization"
@@ -152,22 +161,38 @@ class DWT(Transform):
             bands.append(band)
         return torch.stack(bands, -1 - dims) * (gains[index] / gains[index + 1])
 
-    def _band_sigmas(self, sigma: Tensor, size: Size) -> Sequence[Tensor]:
+    def _band_sigmas(self, sigma: Tensor, banks: list[FilterBank]) -> Sequence[Tensor]:
         gains = self._gains_for(sigma)
         if math.prod(sigma.shape[2:]) == 1:
             return (sigma[:, :, None] * gains[:, None, None]).unbind()
-        # A noise map: each coefficient averages the variance under its squared filter.
-        squares = tuple(
-            tuple(tap * tap / sum(t * t for t in taps) for tap in taps)
-            for taps in self.filters.analysis
-        )
-        variance = (sigma * sigma).expand(*sigma.shape[:2], *size)
-        sigmas = []
-        for index, bank in enumerate(self._banks(size)):
-            border = "symmetric" if bank.border == "zero" else bank.border
-            variance, bands = analyse(variance, changed(bank, taps=squares, border=border))
+        variance, sigmas = (sigma * sigma).expand(*sigma.shape[:2], *banks[0].size), []
+        for index, bank in enumerate(banks):
+            variance, bands = analyse(variance, _averaging(bank))
             sigmas.append(root(bands) * gains[index])
         return sigmas
+
+    def _band_shares(self, spectrum: Tensor, index: int, size: Size) -> Tensor:
+        if len(size) == 2:
+            return super()._band_shares(spectrum, index, size)
+        banks = self._banks(size, in_plane=True)[: index + 1]
+        return band_shares(spectrum, [_averaging(bank) for bank in banks])
+
+
+def _analysed(x: Tensor, banks: list[FilterBank]) -> tuple[Tensor, list[Tensor]]:
+    highs = []
+    for bank in banks:
+        x, high = analyse(x, bank)
+        highs.append(high)
+    return x, highs
+
+
+def _averaging(bank: FilterBank) -> FilterBank:
+    """For a map of variance, which each coefficient averages under its squared filter."""
+    squares = [
+        tuple([tap * tap / sum([t * t for t in taps]) for tap in taps]) for taps in bank.taps
+    ]
+    border = "symmetric" if bank.border == "zero" else bank.border
+    return changed(bank, taps=tuple(squares), border=border)
 
 
 def _nearest(first: int, count: int, stride: int, size: int) -> np.ndarray:

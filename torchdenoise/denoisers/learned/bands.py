@@ -1,8 +1,8 @@
-"""Undecimated banks of small 2-D filters, with coefficients grouped in blocks of 2×2.
+"""Undecimated banks of small filters, with coefficients grouped in blocks of 2×2 or 2×2×2.
 
-The four coefficients of a block come from one patch of the image, so a whole bank is a single
-strided convolution, and what a block shares broadcasts over them. An image of even size H×W,
-mirrored, has H/2 + P//2 by W/2 + P//2 blocks for filters of odd size P.
+The coefficients of a block come from one patch of the image, so a whole bank is a single strided
+convolution, and what a block shares broadcasts over them. An axis of even length H, mirrored, has
+H/2 + P//2 blocks for filters of odd size P. Shapes are given for two axes.
 """
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...backend.seam import needs_grad, on_cpu, primitive
+from ...ops.axes import over_space
 from ...ops.borders import surround
 from ...ops.convolution import convolve
 
@@ -26,7 +27,7 @@ def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> tuple
 
     q are the bands of `(N, 1, H, W)` images under `(B, P, P)` filters, and g those of the guide.
     """
-    weights = at_each_place(filters / 2)
+    weights = at_each_place(filters / 2 ** ((filters.ndim - 1) / 2))
     q = _bands(image, weights)
     if guide is None:
         return (_energy(q),)
@@ -52,32 +53,34 @@ def shrink_bands(
     q, d and g are the bands of `image`, `noise` and `guide`. The local mean of `noise`, the band
     that the filters lack, is added. `a` and `k` are `(B,)`, and the rest `(N, B, h, w)` maps.
     """
-    size, weights = analysis.shape[-1], at_each_place(analysis)
-    factors = 1 + torch.stack([a, k], 1).repeat(4, 1)[..., None, None]
+    size, dims, weights = analysis.shape[-1], analysis.ndim - 1, at_each_place(analysis)
+    factors = over_space(1 + torch.stack([a, k], 1).repeat(2**dims, 1), dims)
     top = _bands(torch.cat([image, noise], 1), weights * factors)
     if guide is not None and following is not None:
         top = top.addcmul(_bands(guide, weights), following[:, None], value=-1)
     removed = top / torch.addcmul(
         (1 + ratio)[:, None], _bands(image, weights).square(), weight[:, None]
     )
-    back = at_each_place(synthesis / size**2)
+    back = at_each_place(synthesis / size**dims)
     shrunk = convolve(removed.flatten(1, 2), back, stride=2, padding=size - 1, transposed=True)
-    return shrunk + convolve(surround(noise, size - 1), linear_part(analysis, synthesis, k))
+    return shrunk + convolve(surround(noise, size - 1, dims), linear_part(analysis, synthesis, k))
 
 
 def linear_part(analysis: Tensor, synthesis: Tensor, k: Tensor) -> Tensor:
     """What `shrink_bands` does that is linear in the noise, as the weights of one filter."""
-    size = analysis.shape[-1]
-    mean = analysis.new_full((1, size, size), 1 / size)
-    forth, back = torch.cat([analysis * -k[:, None, None], mean]), torch.cat([synthesis, mean])
-    return convolve(forth[None], back[None] / size**2, padding=size - 1)
+    size, dims = analysis.shape[-1], analysis.ndim - 1
+    mean = torch.full_like(analysis[:1], size ** (-dims / 2))
+    forth, back = torch.cat([analysis * over_space(-k, dims), mean]), torch.cat([synthesis, mean])
+    return convolve(forth[None], back[None] / size**dims, padding=size - 1)
 
 
 def at_each_place(filters: Tensor) -> Tensor:
     """`(4·B, 1, P + 1, P + 1)`: each filter at each of a block's four places."""
-    side = filters.shape[-1] + 1
-    shifted = F.pad(filters, (1, 1, 1, 1)).unfold(1, side, 1).unfold(2, side, 1)
-    return shifted.permute(1, 2, 0, 3, 4).reshape(-1, 1, side, side)
+    side, dims = filters.shape[-1] + 1, filters.ndim - 1
+    shifted = F.pad(filters, (1, 1) * dims)
+    for dim in range(1, dims + 1):
+        shifted = shifted.unfold(dim, side, 1)
+    return shifted.movedim(0, dims).reshape(-1, 1, *[side] * dims)
 
 
 @on_cpu(lambda bands: bands.square().sum(1))
@@ -89,4 +92,6 @@ def _energy(bands: Tensor) -> Tensor:
 
 def _bands(x: Tensor, weights: Tensor) -> Tensor:
     """`(N, 4, B, h, w)`."""
-    return convolve(surround(x, weights.shape[-1] - 2), weights, stride=2).unflatten(1, (4, -1))
+    dims = weights.ndim - 2
+    padded = surround(x, weights.shape[-1] - 2, dims)
+    return convolve(padded, weights, stride=2).unflatten(1, (2**dims, -1))

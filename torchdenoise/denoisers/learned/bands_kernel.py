@@ -1,4 +1,6 @@
-"""Small 2-D filter banks, a row of coefficients at a time, so that no band leaves the cache."""
+"""Small filter banks, a row of coefficients at a time, so that no band leaves the cache."""
+
+import math
 
 import numpy as np
 from torch import Tensor
@@ -8,19 +10,18 @@ from ...backend.rows import GROUP, address, matrix_rows, weighted_sums
 from ...backend.threads import launch
 from .bands import linear_part
 from .gradients_kernel import band_energies_gradients, shrink_bands_gradients
-from .patches_kernel import as_matrix, mirrored, point_at_window
+from .patches_kernel import as_matrix, mirrored, point_at_window, volumes
 
 __all__ = ["band_energies", "band_energies_gradients", "shrink_bands", "shrink_bands_gradients"]
 
 
 def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> tuple[Tensor, ...]:
-    count, _, height, width = image.shape
-    bands, size, _ = filters.shape
-    blocks = height // 2 + size // 2, width // 2 + size // 2
-    result = empty(image, (1 if guide is None else 3, count, bands, *blocks))
+    size, dims = filters.shape[-1], filters.ndim - 1
+    blocks = [side // 2 + size // 2 for side in image.shape[2:]]
+    result = empty(image, (1 if guide is None else 3, len(image), len(filters), *blocks))
     padded = [mirrored(x, filters) for x in (image, guide) if x is not None]
-    arguments = padded[0], padded[-1], as_matrix(filters), size, planes(result, 4)
-    launch(_energies, count * blocks[0], result.numel() * 4, *arguments)
+    arguments = padded[0], padded[-1], as_matrix(filters), size, volumes(result, dims, 2)
+    launch(_energies, len(image) * math.prod(blocks[:-1]), result.numel() * 4, *arguments)
     return result.unbind()
 
 
@@ -37,15 +38,18 @@ def shrink_bands(
     following: Tensor | None,
 ) -> Tensor:
     padded = [mirrored(x, analysis) for x in (noise, image, guide) if x is not None]
+    size, dims = analysis.shape[-1], analysis.ndim - 1
     matrices = (
         as_matrix(analysis),
-        as_matrix(synthesis.flip(2).transpose(0, 1) / analysis.shape[-1] ** 2),
+        as_matrix(synthesis.flip(-1).flatten(1, -2).transpose(0, 1) / size**dims),
         planes(linear_part(analysis, synthesis, k), 0)[:, None],
     )
-    maps = planes(ratio, 3), planes(weight, 3), None if following is None else planes(following, 3)
+    maps = [None if x is None else volumes(x, dims, 1) for x in (ratio, weight, following)]
     result = noise.new_zeros(noise.shape)
     arguments = *padded[:2], padded[-1], *matrices, planes(1 + a, 0), planes(1 + k, 0), *maps
-    launch(_shrink, len(noise) * noise.shape[-2], ratio.numel() * 4, *arguments, planes(result))
+    launch(
+        _shrink, len(noise) * noise.shape[2], ratio.numel() * 4, *arguments, volumes(result, dims)
+    )
     return result
 
 
@@ -59,26 +63,32 @@ def _energies(
     size: int,
     result: np.ndarray,
 ) -> None:
-    products, _, bands, height, width = result.shape
-    sources = np.empty(size * size, np.intp)
+    products, _, bands, height, middle, width = result.shape
+    thick = min(x.shape[2], 2)  # A block's rows along the middle axis.
+    sources = np.empty(analysis.shape[1], np.intp)
     rows = np.empty((2, 2, GROUP * len(analysis), 2 * width), x.dtype)
-    quarter = x.dtype.type(0.25)
+    share = x.dtype.type(0.25 / thick)
     for job in range(start, stop):
-        plane, i = divmod(job, height)
-        for which in range(1 if products == 1 else 2):
-            for half in range(2):
-                point_at_window(sources, guide if which else x, plane, 2 * i + half, size)
-                matrix_rows(rows[which, half], sources, analysis, 2 * width)
-        for product in range(products):
-            first, second = int(product == 1), int(product >= 1)
-            for b in range(bands):
-                for j in range(width):
-                    left, right = np.uintp(2 * j), np.uintp(2 * j + 1)
-                    total = rows[first, 0, b, left] * rows[second, 0, b, left]
-                    total += rows[first, 0, b, right] * rows[second, 0, b, right]
-                    total += rows[first, 1, b, left] * rows[second, 1, b, left]
-                    total += rows[first, 1, b, right] * rows[second, 1, b, right]
-                    result[product, plane, b, i, j] = total * quarter
+        plane, i, m = job // (height * middle), job // middle % height, job % middle
+        for pair in range(thick):
+            for which in range(1 if products == 1 else 2):
+                for half in range(2):
+                    image = guide if which else x
+                    point_at_window(sources, image, plane, 2 * i + half, thick * m + pair, size)
+                    matrix_rows(rows[which, half], sources, analysis, 2 * width)
+            for product in range(products):
+                first, second = int(product == 1), int(product >= 1)
+                for b in range(bands):
+                    for j in range(width):
+                        left, right = np.uintp(2 * j), np.uintp(2 * j + 1)
+                        total = rows[first, 0, b, left] * rows[second, 0, b, left]
+                        total += rows[first, 0, b, right] * rows[second, 0, b, right]
+                        total += rows[first, 1, b, left] * rows[second, 1, b, left]
+                        total += rows[first, 1, b, right] * rows[second, 1, b, right]
+                        if pair:
+                            result[product, plane, b, i, m, j] += total * share
+                        else:
+                            result[product, plane, b, i, m, j] = total * share
 
 
 @kernel
@@ -98,42 +108,43 @@ def _shrink(
     following: np.ndarray | None,
     result: np.ndarray,
 ) -> None:
-    _, height, width = result.shape
-    bands, blocks = ratio.shape[1], ratio.shape[3]
-    size = 2 * blocks - width + 1
+    _, height, middle, width = result.shape
+    bands, blocks = ratio.shape[1], ratio.shape[4]
+    size, deep = 2 * blocks - width + 1, (x.shape[2] - middle) // 2 + 1
     shape = GROUP * len(analysis), 2 * blocks
     q, d, g = np.empty(shape, x.dtype), np.empty(shape, x.dtype), np.empty(shape, x.dtype)
     parts = np.empty((GROUP * len(synthesis), width), x.dtype)
-    sources, wide = np.empty(size * size, np.intp), np.empty(len(linear), np.intp)
+    sources, wide = np.empty(analysis.shape[1], np.intp), np.empty(len(linear), np.intp)
     shifted = np.array([address(d, b * 2 * blocks + j) for b in range(bands) for j in range(size)])
     one = x.dtype.type(1)
     for plane in range(start // height, (stop - 1) // height + 1):
         first, last = max(start - plane * height, 0), min(stop - plane * height, height)
-        for i in range(first, last):
-            point_at_window(wide, noise, plane, i, 2 * size - 1)
-            weighted_sums(
-                address(result, (plane * height + i) * width), 0, wide, linear, len(wide), width
-            )
-        for row in range(first, last + size - 1):
+        for row in range(first * middle, last * middle):
+            point_at_window(wide, noise, plane, row // middle, row % middle, 2 * size - 1)
+            into = address(result, (plane * height * middle + row) * width)
+            weighted_sums(into, 0, wide, linear, len(wide), width)
+        for row in range(first * (middle + deep - 1), (last + size - 1) * (middle + deep - 1)):
+            u, v = divmod(row, middle + deep - 1)
             for image, target in ((x, q), (noise, d)):
-                point_at_window(sources, image, plane, row, size)
+                point_at_window(sources, image, plane, u, v, size)
                 matrix_rows(target, sources, analysis, 2 * blocks)
             if following is not None:
-                point_at_window(sources, guide, plane, row, size)
+                point_at_window(sources, guide, plane, u, v, size)
                 matrix_rows(g, sources, analysis, 2 * blocks)
-            block = row // 2
+            i, m = u // 2, v // 2
             for b in range(bands):
                 own, removed = on_image[b], on_noise[b]
                 for j in range(blocks):
-                    base, slope = one + ratio[plane, b, block, j], weight[plane, b, block, j]
+                    base, slope = one + ratio[plane, b, i, m, j], weight[plane, b, i, m, j]
                     for half in range(2):
                         at = np.uintp(2 * j + half)
                         top = own * q[b, at] + removed * d[b, at]
                         if following is not None:
-                            top -= following[plane, b, block, j] * g[b, at]
+                            top -= following[plane, b, i, m, j] * g[b, at]
                         d[b, at] = top / (base + slope * q[b, at] * q[b, at])
             matrix_rows(parts, shifted, synthesis, width)
-            for i in range(max(first, row - size + 1), min(last, row + 1)):
-                part = i - row + size - 1
-                for j in range(width):
-                    result[plane, i, j] += parts[part, j]
+            for i in range(max(first, u - size + 1), min(last, u + 1)):
+                for m in range(max(0, v - deep + 1), min(middle, v + 1)):
+                    part = (i - u + size - 1) * deep + m - v + deep - 1
+                    for j in range(width):
+                        result[plane, i, m, j] += parts[part, j]

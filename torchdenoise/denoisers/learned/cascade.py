@@ -1,12 +1,15 @@
 """Stages run from the coarsest scale of an image to the finest."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
-from ...ops.borders import fill_grid, surround
+from ...ops.blocks import block_mean, enlarged
+from ...ops.borders import corner, extend, fill_grid, last_axes, surround
+from ...ops.geometry import Size
 from ...ops.guarded import nonzero
 from .stage import Scene, Stage
 
@@ -14,49 +17,118 @@ from .stage import Scene, Stage
 class Cascade(nn.Module):
     """Estimates the noise in `(N, 1, H, W)` planes. `counts`: stages a scale, finest first."""
 
+    step: Size = (2, 2)  # The samples of a scale that make one of the next.
+
     def __init__(self, size: int, width: int, counts: Sequence[int], guided: bool) -> None:
         super().__init__()
         self.radius, self.width, self.grid = size // 2, width, 2 ** len(counts)
-        # A stage sees through analysis, its dilated 3×3 window over blocks, and synthesis.
+        # A stage sees through analysis, its dilated window over blocks, and synthesis.
         spans = [sum(size + 2 * (1 + i % 2) for i in range(count)) + 2 for count in counts]
         self.reach = sum(span << scale for scale, span in enumerate(spans))
         self.scales = nn.ModuleList(
-            nn.ModuleList(Stage(size, width, 1 + i % 2, guided) for i in range(count))
-            for count in counts
+            nn.ModuleList(self._stage(size, i, guided) for i in range(count)) for count in counts
         )
+
+    def _stage(self, size: int, index: int, guided: bool) -> Stage:
+        return Stage(size, self.width, 1 + index % 2, guided, len(self.step))
 
     def forward(
         self, noisy: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None = None
     ) -> Tensor:
-        height, width = noisy.shape[-2:]
-        count, uniform = len(self.scales), variance.shape[-2:] == (1, 1)
-        noisies = self._pyramid(noisy)
+        noise, _ = self._refined(noisy, variance, spectrum, guide, None)
+        return corner(noise, tuple(noisy.shape[2:]))
+
+    def _refined(
+        self,
+        noisy: Tensor,
+        variance: Tensor,
+        spectrum: Tensor,
+        guide: Tensor | None,
+        start: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """The noise and the last state, on the filled grid. `start` is a guess at the noise."""
+        count, dims, uniform = len(self.scales), len(self.step), max(variance.shape[2:]) == 1
+        noisies, starts = self._pyramid(noisy), self._pyramid(start)
+        guides = noisies if guide is noisy else self._pyramid(guide)
         variances = [variance] * count if uniform else self._pyramid(variance.expand_as(noisy))
-        guides: Sequence[Tensor | None] = [None] * count if guide is None else self._pyramid(guide)
-        noise = torch.zeros_like(noisies[-1])
-        state = None
+        spectra = self._spectra(spectrum)
+        noise = torch.zeros_like(noisies[-1]) if start is None else starts[-1]
+        state: Any = None
         for scale in reversed(range(count)):
             y, variance = noisies[scale], variances[scale]
-            rows, columns = (side // 2 + self.radius for side in y.shape[-2:])
+            blocks = [side // 2 + self.radius for side in y.shape[2:]]
             if state is None:
-                state = y.new_zeros(y.shape[0], self.width, rows, columns)
+                state = y.new_zeros(y.shape[0], self.width, *blocks)
             else:
-                noise = F.interpolate(noise, scale_factor=2.0, mode="bilinear")
-                first = (self.radius + 1) // 2
-                state = F.interpolate(state, scale_factor=2.0)
-                state = state[..., first : first + rows, first : first + columns]
+                noise, state = self._finer(noise, state, blocks, *starts[scale : scale + 2])
             if not uniform:
-                variance = F.avg_pool2d(surround(variance, self.radius), 2)
-            scene = Scene(y, 4**scale / nonzero(variance), spectrum, guides[scale])
+                variance = block_mean(surround(variance, self.radius, dims), (2,) * dims)
+            precision = math.prod(self.step) ** scale / nonzero(variance)
             for stage in self.scales[scale].children():
-                noise, state = stage(scene, noise, state)
-        return noise[..., :height, :width]
+                noise, state = stage(
+                    Scene(y, precision, spectra[scale], guides[scale]), noise, state
+                )
+        return noise, state
 
-    def _pyramid(self, x: Tensor) -> list[Tensor]:
-        levels = [fill_grid(x, self.grid)]
+    def _spectra(self, spectrum: Tensor) -> list[Tensor]:
+        return [spectrum] * len(self.scales)
+
+    def _finer(
+        self, noise: Tensor, state: Tensor, blocks: list[int], start: Any, coarse_start: Any
+    ) -> tuple[Tensor, Tensor]:
+        if start is None:
+            noise = enlarged(noise, self.step, smooth=True)
+        else:
+            noise = start + enlarged(noise - coarse_start, self.step, smooth=True)
+        firsts = [(self.radius + 1) // 2 * (side - 1) for side in self.step]
+        kept = [slice(first, first + count) for first, count in zip(firsts, blocks, strict=True)]
+        return noise, enlarged(state, self.step)[last_axes(kept)]
+
+    def _pyramid(self, x: Tensor | None) -> list[Any]:
+        if x is None:
+            return [None] * len(self.scales)
+        levels = [fill_grid(x, [2 * side ** (len(self.scales) - 1) for side in self.step])]
         while len(levels) < len(self.scales):
-            levels.append(F.avg_pool2d(levels[-1], 2))
+            levels.append(block_mean(levels[-1], self.step))
         return levels
+
+
+class VolumeCascade(Cascade):
+    """Improves on `start`, the noise that was found in each slice of `(N, 1, D, H, W)` volumes.
+
+    That already reaches far within a slice, so the scales grow only in depth. A scale's first stage
+    has the noisy volume as its guide, which shows it what the slices lost. The last state says how
+    much of the change to keep, which is none where the slices have nothing in common.
+    """
+
+    step = (2, 1, 1)
+
+    def __init__(self) -> None:
+        super().__init__(3, 40, (4, 1), guided=True)
+        self.trust = nn.Parameter(torch.zeros(1, self.width + 1))
+
+    def _stage(self, size: int, index: int, guided: bool) -> Stage:
+        return super()._stage(size, index, index == 0)
+
+    def _spectra(self, spectrum: Tensor) -> list[Tensor]:
+        """From `(N, D or 1, SCALES, 3 or 1)`, the mean over each slice of blocks."""
+        if spectrum.shape[1] == 1:
+            return super()._spectra(spectrum)
+        margins, spectra = ((self.radius, self.radius), (0, 0), (0, 0)), []
+        spectrum = fill_grid(spectrum[:, None], (self.grid, 1, 1))
+        for _ in self.scales:
+            spectra.append(block_mean(extend(spectrum, margins), self.step)[:, 0])
+            spectrum = block_mean(spectrum, self.step)
+        return spectra
+
+    def forward(
+        self, noisy: Tensor, variance: Tensor, spectrum: Tensor, start: Any = None
+    ) -> Tensor:
+        noise, state = self._refined(noisy, variance, spectrum, noisy, start)
+        weights, size = self.trust.to(state), tuple(noisy.shape[2:])
+        trust = (weights[:, :-1] @ state.flatten(2) + weights[0, -1]).sigmoid()
+        trust = enlarged(trust.unflatten(2, state.shape[2:]), (2, 2, 2), smooth=True)
+        return start.lerp(corner(noise, size), corner(trust[..., 1:, 1:, 1:], size))
 
 
 def luminance_cascade() -> Cascade:

@@ -15,16 +15,23 @@ from ...backend.seam import Gradients
 from ...backend.threads import launch
 from ...ops.borders import fold, surround
 from ...ops.windows import window_mean
-from .patches_kernel import add_to_filters, add_to_window, as_matrix, mirrored, point_at_window
+from .patches_kernel import (
+    add_to_filters,
+    add_to_window,
+    as_matrix,
+    mirrored,
+    point_at_window,
+    volumes,
+)
 
-_STRIP = 16  # Rows of blocks.
+_STRIP = 16  # Rows, or slices, of blocks.
 
 
 def band_energies_gradients(
     image: Tensor, guide: Tensor | None, filters: Tensor, *grads: Tensor
 ) -> Gradients:
     images = [image] if guide is None else [image, guide]
-    to_maps = np.stack([planes(grad, 3) for grad in grads])
+    to_maps = np.stack([volumes(grad, filters.ndim - 1, 1) for grad in grads])
     to_images, to_filters = _by_strips(
         _energies_back, images, filters, filters.requires_grad, to_maps
     )
@@ -45,21 +52,21 @@ def shrink_bands_gradients(
     grad: Tensor,
 ) -> Gradients:
     size, images = analysis.shape[-1], [x for x in (image, noise, guide) if x is not None]
-    maps = [x for x in (ratio, weight, following) if x is not None]
+    dims, maps = analysis.ndim - 1, [x for x in (ratio, weight, following) if x is not None]
     to_maps, to_constants = ratio.new_zeros(3, *ratio.shape), a.new_zeros(*ratio.shape[:3], 2)
     to_images, (to_analysis, to_synthesis) = _by_strips(
         _shrink_back,
         images,
         analysis,
         analysis.requires_grad or synthesis.requires_grad,
-        planes(surround(grad / size**2, size - 1, border="zero")),
+        volumes(surround(grad / size**dims, size - 1, dims, "zero"), dims),
         as_matrix(synthesis),
         (planes(a, 0), planes(k, 0)),
-        (planes(ratio, 3), planes(weight, 3), planes(maps[-1], 3)),
-        planes(to_maps, 4),
+        tuple(volumes(x, dims, 1) for x in (ratio, weight, maps[-1])),
+        volumes(to_maps, dims, 2),
         planes(to_constants, 3),
     )
-    to_images[1] += window_mean(window_mean(grad, size), size)
+    to_images[1] += window_mean(window_mean(grad, size, 1, dims), size, 1, dims)
     to_a, to_k = to_constants.sum((0, 2)).unbind(1)
     return *to_images, to_analysis, to_synthesis, to_a, to_k, *to_maps[: len(maps)]
 
@@ -73,16 +80,17 @@ def _by_strips(
 ) -> tuple[list[Tensor], Tensor]:
     """The gradients of the images, and of the analysis and synthesis filters if one `learns`."""
     size, padded = analysis.shape[-1], np.stack([mirrored(x, analysis) for x in images])
-    count, strips = len(images[0]), -(-(images[0].shape[-2] // 2 + size // 2) // _STRIP)
-    to_padded = analysis.new_zeros(padded.shape)
+    count, strips = len(images[0]), -(-(images[0].shape[2] // 2 + size // 2) // _STRIP)
+    dims, to_padded = analysis.ndim - 1, analysis.new_zeros(padded.shape)
     to_filters = analysis.new_zeros(count * strips, 2, *analysis.shape)
     matrices = as_matrix(analysis), as_matrix(analysis.flatten(1).T)
-    shared = padded, *matrices, learns, to_padded.numpy(), to_filters.numpy(), *arguments
+    shared = padded, *matrices, learns, to_padded.numpy(), volumes(to_filters, dims, 2), *arguments
     every = np.array(list(np.ndindex(count, strips)), np.intp)
     for turn in range(2):
         jobs = every[every[:, 1] % 2 == turn]
         launch(kernel, len(jobs), padded.size * len(analysis), jobs, strips, *shared)
-    to_images = fold(to_padded, ((size - 1, size - 1),) * 2, "symmetric")[:, :, None]
+    to_padded = to_padded.squeeze(-2) if dims == 2 else to_padded
+    to_images = fold(to_padded, ((size - 1, size - 1),) * dims, "symmetric")[:, :, None]
     return list(to_images), to_filters.sum(0)
 
 
@@ -100,36 +108,43 @@ def _energies_back(
     to_filters: np.ndarray,
     to_maps: np.ndarray,
 ) -> None:
-    _, _, bands, height, blocks = to_maps.shape
-    size, quarter = to_filters.shape[-1], images.dtype.type(0.25)
-    sources = np.empty(size * size, np.intp)
+    _, _, bands, height, _, blocks = to_maps.shape
+    size, deep = to_filters.shape[-1], to_filters.shape[-2]
+    middle, share = images.shape[3] - deep + 1, images.dtype.type(0.25 / min(deep, 2))
+    sources = np.empty(analysis.shape[1], np.intp)
     rows = np.empty((len(images), GROUP * len(analysis), 2 * blocks), images.dtype)
     parts = np.empty((GROUP * len(turned), 2 * blocks), images.dtype)
     for job in range(start, stop):
         plane, strip = jobs[job]
-        for row in range(2 * strip * _STRIP, 2 * min((strip + 1) * _STRIP, height)):
+        for row in range(
+            2 * strip * _STRIP * middle, 2 * min((strip + 1) * _STRIP, height) * middle
+        ):
+            u, v = divmod(row, middle)
             for which in range(len(images)):
-                point_at_window(sources, images[which], plane, row, size)
+                point_at_window(sources, images[which], plane, u, v, size)
                 matrix_rows(rows[which], sources, analysis, 2 * blocks)
             for b in range(bands):
-                q, g, own = rows[0, b], rows[-1, b], to_maps[0, plane, b, row // 2]
+                q, g, own = rows[0, b], rows[-1, b], to_maps[0, plane, b, u // 2, v // 2]
                 if len(images) == 1:
                     for j in range(blocks):
                         for half in range(2):
-                            q[np.uintp(2 * j + half)] *= (own[j] + own[j]) * quarter
+                            q[np.uintp(2 * j + half)] *= (own[j] + own[j]) * share
                     continue
-                guides, cross = to_maps[1, plane, b, row // 2], to_maps[2, plane, b, row // 2]
+                guides, cross = (
+                    to_maps[1, plane, b, u // 2, v // 2],
+                    to_maps[2, plane, b, u // 2, v // 2],
+                )
                 for j in range(blocks):
                     for half in range(2):
                         at = np.uintp(2 * j + half)
-                        x, y = q[at] * quarter, g[at] * quarter
+                        x, y = q[at] * share, g[at] * share
                         q[at] = (x + x) * own[j] + y * cross[j]
                         g[at] = (y + y) * guides[j] + x * cross[j]
             for which in range(len(images)):
-                add_to_window(to_images[which, plane], row, size, rows[which], turned, parts)
+                add_to_window(to_images[which, plane], (u, v), rows[which], turned, parts, size)
                 if learns:
                     taps = to_filters[plane * strips + strip, 0]
-                    add_to_filters(taps, rows[which], images[which, plane], row)
+                    add_to_filters(taps, rows[which], images[which, plane], (u, v))
 
 
 @summing_kernel
@@ -151,25 +166,29 @@ def _shrink_back(
     to_maps: np.ndarray,
     to_constants: np.ndarray,
 ) -> None:
-    _, bands, height, blocks = maps[0].shape
+    _, bands, height, _, blocks = maps[0].shape
+    middle = images.shape[3] - to_filters.shape[-2] + 1
     size, width, guided = to_filters.shape[-1], 2 * blocks, len(images) == 3
     zero, one = images.dtype.type(0), images.dtype.type(1)
-    sources = np.empty(size * size, np.intp)
+    sources = np.empty(analysis.shape[1], np.intp)
     rows = np.zeros((4, GROUP * len(analysis), width), images.dtype)
     parts = np.empty((GROUP * len(turned), width), images.dtype)
     # The maps and their gradients, with an entry for each coefficient of a row.
     wide, to_wide = np.zeros((3, width), images.dtype), np.empty((3, width), images.dtype)
     for job in range(start, stop):
         plane, strip = jobs[job]
-        for row in range(2 * strip * _STRIP, 2 * min((strip + 1) * _STRIP, height)):
+        for row in range(
+            2 * strip * _STRIP * middle, 2 * min((strip + 1) * _STRIP, height) * middle
+        ):
+            u, v = divmod(row, middle)
             for which in range(len(images)):
-                point_at_window(sources, images[which], plane, row, size)
+                point_at_window(sources, images[which], plane, u, v, size)
                 matrix_rows(rows[which], sources, analysis, width)
-            point_at_window(sources, grad, plane, row, size)
+            point_at_window(sources, grad, plane, u, v, size)
             matrix_rows(rows[3], sources, synthesis, width)
             for b in range(bands):
                 for which in range(2 + guided):
-                    _repeat(wide[which], maps[which][plane, b, row // 2])
+                    _repeat(wide[which], maps[which][plane, b, u // 2, v // 2])
                 a, k = constants[0][b], constants[1][b]
                 to_a = to_k = zero
                 for j in range(width):
@@ -185,17 +204,17 @@ def _shrink_back(
                     rows[0, b, j] = (one + a) * to_top + to_divisor * wide[1, j] * (q + q)
                     rows[1, b, j] = (one + k) * to_top - k * pull
                     rows[2, b, j], rows[3, b, j] = -wide[2, j] * to_top, removed - k * d
-                to_constants[plane, b, row // 2, 0] += to_a
-                to_constants[plane, b, row // 2, 1] += to_k
+                to_constants[plane, b, u // 2, 0] += to_a
+                to_constants[plane, b, u // 2, 1] += to_k
                 for which in range(2 + guided):
-                    _add_pairs(to_maps[which, plane, b, row // 2], to_wide[which])
+                    _add_pairs(to_maps[which, plane, b, u // 2, v // 2], to_wide[which])
             taps = to_filters[plane * strips + strip]
             for which in range(len(images)):
-                add_to_window(to_images[which, plane], row, size, rows[which], turned, parts)
+                add_to_window(to_images[which, plane], (u, v), rows[which], turned, parts, size)
                 if learns:
-                    add_to_filters(taps[0], rows[which], images[which, plane], row)
+                    add_to_filters(taps[0], rows[which], images[which, plane], (u, v))
             if learns:
-                add_to_filters(taps[1], rows[3], grad[plane], row)
+                add_to_filters(taps[1], rows[3], grad[plane], (u, v))
 
 
 @helper

@@ -1,4 +1,7 @@
-"""How the kernels of the bands read an image, and write back to it."""
+"""How the kernels of the bands read an image, and write back to it.
+
+To them every image has three axes. The middle one of a plane, and of its filters, has length 1.
+"""
 
 import numpy as np
 from torch import Tensor
@@ -8,8 +11,14 @@ from ...backend.rows import GROUP, address, grouped, matrix_rows
 from ...ops.borders import surround
 
 
+def volumes(x: Tensor, dims: int, kept: int = 0) -> np.ndarray:
+    """`x` with three spatial axes, `kept` axes before them, and all others merged in front."""
+    return planes(x.unsqueeze(-2) if dims == 2 else x, 3 + kept)
+
+
 def mirrored(x: Tensor, filters: Tensor) -> np.ndarray:
-    return planes(surround(x, filters.shape[-1] - 1))
+    dims = filters.ndim - 1
+    return volumes(surround(x, filters.shape[-1] - 1, dims), dims)
 
 
 def as_matrix(filters: Tensor) -> np.ndarray:
@@ -17,34 +26,46 @@ def as_matrix(filters: Tensor) -> np.ndarray:
 
 
 @helper
-def point_at_window(sources: np.ndarray, x: np.ndarray, plane: int, row: int, size: int) -> None:
-    """Fill `sources` with the addresses of a row shifted to each place of a `size`² window."""
-    for down in range(size):
-        for across in range(size):
-            place = (plane * x.shape[1] + row + down) * x.shape[2] + across
-            sources[down * size + across] = address(x, place)
+def point_at_window(
+    sources: np.ndarray, x: np.ndarray, plane: int, u: int, v: int, size: int
+) -> None:
+    """Fill `sources` with the addresses of the row `u, v`, shifted to each place of a window."""
+    deep = len(sources) // (size * size)
+    for a in range(size):
+        for b in range(deep):
+            first = ((plane * x.shape[1] + u + a) * x.shape[2] + v + b) * x.shape[3]
+            for c in range(size):
+                sources[(a * deep + b) * size + c] = address(x, first + c)
 
 
 @summing_kernel
 def add_to_window(
-    image: np.ndarray, row: int, size: int, bands: np.ndarray, turned: np.ndarray, parts: np.ndarray
+    image: np.ndarray,
+    row: tuple[int, int],
+    bands: np.ndarray,
+    turned: np.ndarray,
+    parts: np.ndarray,
+    size: int,
 ) -> None:
     """The adjoint of filtering a row into `bands`, given the filters' transposed matrix."""
-    width = bands.shape[1]
+    width, taps = bands.shape[1], size * size * (size if image.shape[1] > 1 else 1)
     sources = np.array([address(bands, b * width) for b in range(turned.shape[1])])
     matrix_rows(parts, sources, turned, width)
-    for place in range(size * size):
-        target, part = image[row + place // size, place % size :], parts[place]
+    for place in range(taps):
+        a, b = divmod(place // size, taps // (size * size))
+        target, part = image[row[0] + a, row[1] + b, place % size :], parts[place]
         for j in range(width):
             target[j] += part[j]
 
 
 @summing_kernel
-def add_to_filters(filters: np.ndarray, bands: np.ndarray, image: np.ndarray, row: int) -> None:
+def add_to_filters(
+    filters: np.ndarray, bands: np.ndarray, image: np.ndarray, row: tuple[int, int]
+) -> None:
     """Add to each tap the product of its band's row with the pixels that it read."""
-    count, size, _ = filters.shape
-    for first, down, across in np.ndindex(len(bands) // GROUP, size, size):
-        group, pixels = bands[GROUP * first :], image[row + down, across:]
+    count, size, deep, _ = filters.shape
+    for first, u, v, across in np.ndindex(len(bands) // GROUP, size, deep, size):
+        group, pixels = bands[GROUP * first :], image[row[0] + u, row[1] + v, across:]
         a = b = c = d = e = f = filters.dtype.type(0)
         for j in range(bands.shape[1]):
             x = pixels[j]
@@ -52,4 +73,4 @@ def add_to_filters(filters: np.ndarray, bands: np.ndarray, image: np.ndarray, ro
             d, e, f = d + group[3, j] * x, e + group[4, j] * x, f + group[5, j] * x
         for band, total in enumerate((a, b, c, d, e, f), GROUP * first):
             if band < count:
-                filters[band, down, across] += total
+                filters[band, u, v, across] += total

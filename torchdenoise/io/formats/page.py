@@ -21,7 +21,7 @@ class Page:
         nodata: The value that marks a missing pixel, if the file declares one.
         unrelated: Whether the file says that its channels are not red, green and blue.
         converted_from: The dtype that the file had, if the user asked for another.
-        count: How many pages the file has.
+        count, index: How many pages the file has, and which of those that it stores this is.
         metadata: What formats have in common: "ICC profile", "EXIF", "XMP", "resolution" in dots
             per inch, and "description".
         source, own: The format it came from, and what only that format can write back.
@@ -39,6 +39,7 @@ class Page:
     unrelated: bool = False
     converted_from: np.dtype | None = None
     count: int = 1
+    index: int = 0
     metadata: dict[str, Any] = field(default_factory=dict)
     source: str = ""
     own: dict[str, Any] = field(default_factory=dict)

@@ -63,7 +63,7 @@ def read(path: Path, limit: int) -> Iterator[Page]:
         whole = {"layout": Layout(file.byteorder, file.is_bigtiff, header, contiguous)}
         for index, companions in pictures.items():
             page = _page(stored[index], limit)
-            page.count = len(pictures) * planes
+            page.count, page.index = len(pictures) * planes, index
             page.own |= whole | {"companions": []}
             for number, reduced in companions:
                 page.own["companions"].append((_page(stored[number], limit), reduced))
@@ -77,7 +77,8 @@ def read(path: Path, limit: int) -> Iterator[Page]:
             yield page
             for plane in range(1, planes):
                 later = _page(stored[0], limit, plane)
-                yield replace(later, count=planes, own=later.own | whole | {"unlisted": True})
+                own = later.own | whole | {"unlisted": True}
+                yield replace(later, count=planes, index=plane, own=own)
 
 
 def _planes_in(file: Any, stored: list[Any]) -> int:
