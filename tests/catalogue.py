@@ -80,7 +80,7 @@ VOLUMES = VOLUME_DENOISERS | {
     "least-squares-3d": in_3d(td.ConstrainedLeastSquares, PSF_3D, border="periodic"),
     "plug-and-play-3d": in_3d(
         lambda **options: td.PlugAndPlayDeconvolution(
-            PSF_3D, td.LocalWiener(3, spatial_dims=3), steps=2, border="periodic", **options
+            PSF_3D, td.LocalWiener(3, spatial_dims=3), steps=2, **options
         )
     ),
     "forward-3d": in_3d(td.ForWaRD, PSF_3D, levels=1, border="periodic"),

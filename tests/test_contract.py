@@ -43,7 +43,7 @@ def over(makers):
     return pytest.mark.parametrize("make", cases)
 
 
-def depth(make, slices=5):
+def depth(make, slices=4):
     """What comes before the height in a shape: nothing, unless the module takes volumes."""
     return [slices] * (make in VOLUMES.values())
 

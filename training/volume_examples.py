@@ -1,4 +1,4 @@
-"""Crops for the stages that work across slices, with the noise that was found slice by slice."""
+"""Crops for the stages that work across slices, with the first estimate of their noise."""
 
 from collections import deque
 
@@ -14,44 +14,38 @@ import torchdenoise as td
 from torchdenoise.noise.profile import SCALES, WAVELET
 from torchdenoise.ops.color import to_opponent
 
-_FRAME = 20, 56, 56
-_SHAPES = {(16, 24, 24): 70, (8, 34, 34): 18, (2, 32, 32): 4, (3, 32, 32): 4, (5, 28, 28): 4}
-_POOL, _CROPS_A_FRAME = 400, 14
+_SIDE = 64
+_SHAPES = {(16, 24, 24): 56, (7, 34, 34): 32, (2, 32, 32): 4, (3, 32, 32): 4, (5, 28, 28): 4}
+_POOL, _CROPS_A_FRAME = 300, 18
 
 
 class VolumeCrops:
     """A crop's `guide` is what the cascade starts from. Frames are slow to make, and are pooled."""
 
     def __init__(self, photographs: Photographs) -> None:
-        self.photographs, self.slices = photographs, td.LearnedShrinkage()
-        self.pool: deque[Crop] = deque(maxlen=_POOL)
+        self.photographs, self.module = photographs, td.LearnedShrinkage()
+        self.pools = {shape: deque[Crop](maxlen=_POOL) for shape in _SHAPES}
 
     @torch.no_grad()
     def batch(self, chance: Chance, count: int) -> Crop:
-        while len(self.pool) < _POOL // 8 or chance.odds(count / (count + _CROPS_A_FRAME)):
-            self.pool.append(self._frame(chance))
-        shape = chance.pick(_SHAPES)
-        crops = [
-            _cut(chance, self.pool[i], shape) for i in chance.integers(0, len(self.pool), count)
-        ]
+        pool = self.pools[shape := chance.pick(_SHAPES)]
+        while len(pool) < _POOL // 8 or chance.odds(count / (count + _CROPS_A_FRAME)):
+            pool.append(self._frame(chance, shape[0]))
+        crops = [_cut(chance, pool[k], shape[1]) for k in chance.integers(0, len(pool), count)]
         return Crop(*map(torch.stack, zip(*crops, strict=True)))
 
-    def _frame(self, chance: Chance) -> Crop:
+    def _frame(self, chance: Chance, depth: int) -> Crop:
         chroma = chance.odds(0.07)
-        clean = torch.from_numpy(draw_volume(chance, self.photographs, _FRAME, chroma)).movedim(
-            -1, 1
-        )
-        if chroma:
-            clean = to_opponent(clean)[:, [0, int(chance.integers(1, 3))]]
-        else:
-            clean = clean.mean(1, keepdim=True)
+        clean = draw_volume(chance, self.photographs, (depth, _SIDE, _SIDE), chroma)
+        clean = torch.from_numpy(clean).movedim(-1, 1)
+        clean = to_opponent(clean) if chroma else clean.mean(1, keepdim=True)
         noise, variance, spectrum = _noise_for(chance, clean)
-        noisy, spectra = clean + noise, spectrum.expand(len(clean), -1, -1)
-        found = self.slices.luminance(noisy[:, :1], variance[:, :1], spectra)
-        if chroma:
-            found = self.slices.chroma(noisy[:, 1:], variance[:, 1:], spectra, noisy[:, :1] - found)
-        noisy, noise, variance, found = (x[None, :, -1] for x in (noisy, noise, variance, found))
-        return Crop(noisy, noise, variance, spectrum, found)
+        noisy, noise, variance = (x.transpose(0, 1)[None] for x in (clean + noise, noise, variance))
+        spectra = spectrum.expand(*noisy.shape[:2], 1, -1, -1)
+        start = self.module._along_motion(noisy, variance, spectra, slice(None))
+        channel = int(chance.integers(1, 3)) * chroma
+        noisy, noise, variance, start = (x[:, channel] for x in (noisy, noise, variance, start))
+        return Crop(noisy, noise, variance, spectrum, start)
 
 
 def _noise_for(chance: Chance, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -79,9 +73,8 @@ def _noise_for(chance: Chance, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return noise, variance * chance.lognormal(0, 0.15 * chance.odds(0.3)), spectrum
 
 
-def _cut(chance: Chance, frame: Crop, shape: tuple[int, ...]) -> Crop:
-    starts = [chance.integers(total - side + 1) for total, side in zip(_FRAME, shape, strict=True)]
-    part = (0, *(slice(start, start + side) for start, side in zip(starts, shape, strict=True)))
+def _cut(chance: Chance, frame: Crop, side: int) -> Crop:
+    part = (0, ..., *(slice(k, k + side) for k in chance.integers(0, _SIDE - side + 1, 2)))
     flips, turned = [dim for dim in range(3) if chance.odds(0.5)], chance.odds(0.5)
 
     def cut(x: Tensor) -> Tensor:

@@ -73,9 +73,7 @@ def test_a_volume():
 
 
 def test_a_computed_array_is_denoised_as_its_values_are():
-    lazy = 0.5 + 0.1 * da.random.default_rng(0).standard_normal(
-        (2, 16, 500), chunks=(1, 8, 90)
-    )
+    lazy = 0.5 + 0.1 * da.random.default_rng(0).standard_normal((2, 16, 500), chunks=(1, 8, 90))
     for source in (lazy, lazy.persist()):
         part = td.denoise(source)[:, :, 300:].compute()
         np.testing.assert_allclose(part, td.denoise(lazy.compute())[:, :, 300:], atol=2e-5)

@@ -14,7 +14,7 @@ from ..noise.profile import NoiseProfile
 from ..ops.axes import Sides
 from .parts import Composite, Wrapper, call
 
-_USUAL_TILE = {2: 1536, 3: 192}
+_USUAL_TILE = {2: 1536, 3: 256}
 
 
 class Tiled(Wrapper):
@@ -28,7 +28,7 @@ class Tiled(Wrapper):
     Args:
         module: Any module that keeps the shape of its input.
         tile: The most pixels a side that a tile adds to the result, or those for each axis.
-            By default 1536, and for volumes 192.
+            By default 1536, and for volumes 256.
         halo: How many pixels each way the parts look that do not state it, such as modules from
             other libraries. Those need it, and show seams if they look further.
         spatial_dims: By default that of `module`. Say 3 for a 3-D module from another library.

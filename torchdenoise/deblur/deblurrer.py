@@ -1,5 +1,6 @@
 """The base of the deblurrers."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from ..backend.records import changed
 from ..backend.seam import full_precision
 from ..base import Denoiser, Learnable
 from ..core.groups import in_groups
-from ..core.planes import by_slice, mapped
+from ..core.planes import mapped
 from ..core.tiles import Tile, asked_tiling, in_tiles
 from ..inputs.arguments import Numbers, choice
 from ..inputs.images import from_batch, with_pixels
@@ -20,15 +21,16 @@ from ..ops.axes import Sides
 from ..ops.channels import take_away
 from ..ops.color import BASIS, opponent_sigma
 from ..ops.guarded import root
-from ..ops.statistics import plane_mean
 from ..tunable import Tunable
 from .counts import with_sharp_glare
 from .fourier import checked_psf, psf_for, trimmed
-from .noise import with_photon_line, with_stopband
+from .noise import measured_profile
 from .problem import Problem, removed_by
 from .scene import Blur, Scene, once, scene_of
 from .spectrum import Periodogram
 from .unseen import Frame, Recording, recording_of
+
+_MOST_SLICES = 32
 
 
 class Deblurrer(HasEstimator, Denoiser):
@@ -121,16 +123,18 @@ class Deblurrer(HasEstimator, Denoiser):
     def _profile(
         self, recording: Recording, blur: Blur, seen: Callable[[], Periodogram]
     ) -> NoiseProfile:
-        def of_planes(part: Tensor, psf: Tensor) -> NoiseProfile:
-            profile = self.estimator.profile(part, blur.opponent)
-            profile = with_photon_line(profile, blur.channels(part))
-            varying = plane_mean((part != part.roll(1, -1)).to(part.dtype)).amax(1)
-            own = seen() if blur.psf.ndim == 4 else changed(blur, psf=psf).periodogram_of(part)
-            return with_stopband(profile, mapped(Tensor.detach, own), psf, varying)
-
-        # No slice of a volume holds more than the sum of the PSF's slices lets through.
-        psf = blur.psf if blur.psf.ndim == 4 else blur.psf.sum(2, keepdim=True)
-        return by_slice(of_planes, recording.frame(sample).with_flat_holes().detach(), psf.detach())
+        part, psf = recording.frame(sample).with_flat_holes().detach(), blur.psf.detach()
+        if part.ndim == 4:
+            return measured_profile(part, self.estimator, blur.opponent, seen(), psf)
+        # A volume has one profile, read off some of its slices, laid end to end. None of them holds
+        # more than the sum of the PSF's slices lets through.
+        step = -(-part.shape[2] // max(2, min(_MOST_SLICES, 2**22 // math.prod(part.shape[3:]))))
+        part, psf = part[:, :, step // 2 :: step], psf.sum(2)
+        in_slices = changed(blur, psf=psf).periodogram_of_slices(part)
+        profile = measured_profile(
+            part.flatten(2, 3), self.estimator, blur.opponent, in_slices, psf
+        )
+        return mapped(lambda values: values[:, :, None], changed(profile, place=None))
 
     def _recording(self, x: Tensor, psf: Tensor) -> Recording:
         return recording_of(x, psf)

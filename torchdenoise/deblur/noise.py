@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ..backend.records import changed
 from ..backend.tables import constant
+from ..noise.estimator import NoiseEstimator
 from ..noise.profile import SCALES, SHARES, NoiseProfile
 from ..noise.shot import variance_line
 from ..ops.axes import spatial_axes
+from ..ops.color import conversions
 from ..ops.guarded import nonzero, positive, root
 from ..ops.statistics import plane_mean
 from .fourier import frequencies, laplacian, power
@@ -50,6 +52,15 @@ def amplified_share(spectrum: Tensor, blur: Tensor, law: PowerLaw, like: Tensor)
     gains = passed / (passed + spectrum * law.noise_to_signal(laplacian(like)) + 1e-6) ** 2
     weights = gains / positive(gains.sum(spatial_axes(like), keepdim=True))
     return (weights * spectrum).sum(spatial_axes(like), keepdim=True)
+
+
+def measured_profile(
+    x: Tensor, estimator: NoiseEstimator, opponent: bool, seen: Periodogram, psf: Tensor
+) -> NoiseProfile:
+    """Of `(N, C, H, W)` images that this PSF has blurred."""
+    profile = with_photon_line(estimator.profile(x, opponent), conversions(opponent)[0](x))
+    varying = plane_mean((x != x.roll(1, -1)).to(x.dtype)).amax(1)
+    return with_stopband(profile, Periodogram(*[values.detach() for values in seen]), psf, varying)
 
 
 def with_stopband(

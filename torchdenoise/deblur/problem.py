@@ -121,7 +121,7 @@ def removed_by(
 def _is_uneven(noise: Tensor | NoiseProfile) -> bool:
     if not isinstance(noise, NoiseProfile):
         return max(noise.shape[2:]) > 1
-    if noise.scales.ndim == 4:  # Each slice has a level of its own.
+    if noise.scales.ndim == 4 and noise.scales.shape[2] > 1:  # Each slice has its own level.
         return True
     factors = [values for values in (noise.curve, noise.place) if values is not None]
     if needs_grad(*factors) or not may_read(*factors):

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..backend.records import changed
-from ..core.tiles import Tile
 from ..noise.profile import NoiseProfile
 from ..ops.borders import corner
 from ..ops.color import conversions
@@ -15,7 +14,7 @@ from ..ops.statistics import channel_mean
 from .fourier import transfer_function
 from .margins import without_ramp
 from .noise import amplified_share, noise_spectrum
-from .spectrum import Periodogram, PowerLaw, fit_power_law, periodogram
+from .spectrum import Periodogram, PowerLaw, blocks, fit_power_law, periodogram
 from .unseen import Recording
 
 Value = TypeVar("Value")
@@ -38,15 +37,16 @@ class Blur(NamedTuple):
         return (x, 0.0) if self.periodic else without_ramp(x, self.psf)
 
     def periodogram(self, recording: Recording) -> Periodogram:
-        return self._periodogram(lambda block: recording.frame(block.of).pixels, recording.x)
+        parts = (recording.frame(block.of).pixels for block in blocks(tuple(recording.x.shape[2:])))
+        return periodogram(self.levelled(self.channels(part))[0] for part in parts)
 
-    def periodogram_of(self, pixels: Tensor) -> Periodogram:
-        return self._periodogram(lambda block: block.of(pixels), pixels)
-
-    def _periodogram(self, pixels_of: Callable[[Tile], Tensor], x: Tensor) -> Periodogram:
-        return periodogram(
-            lambda block: self.levelled(self.channels(pixels_of(block)))[0], tuple(x.shape[2:])
+    def periodogram_of_slices(self, volumes: Tensor) -> Periodogram:
+        parts = (
+            block.of(plane)
+            for plane in volumes.unbind(2)
+            for block in blocks(tuple(plane.shape[2:]))
         )
+        return periodogram(self.levelled(self.channels(part))[0] for part in parts)
 
 
 class Scene(NamedTuple):

@@ -1,7 +1,7 @@
 """The sharp image's power spectrum, as a power law fitted to the blurred, noisy one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import reduce
 from itertools import product
 from typing import NamedTuple
@@ -19,6 +19,9 @@ from .fourier import laplacian, power, transfer_function
 
 # By the number of axes: the most cells a side of a pooled spectrum, and pixels of one transform.
 _CELLS, _BLOCK = {2: 48, 3: 16}, {2: 1024, 3: 192}
+# The slopes and log levels to try. An edge's power falls faster in a volume. Higher levels would
+# suit a widefield microscope, but the errors of a real PSF would ring.
+_GRIDS = {2: ((0.8, 2.0, 5), (-11, 1, 25)), 3: ((0.8, 2.6, 7), (-11, 1, 25))}
 
 
 class PowerLaw(NamedTuple):
@@ -68,23 +71,27 @@ class Periodogram(NamedTuple):
     like: Tensor
 
 
-def periodogram(channels_of: Callable[[Tile], Tensor], size: Size) -> Periodogram:
-    """Of a large image, the mean over equal blocks, so that tiles have no say in it."""
+def blocks(size: Size) -> list[Tile]:
+    """The equal parts of a large image that are transformed, in which its tiles have no say."""
 
     def pieces(side: int) -> list[slice]:
         count = -(-side // _BLOCK[len(size)])
         width = side // count
         return [slice(k * width, (k + 1) * width) for k in range(count)]
 
+    return [Tile(block, block, block, size) for block in product(*[pieces(side) for side in size])]
+
+
+def periodogram(parts: Iterable[Tensor]) -> Periodogram:
+    """The mean over parts of one size."""
     cells, powers = [], []
-    for block in product(*[pieces(side) for side in size]):
-        y = channels_of(Tile(block, block, block, size))
+    for y in parts:
         powers.append(channel_power(y))
         # The taper keeps the jump between opposite borders out of the spectrum.
         taper = reduce(torch.mul, [along(_taper(y, dim), dim) for dim in spatial_axes(y)])
         tapered = y * taper / nonzero(powers[-1]).sqrt()
         spectrum = torch.fft.rfftn(tapered, dim=spatial_axes(y), norm="ortho")
-        cells.append(pooled(power(spectrum), len(size)))
+        cells.append(pooled(power(spectrum), y.ndim - 2))
     mean = torch.stack(powers).mean(0)
     shares = (torch.stack(powers) / nonzero(mean)).flatten(3)
     return Periodogram((torch.stack(cells) * shares).mean(0), mean, y.detach())
@@ -106,9 +113,9 @@ def fit_power_law(
     passed = power(transfer_function(psf, y)) * roughness.sign()
     log_roughness = nonzero(roughness).log()
 
-    # An edge's power falls faster in a volume.
-    slopes = torch.linspace(0.8, 2.0, 5, dtype=y.dtype, device=y.device) + (dims - 2) / 2
-    levels = torch.linspace(-11, 1, 25, dtype=y.dtype, device=y.device)
+    slopes, levels = (
+        torch.linspace(*grid, dtype=y.dtype, device=y.device) for grid in _GRIDS[dims]
+    )
     shapes = pooled(passed[:, :, None] * torch.exp(over_space(-slopes, dims) * log_roughness), dims)
     expected = (
         (shapes[..., None, :] * levels.exp()[:, None]).flatten(2, 3) + floor[:, :, None] + 1e-9
@@ -130,8 +137,11 @@ def passed_by(psf: Tensor, like: Tensor) -> Tensor:
 
 
 def _taper(like: Tensor, dim: int) -> Tensor:
-    """Rises as a sine over the outer eighths of an axis, and has mean square 1."""
-    size = like.shape[dim]
+    """Rises as a sine over the outer eighths of an axis, and has mean square 1.
+
+    A volume's short axes would leak, and so it rises over their outer thirds.
+    """
+    size, parts = like.shape[dim], 8 if like.ndim == 4 else 3
     places = (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) / size
-    taper = torch.sin((8 * torch.minimum(places, 1 - places)).clamp(max=1) * (math.pi / 2)) ** 2
+    taper = torch.sin((parts * torch.minimum(places, 1 - places)).clamp(max=1) * (math.pi / 2)) ** 2
     return taper / taper.square().mean().sqrt()

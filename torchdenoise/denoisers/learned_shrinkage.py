@@ -1,26 +1,27 @@
 """Wiener-like shrinkage in learned filter banks."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from ..backend.records import changed
 from ..backend.seam import is_untransformed
 from ..base import Denoiser, Learnable, Overall, View
 from ..core.groups import in_groups
 from ..core.level import Level
-from ..core.planes import by_slice
+from ..core.planes import by_slice, of_slices
 from ..core.shipped import freeze, load_shipped
 from ..core.tiles import Tile, asked_tiling, in_tiles, tile_of_at_most, tiles, whole
 from ..inputs.arguments import Numbers
-from ..inputs.images import as_float, from_batch
+from ..inputs.images import from_batch
 from ..noise.estimate import ESTIMATE_HALO
 from ..noise.profile import SCALES
 from ..ops.axes import Sides, per_axis, spatial_axes
 from ..ops.borders import corner
-from ..ops.color import conversions
+from .learned import merging
 from .learned.cascade import Cascade, VolumeCascade, chroma_cascade, luminance_cascade
 
 FOLDER = Path(__file__).with_name("learned")
@@ -77,8 +78,9 @@ class LearnedShrinkage(Denoiser):
     def _halo_for(self, channels: int, more: int = 0) -> Sides:
         """With `more` added within a slice."""
         within = self._slice_halo(channels) + more
-        depth, rows, columns = _ACROSS_HALO
-        return within if self.spatial_dims == 2 else (depth, rows + within, columns + within)
+        if self.spatial_dims == 2:
+            return within
+        return tuple(map(sum, zip(_ACROSS_HALO, merging.HALO, (0, within, within), strict=True)))
 
     @property
     def grid(self) -> Sides:
@@ -92,7 +94,7 @@ class LearnedShrinkage(Denoiser):
         return self.luminance.reach + self.chroma.reach * (channels == 3)
 
     def _layout(self, x: Tensor, halo: Sides | None) -> list[Tile]:
-        """For volumes, that of the stages across slices. Each slice is tiled on its own before."""
+        """For volumes, that of the stages across slices."""
         if x.ndim == 4:
             return super()._layout(x, halo)
         size, asked = x.shape[2:], asked_tiling()
@@ -106,42 +108,64 @@ class LearnedShrinkage(Denoiser):
         if x.ndim == 4:
             return super()._denoise(x, overall, layout)
 
-        def each(slices: Tensor, noise: Any) -> Tensor:
-            size, halo = slices.shape[2:], self._slice_halo(slices.shape[1]) + ESTIMATE_HALO
-            own = tiles(size, _SLICE_TILE, halo, self.chroma.grid)
-            return self._denoise(as_float(slices), changed(overall, noise=noise), own)
+        def first_estimate(tile: Tile) -> Tensor:
+            kept, told = tile.keep[0], _told(self._view_on(tile, x, overall))
+            noise = self._along_motion(*told, kept)
+            return F.pad(noise, (0, 0, 0, 0, kept.start, told[0].shape[2] - kept.stop))
 
-        alone = by_slice(each, x, overall.noise)
-        if x.shape[2] == 1:
-            return alone
+        start = in_tiles(first_estimate, self._slabs(x))
 
         def refined(tile: Tile) -> Tensor:
-            view, start = self._view_on(tile, x, overall), tile.of(alone)
-            start = conversions(view.opponent)[0](view.x - start)
-            return from_batch(self._restore(view, {0: {"start": start}}), tile.of(x))
+            view = self._view_on(tile, x, overall)
+            return from_batch(self._restore(view, {0: {"start": tile.of(start)}}), tile.of(x))
 
         return in_tiles(refined, layout)
 
+    def _slabs(self, x: Tensor) -> list[Tile]:
+        """The tiles for the first estimate, which looks far within a slice, and little across."""
+        size, within = x.shape[2:], self._slice_halo(x.shape[1]) + merging.HALO[1] + ESTIMATE_HALO
+        if not is_untransformed(x):
+            return whole(size)
+        values = math.prod([min(side, _SLICE_TILE) for side in size[1:]], start=x.shape[1])
+        tile = max(_VOXELS // values, merging.HALO[0]), _SLICE_TILE, _SLICE_TILE
+        return tiles(size, tile, (merging.HALO[0], within, within), (1, *[self.chroma.grid] * 2))
+
     def _removed(self, view: View, level: Level, known: Any) -> Tensor:
-        x = level.values
-        count, channels = x.shape[:2]
-        variance = level.sigma.square().expand(count, channels, *[-1] * level.dims)
-        white = variance.new_ones([1] * level.dims + [SCALES, 1])
-        spectrum = white if view.spectrum is None else view.spectrum
-        spectrum = spectrum.expand(count, channels, *[-1] * level.dims)
-        # The filters ignore an offset, but rounding does not.
-        x = x - corner(x.detach(), (1,) * level.dims)
-        # Noise this far below the signal is none, and its reciprocal would overflow.
-        least = (1e-12 * x.detach().abs().amax(spatial_axes(x), keepdim=True)).square()
-        variance = torch.where(variance < least, 0.0, variance)
-        if level.dims == 3:
-            return _noise_in(self.volume, x, variance, spectrum, known["start"])
-        if self.color == "independent" or channels != 3:
+        if level.dims == 2:
+            return self._within_slices(*_told(view))
+        if level.values.shape[2] == 1:
+            return known["start"].clone()
+        return _noise_in(self.volume, *_told(view), known["start"])
+
+    def _along_motion(self, x: Tensor, variance: Tensor, spectrum: Tensor, kept: slice) -> Tensor:
+        """The noise in some slices of volumes, each first merged with its neighbours."""
+        mean, left = x, variance
+        if x.shape[2] > 1:
+            mean, left = merging.merged(x, variance, spectrum, self._mixes_channels(x))
+        told = mean[:, :, kept], of_slices(kept, left), of_slices(kept, spectrum)
+        return (x - mean)[:, :, kept] + by_slice(self._within_slices, *told)
+
+    def _within_slices(self, x: Tensor, variance: Tensor, spectrum: Tensor) -> Tensor:
+        if not self._mixes_channels(x):
             return _noise_in(self.luminance, x, variance, spectrum)
         noise = _noise_in(self.luminance, x[:, :1], variance[:, :1], spectrum[:, :1])
         guide = (x[:, :1] - noise).expand_as(x[:, 1:])
         chroma = _noise_in(self.chroma, x[:, 1:], variance[:, 1:], spectrum[:, 1:], guide)
         return torch.cat([noise, chroma], 1)
+
+
+def _told(view: View) -> tuple[Tensor, Tensor, Tensor]:
+    """What a cascade takes: the channels, and the variance and spectrum of the noise in each."""
+    (level,) = view.levels
+    x, each = level.values, (*level.values.shape[:2], *[-1] * level.dims)
+    variance = level.sigma.square().expand(each)
+    white = variance.new_ones([1] * level.dims + [SCALES, 1])
+    spectrum = (white if view.spectrum is None else view.spectrum).expand(each)
+    # The filters ignore an offset, but rounding does not.
+    x = x - corner(x.detach(), (1,) * level.dims)
+    # Noise this far below the signal is none, and its reciprocal would overflow.
+    least = (1e-12 * x.detach().abs().amax(spatial_axes(x), keepdim=True)).square()
+    return x, torch.where(variance < least, 0.0, variance), spectrum
 
 
 def _noise_in(

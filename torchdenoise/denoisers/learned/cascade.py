@@ -94,10 +94,10 @@ class Cascade(nn.Module):
 
 
 class VolumeCascade(Cascade):
-    """Improves on `start`, the noise that was found in each slice of `(N, 1, D, H, W)` volumes.
+    """Improves on `start`, a first estimate of the noise in `(N, 1, D, H, W)` volumes.
 
     That already reaches far within a slice, so the scales grow only in depth. A scale's first stage
-    has the noisy volume as its guide, which shows it what the slices lost. The last state says how
+    has the noisy volume as its guide, which shows it what `start` lost. The last state says how
     much of the change to keep, which is none where the slices have nothing in common.
     """
 

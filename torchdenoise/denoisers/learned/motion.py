@@ -1,0 +1,66 @@
+"""The motion between noisy slices (Lucas and Kanade 1981), as far as noise cannot explain it."""
+
+import torch
+from torch import Tensor
+
+from ...ops.blocks import block_mean, enlarged
+from ...ops.borders import surround
+from ...ops.guarded import nonzero
+from ...ops.warping import warp
+from ...ops.windows import window_mean
+
+GRID = 4
+_ROUNDS = {4: 1, 2: 2}  # By how many times the slices are reduced.
+_WINDOW = 9
+_RIDGE = 0.1  # In units of the noise's variance.
+_LEAST_EVIDENCE = 10.0  # A χ². Without it, still ground would be moved to fit its noise.
+
+
+def half_size_flow(first: Tensor, second: Tensor, variance: Tensor) -> Tensor:
+    """Where each pixel of the `first` `(N, 1, H, W)` planes is in the `second`, both halved."""
+    flow = None
+    for factor, rounds in _ROUNDS.items():
+        a, b = (window_mean(block_mean(x, (factor, factor)), 3) for x in (first, second))
+        noise = variance if max(variance.shape[2:]) == 1 else block_mean(variance, (factor, factor))
+        start = torch.zeros_like(a).repeat(1, 2, 1, 1) if flow is None else twice(flow)
+        change = torch.zeros_like(start)
+        for _ in range(rounds):
+            change = _change(a, warp(b, start + change), change, noise / factor**2)
+        flow = start + change
+    return flow
+
+
+def twice(flow: Tensor) -> Tensor:
+    return 2 * enlarged(flow, (2, 2), smooth=True)
+
+
+def followed_by(first: Tensor, second: Tensor) -> Tensor:
+    return first + warp(second, first)
+
+
+def undone(flow: Tensor) -> Tensor:
+    return -warp(flow, -flow)
+
+
+def _change(a: Tensor, b: Tensor, so_far: Tensor, noise: Tensor) -> Tensor:
+    """The displacement that fits best around each pixel, of which `b` has had that `so_far`."""
+    both = surround(a + b, 1) / 4
+    down = both[..., 2:, 1:-1] - both[..., :-2, 1:-1]
+    across = both[..., 1:-1, 2:] - both[..., 1:-1, :-2]
+    misfit = (a - b).addcmul(down, so_far[:, :1]).addcmul(across, so_far[:, 1:])
+    terms = torch.cat([down, across, misfit], 1)
+    products = torch.cat([terms * terms, terms * terms.roll(-1, 1)], 1)
+    moments = window_mean(window_mean(products, _WINDOW), _WINDOW)
+    # The misfit's share bounds the step where the slices have nothing in common.
+    ridge = _RIDGE * (noise + 0.1 * moments[:, 2:3]) + 1e-3 * moments[:, :2].sum(1, True)
+    unit = nonzero(moments[:, :2].sum(1, True) + ridge)
+    yy, xx, _, xy, x_misfit, y_misfit = (moments / unit).split(1, 1)
+    yy, xx = yy + ridge / unit, xx + ridge / unit
+    determinant = nonzero(yy * xx - xy * xy)
+    dy, dx = (
+        (xx * y_misfit - xy * x_misfit) / determinant,
+        (yy * x_misfit - xy * y_misfit) / determinant,
+    )
+    explained = (dy * y_misfit + dx * x_misfit).square()
+    needed = (_LEAST_EVIDENCE / _WINDOW**2 * noise / unit).square()
+    return torch.cat([dy, dx], 1) * (explained / nonzero(explained + needed))
