@@ -1,12 +1,9 @@
 """Time and peak memory of the command line on very large files. Needs Linux and 2 GB of disk."""
 
-import os
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import imagecodecs
@@ -31,25 +28,30 @@ def make(path: Path, shape: tuple[int, ...], bits: int) -> None:
     imagecodecs.imwrite(path, pixels << (bits - 8))
 
 
+_MEASURED = """
+import atexit, re, runpy
+peak = lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+atexit.register(peak)
+runpy.run_module("torchdenoise", run_name="__main__")
+"""
+
+
+def run_command(*words: object) -> tuple[float, float]:
+    """Its seconds and peak GB. The system's own count for a child starts from its parent's."""
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, "-c", _MEASURED, *map(str, words)], text=True)
+    return time.perf_counter() - start, int(output.split()[-1]) * 1024 / 1e9
+
+
 def main() -> int:
     targets, rows = Targets(), []
     for name, shape, bits, suffix, method in CASES:
         with tempfile.TemporaryDirectory() as folder:
-            source = Path(folder, f"in.{suffix}")
-            # Elsewhere, since a child's peak memory starts from its parent's.
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                pool.submit(make, source, shape, bits).result()
+            make(source := Path(folder, f"in.{suffix}"), shape, bits)
             command = ("deblur", "--psf", "disk:3") if method.split()[0] in DEBLURRERS else ("run",)
             words = *command, source, "-o", Path(folder, "out"), "--method", *method.split()
-            start = time.perf_counter()
-            child = subprocess.Popen(
-                [sys.executable, "-m", "torchdenoise", *words], stdout=sys.stderr
-            )
-            _, status, usage = os.wait4(child.pid, 0)
-            if status:
-                raise RuntimeError(f"the run on {name} failed")
-        gigabytes = usage.ru_maxrss * 1024 / 1e9
-        rows.append([name, f"`{method}`", f"{time.perf_counter() - start:.0f}", f"{gigabytes:.1f}"])
+            seconds, gigabytes = run_command(*words)
+        rows.append([name, f"`{method}`", f"{seconds:.0f}", f"{gigabytes:.1f}"])
         targets.at_most(f"{name}, {method}: GB", gigabytes, 3)
     table("Large files, from start to exit", ["file", "method", "seconds", "peak GB"], rows)
     return targets.report()

@@ -9,6 +9,7 @@ import numpy as np
 import pydicom
 import pydicom.data
 import pytest
+import tifffile
 import torch
 from astropy.io import fits
 from PIL import Image
@@ -41,7 +42,7 @@ def test_each_example_runs_and_raises_the_psnr(code, tmp_path, monkeypatch):
     exec(code, names)
     if "result" in names:
         before, after = (td.psnr(names[name], names["clean"]) for name in ("noisy", "result"))
-        assert after > before + 2
+        assert (after > before + 2).all()
 
 
 def test_the_recipes_denoise_and_keep_their_headers(tmp_path, monkeypatch):
@@ -81,6 +82,7 @@ def test_each_command_runs(code, cli, tmp_path, monkeypatch):
         Image.fromarray(td.add_noise(clean, 0 if "truth" in name else 10, seed=0).numpy()).save(
             name
         )
+    tifffile.imwrite("stack.tif", td.add_noise(clean.expand(5, -1, -1), 10, seed=0).numpy())
     for line in code.splitlines():
         program, *words = shlex.split(line, comments=True)
         if program == "torchdenoise":

@@ -19,14 +19,17 @@ def scripts(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", ["luminance", "chroma"])
+@pytest.mark.parametrize("part", ["luminance", "chroma", "volume"])
 def test_the_quick_stage_is_the_stage(part):
     from quick_stage import make_quick
 
-    cascade = getattr(td.LearnedShrinkage(learnable=True), part)
+    cascade = getattr(td.LearnedShrinkage(learnable=True, spatial_dims=3), part)
     make_quick(quick := copy.deepcopy(cascade))
-    noisy, guide = 3 * torch.randn(2, 2, 1, 32, 48)
-    told = 1 + torch.rand_like(noisy), 1 + torch.rand(2, 4, 3), guide if part == "chroma" else None
+    depth = [6] * (part == "volume")
+    noisy, guide = 3 * torch.randn(2, 2, 1, *depth, 32, 48)
+    spectrum = 1 + torch.rand(2, *depth, 4, 3)
+    guide = torch.cat([guide, torch.rand_like(guide)], 1) if part == "volume" else guide
+    told = 1 + torch.rand_like(noisy), spectrum, None if part == "luminance" else guide
 
     def outcome(module):
         result = module(noisy, *told)

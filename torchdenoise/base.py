@@ -37,6 +37,9 @@ class ImageModule(Configurable):
         super().__init__()
         vars(self)["spatial_dims"] = two_or_three(spatial_dims)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"spatial_dims": 2, **state})  # Release 0.1.0 had none.
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "spatial_dims" and value != self.spatial_dims:
             raise AttributeError(

@@ -21,7 +21,7 @@ from volume_examples import VolumeCrops
 import torchdenoise as td
 from torchdenoise.denoisers.learned_shrinkage import FOLDER
 
-STEPS = {"luminance": 12_000, "chroma": 1_250, "volume": 4_500}
+STEPS = {"luminance": 12_000, "chroma": 1_250, "volume": 3_300}
 BATCH, RATE = 4, 0.002
 _FLOORS = {"luminance": 0.08, "chroma": 0.08, "volume": 0.04}
 _UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.

@@ -32,3 +32,4 @@ def start_afresh(cascade: Cascade) -> None:
                 weights.uniform_(-1, 1).mul_(spread / math.sqrt(weights.shape[1] - 1))
     if hasattr(cascade, "trust"):
         cascade.trust.zero_()[0, -1] = 2
+        cascade.checks.zero_()

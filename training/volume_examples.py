@@ -44,8 +44,8 @@ class VolumeCrops:
         spectra = spectrum.expand(*noisy.shape[:2], 1, -1, -1)
         start = self.module._along_motion(noisy, variance, spectra, slice(None))
         channel = int(chance.integers(1, 3)) * chroma
-        noisy, noise, variance, start = (x[:, channel] for x in (noisy, noise, variance, start))
-        return Crop(noisy, noise, variance, spectrum, start)
+        noisy, noise, variance = (x[:, channel] for x in (noisy, noise, variance))
+        return Crop(noisy, noise, variance, spectrum, start[0, 2 * channel : 2 * channel + 2])
 
 
 def _noise_for(chance: Chance, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -74,10 +74,10 @@ def _noise_for(chance: Chance, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _cut(chance: Chance, frame: Crop, side: int) -> Crop:
-    part = (0, ..., *(slice(k, k + side) for k in chance.integers(0, _SIDE - side + 1, 2)))
-    flips, turned = [dim for dim in range(3) if chance.odds(0.5)], chance.odds(0.5)
+    part = (..., *(slice(k, k + side) for k in chance.integers(0, _SIDE - side + 1, 2)))
+    flips, turned = [dim for dim in (-3, -2, -1) if chance.odds(0.5)], chance.odds(0.5)
 
     def cut(x: Tensor) -> Tensor:
-        return (x[part].mT if turned else x[part]).flip(flips)[None]
+        return (x[part].mT if turned else x[part]).flip(flips)
 
     return Crop(*map(cut, frame[:3]), frame.spectrum[None], cut(frame.guide))

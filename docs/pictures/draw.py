@@ -24,6 +24,26 @@ def named(*modules: torch.nn.Module) -> dict[str, torch.nn.Module]:
     return {type(module).__name__: module for module in modules}
 
 
+def draw_volumes() -> None:
+    """A generated stack, cut across its slices."""
+    field = td.add_noise(torch.zeros(96, 96, 96), 1, seed=0)
+    field = td.psf.blur(field, td.psf.gaussian(4, spatial_dims=3), spatial_dims=3)
+    steps = [(level - field / field.std()).mul(8).sigmoid() for level in (-0.8, 0.3, 0.7)]
+    clean = 0.15 + 0.4 * steps[0] - 0.5 * steps[1] + 0.7 * steps[2]
+    noisy, psf = td.add_noise(clean, 0.2, seed=1), td.psf.gaussian((3, 1.2, 1.2), spatial_dims=3)
+    blurred = td.add_noise(td.psf.blur(clean, psf, spatial_dims=3), 0.01, seed=1)
+    results = {
+        "noisy": noisy,
+        "slice by slice": td.denoise(noisy[:, None])[:, 0],
+        "spatial_dims=3": td.denoise(noisy, spatial_dims=3),
+        "blurred": blurred,
+        "ForWaRD": td.ForWaRD(psf, spatial_dims=3)(blurred),
+        "PlugAndPlayDeconvolution": td.PlugAndPlayDeconvolution(psf, spatial_dims=3)(blurred),
+    }
+    panels = {f"{name}\n{td.psnr(x, clean):.2f} dB": x[None, :, 48] for name, x in results.items()}
+    draw_side_by_side(panels, Path(__file__).with_name("volumes.jpg"), 3)
+
+
 if __name__ == "__main__":
     noisy = td.add_noise(CLEAN, 20 / 255, seed=0)
     rules = td.WaveletThreshold, td.WaveletWiener, td.BivariateShrink, td.ContextThreshold
@@ -51,3 +71,4 @@ if __name__ == "__main__":
     pair = {"noisy": noisy, "td.denoise": td.denoise(noisy)}
     crops = {title: image[:, 60:316, 130:386] for title, image in pair.items()}
     draw_side_by_side(crops, Path(__file__).with_name("before-after.jpg"))
+    draw_volumes()

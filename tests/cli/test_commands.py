@@ -169,7 +169,7 @@ def test_deblur_keeps_nodata_and_shows_its_tiles(cli, folder, monkeypatch):
     seen[40:50, 30:60] = -9999
     tifffile.imwrite("a.tif", seen.numpy(), extratags=[(42113, "s", 0, "-9999")])
     passes = []
-    monkeypatch.setattr("torchdenoise.cli.restore._DEBLUR_TILE", 48)
+    monkeypatch.setattr("torchdenoise.cli.restore._DEBLUR_TILE", {2: 48})
     monkeypatch.setattr("torchdenoise.cli.restore.tqdm", lambda t, **_: passes.append(len(t)) or t)
     assert cli("deblur", "a.tif", "-o", "b.tif", "--psf", "disk:2", "--method", "forward")[0] == 0
     result, valid = torch.tensor(tifffile.imread("b.tif")), seen > -9999

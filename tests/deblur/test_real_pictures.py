@@ -155,7 +155,7 @@ def test_tiles_are_as_good_as_the_whole_image(kind):
 def test_the_spectrum_of_a_large_image_is_that_of_its_blocks(monkeypatch):
     seen, module = blurred(photograph(256, 256), DISK, 0.01), td.WienerDeconvolution(DISK)
     whole = module(seen)
-    monkeypatch.setattr("torchdenoise.deblur.spectrum._BLOCK", 100)
+    monkeypatch.setattr("torchdenoise.deblur.spectrum._BLOCK", {2: 100})
     assert 45 < td.psnr(module(seen), whole) < 100
 
 

@@ -15,7 +15,7 @@ KINDS = {
     td.ConstrainedLeastSquares: 2,
     td.ForWaRD: 3,
     td.RichardsonLucy: 1.5,
-    td.PlugAndPlayDeconvolution: 5,
+    td.PlugAndPlayDeconvolution: 4,
 }
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchdenoise as td
-from tests.catalogue import MODULES
+from tests.catalogue import MODULES, VOLUMES
 from tests.support import close, noisy
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
@@ -16,14 +16,17 @@ WHOLE = torch.__version__ >= "2.5"  # The compiler before that cannot drop a clo
 def modules(*quick, gaps=()):
     slow = pytest.mark.slow
     cases = [
-        pytest.param(make, id=n, marks=() if n in quick else slow) for n, make in MODULES.items()
+        pytest.param(make, id=n, marks=() if n in quick else slow)
+        for n, make in (MODULES | VOLUMES).items()
     ]
     return pytest.mark.parametrize("make", [case for case in cases if case.id not in gaps])
 
 
 def small(make):
     """One level fits this size, which keeps the graphs small."""
-    return make().eval(), noisy(2, 3, 12, 14), noisy(2, 3, 12, 14, sigma=0.2)
+    module = make().eval()
+    size = (4, 12, 14)[-module.spatial_dims :]
+    return module, noisy(2, 3, *size), noisy(5, 3, *size, sigma=0.2)
 
 
 @modules(
@@ -33,6 +36,7 @@ def small(make):
     "pm1",
     "stabilized",
     "wiener",
+    "local-wiener-3d",
     gaps=["bivariate-dtcwt"],
 )
 def test_compiles_as_one_graph(make):
@@ -50,7 +54,8 @@ def test_a_list_of_sigmas_compiles_as_one_graph(sigma):
 
 @modules(*MODULES)
 def test_vmap_over_sigma(make):
-    module, x, sigmas = make(), noisy(1, 12, 30).double(), torch.tensor([0.05, 0.2]).double()
+    module, sigmas = make(), torch.tensor([0.05, 0.2]).double()
+    x = noisy(1, *(4, 12, 30)[-module.spatial_dims :]).double()
     expected = torch.stack([module(x, sigma) for sigma in sigmas])
     close(torch.func.vmap(lambda sigma: module(x, sigma))(sigmas), expected, 1e-8)
 
@@ -67,10 +72,9 @@ def test_compiles_with_inductor_forward_and_backward(make):
 
 @modules("bayes", "lawmap", "pm2", "median", "cycle-spin")
 def test_exports_for_any_batch_size(make):
-    module, x, _ = small(make)
+    module, x, other = small(make)
     batch = {0: torch.export.Dim("batch", max=10_000)}
     exported = torch.export.export(module, (x,), dynamic_shapes=[batch], strict=False).module()
-    other = noisy(5, 3, 12, 14, sigma=0.2)
     close(exported(other), module(other), 1e-4)
 
 
@@ -78,11 +82,10 @@ def test_exports_for_any_batch_size(make):
 @pytest.mark.thorough
 @modules("multiple", "pm2", "median", gaps=["dirichlet", "dirichlet-literal"])
 def test_onnx_equals_eager_for_any_batch_size(make):
-    module, x, _ = small(make)
+    module, x, other = small(make)
     options = {"verbose": False, "optimize": not hasattr(module, "estimator")}
     program = torch.onnx.export(module, (x,), dynamic_shapes=[{0: "batch"}], **options)
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
-    other = noisy(5, 3, 12, 14, sigma=0.2)
     (result,) = session.run(None, {session.get_inputs()[0].name: other.numpy()})
     close(torch.tensor(result), module(other), 1e-4)
 

@@ -11,8 +11,10 @@ from tests.support import close
 from torchdenoise.core.tiles import in_tiles, tiles
 from torchdenoise.deblur.fourier import filtered, laplacian, transfer_function
 from torchdenoise.noise.estimate import white_sigma
+from torchdenoise.ops.depthwise import filter_channels
 from torchdenoise.ops.detail import diagonal_detail
 from torchdenoise.ops.neighbours import neighbours, window_median
+from torchdenoise.ops.warping import warp
 from torchdenoise.ops.windows import window_mean, window_moments
 
 
@@ -70,3 +72,25 @@ def test_fourier_filters(x):
         filtered(x, transfer_function(psf, x)), scipy.ndimage.convolve(x, psf, mode="wrap"), 1e-10
     )
     close(filtered(x, laplacian(x))[0, 0], -scipy.ndimage.laplace(x[0, 0], mode="wrap"), 1e-10)
+
+
+def test_warping_equals_grid_sample(both_forms):
+    x, flow = torch.randn(2, 3, 9, 11).double(), 6 * torch.randn(2, 2, 9, 11).double()
+    places = (flow + torch.tensor(np.indices((9, 11))) + 0.5).movedim(1, -1) / torch.tensor([9, 11])
+    expected = torch.nn.functional.grid_sample(
+        x, 2 * places.flip(-1) - 1, "bicubic", "border", False
+    )
+    close(warp(x, flow), expected, 1e-10)
+
+
+def test_a_filter_for_each_channel(x):
+    taps, bias = torch.randn(2, 27).double(), torch.randn(2).double()
+    for dilation in (1, 2):
+        spread = np.zeros((2, *[2 * dilation + 1] * 3))
+        spread[:, ::dilation, ::dilation, ::dilation] = taps.reshape(2, 3, 3, 3)
+        expected = [scipy.ndimage.correlate(x[0, c], spread[c], mode="constant") for c in (0, 1)]
+        close(
+            filter_channels(x, taps, bias, dilation)[0] - bias[:, None, None, None],
+            np.stack(expected),
+            1e-10,
+        )

@@ -2,6 +2,8 @@
 
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +22,28 @@ def restored_pages(
     restorer: Restorer, dtype: str | None, source: Path, pages: Iterator[Page]
 ) -> Iterator[Page]:
     """The pages, in their order, each as soon as it is done."""
-    volumes: dict[int, _Volume] | None = None if restorer.module.spatial_dims == 3 else {}
-    waiting: deque[tuple[Page, _Volume]] = deque()
-    for page in pages:
-        if dtype is not None:
-            page.convert(dtype)
-        if volumes is None:
-            found = [_Volume(indices) for indices in volumes_in(source, page.notes.append)]
-            volumes = {index: volume for volume in found for index in volume.indices}
+    pages = map(partial(_converted, dtype), pages)
+    if restorer.module.spatial_dims == 3:
+        return _in_volumes(restorer, source, pages)
+    return map(partial(_alone, restorer), pages)
+
+
+def _converted(dtype: str | None, page: Page) -> Page:
+    if dtype is not None:
+        page.convert(dtype)
+    return page
+
+
+def _alone(restorer: Restorer, page: Page) -> Page:
+    store(page, restorer(page.colours, page))
+    return page
+
+
+def _in_volumes(restorer: Restorer, source: Path, pages: Iterator[Page]) -> Iterator[Page]:
+    first, waiting = next(pages), deque[tuple[Page, _Volume]]()
+    found = map(_Volume, volumes_in(source, first.notes.append))
+    volumes = {index: volume for volume in found for index in volume.indices}
+    for page in chain([first], pages):
         volume = volumes.get(page.index) or _Volume([page.index])
         volume.add(page, restorer)
         waiting.append((page, volume))
@@ -47,10 +63,6 @@ class _Volume:
         self.slabs: deque[Tile] = deque()
 
     def add(self, page: Page, restorer: Restorer) -> None:
-        if restorer.module.spatial_dims == 2:
-            store(page, restorer(page.colours, page))
-            self.done.add(page.index)
-            return
         if not self.slabs:
             self.slabs += _slabs(len(self.indices), page.colours.size, untiled(restorer.module))
         self.pages[page.index], self.colours[page.index] = page, page.colours.copy()

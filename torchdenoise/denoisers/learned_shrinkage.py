@@ -21,6 +21,7 @@ from ..noise.estimate import ESTIMATE_HALO
 from ..noise.profile import SCALES
 from ..ops.axes import Sides, per_axis, spatial_axes
 from ..ops.borders import corner
+from ..ops.guarded import nonzero
 from .learned import merging
 from .learned.cascade import Cascade, VolumeCascade, chroma_cascade, luminance_cascade
 
@@ -110,14 +111,14 @@ class LearnedShrinkage(Denoiser):
 
         def first_estimate(tile: Tile) -> Tensor:
             kept, told = tile.keep[0], _told(self._view_on(tile, x, overall))
-            noise = self._along_motion(*told, kept)
-            return F.pad(noise, (0, 0, 0, 0, kept.start, told[0].shape[2] - kept.stop))
+            found = self._along_motion(*told, kept)
+            return F.pad(found, (0, 0, 0, 0, kept.start, told[0].shape[2] - kept.stop))
 
-        start = in_tiles(first_estimate, self._slabs(x))
+        first = in_tiles(first_estimate, self._slabs(x))
 
         def refined(tile: Tile) -> Tensor:
             view = self._view_on(tile, x, overall)
-            return from_batch(self._restore(view, {0: {"start": tile.of(start)}}), tile.of(x))
+            return from_batch(self._restore(view, {0: {"first": tile.of(first)}}), tile.of(x))
 
         return in_tiles(refined, layout)
 
@@ -134,16 +135,21 @@ class LearnedShrinkage(Denoiser):
         if level.dims == 2:
             return self._within_slices(*_told(view))
         if level.values.shape[2] == 1:
-            return known["start"].clone()
-        return _noise_in(self.volume, *_told(view), known["start"])
+            return known["first"][:, ::2].clone()
+        return _noise_in(self.volume, *_told(view), known["first"])
 
     def _along_motion(self, x: Tensor, variance: Tensor, spectrum: Tensor, kept: slice) -> Tensor:
-        """The noise in some slices of volumes, each first merged with its neighbours."""
+        """The noise in some slices of volumes, each first merged with its neighbours.
+
+        Each channel is followed by the share of its noise's variance that the merging left.
+        """
         mean, left = x, variance
         if x.shape[2] > 1:
             mean, left = merging.merged(x, variance, spectrum, self._mixes_channels(x))
         told = mean[:, :, kept], of_slices(kept, left), of_slices(kept, spectrum)
-        return (x - mean)[:, :, kept] + by_slice(self._within_slices, *told)
+        noise = (x - mean)[:, :, kept] + by_slice(self._within_slices, *told)
+        share = of_slices(kept, left / nonzero(variance)).expand_as(noise)
+        return torch.stack([noise, share], 2).flatten(1, 2)
 
     def _within_slices(self, x: Tensor, variance: Tensor, spectrum: Tensor) -> Tensor:
         if not self._mixes_channels(x):
@@ -173,6 +179,6 @@ def _noise_in(
 ) -> Tensor:
     """Run a cascade on each channel of `(N, C, ...)` images."""
     planes, variances = (value.flatten(0, 1)[:, None] for value in (x, variance))
-    guides = None if guide is None else guide.flatten(0, 1)[:, None]
+    guides = None if guide is None else guide.reshape(planes.shape[0], -1, *x.shape[2:])
     noise = in_groups(cascade, planes, variances, spectrum.flatten(0, 1), guides, most=_GROUP)
     return noise.reshape(x.shape) * variance.detach().sign()

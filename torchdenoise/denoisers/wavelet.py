@@ -35,7 +35,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
         rule_halo: How many coefficients each way the rule looks, besides a parent; 0 if it takes
             each on its own. None is the whole band, and cannot be tiled.
 
-    >>> import torchdenoise as td
+    >>> import torch, torchdenoise as td
     >>> class Clip(td.WaveletDenoiser):
     ...     rule_halo = 0
     ...

@@ -118,13 +118,13 @@ def _denoised(auto: AutoDenoiser, stack: Any, images: Any, color: str) -> Any:
     grids, halos = scales * per_axis(auto.grid, dims), np.array(auto._halo_for(channels))
     halos = -(-(scales * auto.halo if color == "mosaic" else halos) // grids) * grids
     chunks = list(map(_aligned, stack.chunks[-dims:], halos.tolist(), grids.tolist()))
-    halos = [int(halo) * (len(own) > 1) for halo, own in zip(halos, chunks, strict=True)]
+    depths = [int(halo) * (len(own) > 1) for halo, own in zip(halos, chunks, strict=True)]
     # Bound to the measurement, so that no chunk waits in memory for that to end.
     return da.map_overlap(
-        _Chunks(auto, [[0, *accumulate(own)] for own in chunks], halos),
+        _Chunks(auto, [[0, *accumulate(own)] for own in chunks], depths),
         bind(stack, images).rechunk((*leading, channels, *chunks)),
         images.rechunk((*leading, *[1] * (1 + dims))),
-        depth=[dict(enumerate(halos, stack.ndim - dims)), 0],
+        depth=[dict(enumerate(depths, stack.ndim - dims)), 0],
         boundary="none",
         align_arrays=False,
         allow_rechunk=False,

@@ -18,7 +18,8 @@ def make_transform(
     transform: str, wavelet: str | None, levels: int | None, border: str, spatial_dims: int = 2
 ) -> Transform:
     """A transform by name. Without a wavelet or levels, it takes those that suit it."""
-    levels = _USUAL_LEVELS[two_or_three(spatial_dims)] if levels is None else levels
+    two_or_three(spatial_dims)
+    levels = _USUAL_LEVELS[spatial_dims] if levels is None else levels
     if choice("transform", transform, [*_SEPARABLE, "dtcwt"]) == "dtcwt":
         only_planes(spatial_dims, "transform='dtcwt'", "its six directions lie in a plane")
         return DTCWT("near_sym_b" if wavelet is None else wavelet, levels, border)

@@ -15,9 +15,9 @@ Shape = tuple[int, int, int]
 def draw_volume(chance: Chance, photographs: Photographs, shape: Shape, colour: bool) -> np.ndarray:
     """`(D, H, W, 3)` if `colour`, or else with one channel or three. H must equal W."""
     volume = _one_scene(chance, photographs, shape, colour)
-    if chance.odds(0.12):  # A cut, or a few frames of something else.
+    if chance.odds(0.15):  # A cut, or a few frames of something else.
         start = chance.integers(1, shape[0])
-        stop = start + chance.integers(1, 4) if chance.odds(0.3) else None
+        stop = start + chance.pick({1: 3, 2: 1, 3: 1}) if chance.odds(0.5) else None
         other = _one_scene(chance, photographs, shape, colour)
         volume, other = (v.copy() for v in np.broadcast_arrays(volume, other))
         volume[start:stop] = other[start:stop]
@@ -70,6 +70,8 @@ def _motion(chance: Chance, shape: Shape, speed: float) -> np.ndarray:
     ways += [[sway * chance.smooth(size, cell) for _ in range(2)] for _ in range(2)]
     changes = ndimage.gaussian_filter1d(chance.white(depth, 6), chance.between(0.4, 3), 0)
     velocity = chance.uniform() * chance.white(6) + chance.uniform() * changes / changes.std()
+    if chance.odds(0.35):  # Jolts.
+        velocity *= chance.lognormal(0, 1, (depth, 1))
     path = speed * velocity.cumsum(0)
     return (grid + np.tensordot(path - path[depth // 2], np.array(ways), 1)).astype(np.float32)
 

@@ -11,6 +11,7 @@ from ...ops.blocks import block_mean, enlarged
 from ...ops.borders import corner, extend, fill_grid, last_axes, surround
 from ...ops.geometry import Size
 from ...ops.guarded import nonzero
+from ...ops.windows import window_mean
 from .stage import Scene, Stage
 
 
@@ -94,11 +95,12 @@ class Cascade(nn.Module):
 
 
 class VolumeCascade(Cascade):
-    """Improves on `start`, a first estimate of the noise in `(N, 1, D, H, W)` volumes.
+    """Improves on a `first` estimate of the noise in `(N, 1, D, H, W)` volumes.
 
-    That already reaches far within a slice, so the scales grow only in depth. A scale's first stage
-    has the noisy volume as its guide, which shows it what `start` lost. The last state says how
-    much of the change to keep, which is none where the slices have nothing in common.
+    That has a second channel: the share of the noise's variance that merging had left. It already
+    reaches far within a slice, so the scales grow only in depth. A scale's first stage has the
+    noisy volume as its guide, which shows it what the estimate lost. How much of the change is kept
+    depends on the last state, on that share, and on the change's size and fit to the data.
     """
 
     step = (2, 1, 1)
@@ -106,6 +108,7 @@ class VolumeCascade(Cascade):
     def __init__(self) -> None:
         super().__init__(3, 40, (4, 1), guided=True)
         self.trust = nn.Parameter(torch.zeros(1, self.width + 1))
+        self.checks = nn.Parameter(torch.zeros(1, 3))
 
     def _stage(self, size: int, index: int, guided: bool) -> Stage:
         return super()._stage(size, index, index == 0)
@@ -122,13 +125,21 @@ class VolumeCascade(Cascade):
         return spectra
 
     def forward(
-        self, noisy: Tensor, variance: Tensor, spectrum: Tensor, start: Any = None
+        self, noisy: Tensor, variance: Tensor, spectrum: Tensor, first: Any = None
     ) -> Tensor:
+        (start, left), size = first.split(1, 1), tuple(noisy.shape[2:])
         noise, state = self._refined(noisy, variance, spectrum, noisy, start)
-        weights, size = self.trust.to(state), tuple(noisy.shape[2:])
-        trust = (weights[:, :-1] @ state.flatten(2) + weights[0, -1]).sigmoid()
-        trust = enlarged(trust.unflatten(2, state.shape[2:]), (2, 2, 2), smooth=True)
-        return start.lerp(corner(noise, size), corner(trust[..., 1:, 1:, 1:], size))
+        by_state, by_change = self.trust.to(state), self.checks.to(state)[0]
+        trust = (by_state[:, :-1] @ state.flatten(2) + by_state[0, -1]).unflatten(
+            2, state.shape[2:]
+        )
+        trust = corner(enlarged(trust, (2, 2, 2), smooth=True)[..., 1:, 1:, 1:], size)
+        change = corner(noise, size) - start
+        energy, fit = (window_mean(change * v / nonzero(variance), 7) for v in (change, start))
+        signs = (energy + 0.01).log() + 3, fit * (energy + 0.01).rsqrt(), left
+        for sign, weight in zip(signs, by_change, strict=True):
+            trust = trust.addcmul(sign, weight)
+        return start.addcmul(trust.sigmoid(), change)
 
 
 def luminance_cascade() -> Cascade:

@@ -10,8 +10,8 @@ from ...ops.warping import warp
 from ...ops.windows import window_mean
 from .motion import GRID, followed_by, half_size_flow, twice, undone
 
-HALO = 3, 32, 32  # The slices each way; and about how far the motion's estimate looks.
-_WINDOW = 15
+HALO = 3, 48, 48  # The slices each way; and about how far the motion and the weights look.
+_WINDOW, _WIDE_WINDOW = 15, 51
 _TOLERANCE, _STRICTNESS = 1.1, 3.0  # Of a mismatch, in units of what noise alone would give.
 
 
@@ -48,9 +48,13 @@ def merged(x: Tensor, variance: Tensor, spectrum: Tensor, colour: bool) -> tuple
             (late, early, back, (apart, 0)),
         ):
             difference = warp(x[other], twice(flow)) - x[own]
-            weight = _agreement(difference, coarse[own] + coarse[other]) * fresh
-            weight = weight * (2 * variance[own] / pair)
-            sums = weight * difference, weight, weight.square() * variance[other]
+            expected = coarse[own] + coarse[other]
+            weight = _agreement(difference, expected) * fresh * (2 * variance[own] / pair)
+            sums = (
+                weight * _without_flicker(difference, expected),
+                weight,
+                weight.square() * variance[other],
+            )
             more = [F.pad(values, (0, 0, 0, 0, 0, 0, *ends)) for values in sums]
             change, total, left = change + more[0], total + more[1], left + more[2]
 
@@ -66,7 +70,16 @@ def _agreement(difference: Tensor, variance: Tensor) -> Tensor:
     expected = variance / 9
     excess = (energy - _TOLERANCE * expected).relu()
     agreement = (expected / nonzero(expected + _STRICTNESS * excess)).square()
+    # Unrelated pictures agree here and there by chance.
+    agreement = agreement * ((window_mean(agreement, _WIDE_WINDOW) - 0.25) / 0.2).clamp(0.0, 1.0)
     return torch.cat([agreement[:, :1], agreement[:, :1] * agreement[:, 1:]], 1)
+
+
+def _without_flicker(difference: Tensor, variance: Tensor) -> Tensor:
+    """Less its local mean, where that is well beyond the noise."""
+    mean = window_mean(difference, _WINDOW)
+    share = mean.square() / nonzero(mean.square() + 8 / _WINDOW**2 * variance)
+    return difference - mean * share.square()
 
 
 def _independence(difference: Tensor, variance: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The motion between noisy slices (Lucas and Kanade 1981), as far as noise cannot explain it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ _LEAST_EVIDENCE = 10.0  # A χ². Without it, still ground would be moved to fit
 
 def half_size_flow(first: Tensor, second: Tensor, variance: Tensor) -> Tensor:
     """Where each pixel of the `first` `(N, 1, H, W)` planes is in the `second`, both halved."""
-    flow = None
+    flow: Any = None
     for factor, rounds in _ROUNDS.items():
         a, b = (window_mean(block_mean(x, (factor, factor)), 3) for x in (first, second))
         noise = variance if max(variance.shape[2:]) == 1 else block_mean(variance, (factor, factor))
