@@ -19,7 +19,7 @@ from torchdenoise.compose.tiled import obstacle_to_tiling
 from torchdenoise.denoisers import learned_shrinkage
 from torchdenoise.denoisers.learned.bands import band_energies, shrink_bands
 from torchdenoise.denoisers.learned.merging import merged
-from torchdenoise.denoisers.learned.motion import half_size_flow
+from torchdenoise.denoisers.learned.motion import flows_between
 
 volumes = pytest.mark.parametrize(
     "make",
@@ -140,8 +140,8 @@ def pan(frames, speed):
 def test_the_motion_between_noisy_frames_is_found_and_merging_knows_what_noise_is_left():
     clean = torch.stack([photograph(96, 200, "ascent")[k:, 2 * k :][:80, :96] for k in range(7)])
     x, variance = td.add_noise(clean, 0.05, seed=0), torch.full((1, 1, 1, 1, 1), 0.05**2)
-    flow = 2 * half_size_flow(x[:1, None], x[1:2, None], variance[0])
-    close(flow.flatten(2).median(2).values[0], [-1, -2], 0.3)
+    there, back = flows_between(x[:, None, None], variance.expand(7, -1, -1, -1, -1), 2)[1]
+    close(torch.stack([there[0, 0], -back[0, 0]]).flatten(2).median(2).values, [[-2, -4]] * 2, 0.5)
     mean, left = merged(x[None, None], variance, torch.ones(1, 1, 1, 4, 1), False)
     assert 0.9 < ((mean[0, 0] - clean).square() / left).mean() < 1.6 and left.mean() < variance / 3
     repeated = x[:1].expand_as(x)[None, None]

@@ -12,16 +12,17 @@ SHARPNESS = 0.75
 @recomputed
 @primitive()
 def warp(x: Tensor, flow: Tensor) -> Tensor:
-    """`(N, C, H, W)` images, read as far down and across from each pixel as `(N, 2, H, W)` says.
+    """`(..., C, H, W)` images, read as far down and across from each pixel as `flow` says.
 
     Past the borders the last pixel repeats. This is `grid_sample`, which has neither a second
     derivative nor a deterministic first one, and rounds the places by the image's size.
     """
+    shape, x, flow = x.shape, x.flatten(0, -4), flow.flatten(0, -4)
     (rows, down), (columns, across) = _taps(flow[:, :1], -2), _taps(flow[:, 1:], -1)
     places = (rows[:, :, None] * x.shape[-1] + columns[:, None]).flatten(1)
     values = x.flatten(2).gather(2, places[:, None].expand(-1, x.shape[1], -1))
     values = values.unflatten(2, (4, 4, *x.shape[2:]))
-    return ((values * across[:, None, None]).sum(3) * down[:, None]).sum(2)
+    return ((values * across[:, None, None]).sum(3) * down[:, None]).sum(2).reshape(shape)
 
 
 def _taps(shift: Tensor, dim: int) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from .warping import SHARPNESS
 def warp(x: Tensor, flow: Tensor) -> Tensor:
     result = empty(x, x.shape)
     arguments = planes(x, 3), planes(flow, 3), planes(result, 3)
-    launch(_warp, len(x) * x.shape[2], 4 * x.numel(), *arguments)
+    launch(_warp, len(arguments[0]) * x.shape[-2], 4 * x.numel(), *arguments)
     return result
 
 

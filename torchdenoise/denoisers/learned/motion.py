@@ -18,13 +18,25 @@ _RIDGE = 0.1  # In units of the noise's variance.
 _LEAST_EVIDENCE = 10.0  # A χ². Without it, still ground would be moved to fit its noise.
 
 
-def half_size_flow(first: Tensor, second: Tensor, variance: Tensor) -> Tensor:
+def flows_between(x: Tensor, variance: Tensor, most: int) -> list[tuple[Tensor, Tensor]]:
+    """For `(D, N, 1, H, W)` slices from 1 to `most` apart, the flow there and back."""
+    pairs = x[:-1], x[1:], (variance[:-1] + variance[1:]) / 2
+    step = _half_size_flow(*[v.flatten(0, 1) for v in pairs]).unflatten(0, pairs[0].shape[:2])
+    step_back = -warp(step, -step)
+    flows = [(step, step_back)]
+    for apart in range(1, min(most, x.shape[0] - 1)):
+        there, back = flows[-1][0][:-1], flows[-1][1][1:]
+        flows.append((there + warp(step[apart:], there), back + warp(step_back[:-apart], back)))
+    return [(_twice(there), _twice(back)) for there, back in flows]
+
+
+def _half_size_flow(first: Tensor, second: Tensor, variance: Tensor) -> Tensor:
     """Where each pixel of the `first` `(N, 1, H, W)` planes is in the `second`, both halved."""
     flow: Any = None
     for factor, rounds in _ROUNDS.items():
         a, b = (window_mean(block_mean(x, (factor, factor)), 3) for x in (first, second))
         noise = variance if max(variance.shape[2:]) == 1 else block_mean(variance, (factor, factor))
-        start = torch.zeros_like(a).repeat(1, 2, 1, 1) if flow is None else twice(flow)
+        start = torch.zeros_like(a).repeat(1, 2, 1, 1) if flow is None else _twice(flow)
         change = torch.zeros_like(start)
         for _ in range(rounds):
             change = _change(a, warp(b, start + change), change, noise / factor**2)
@@ -32,16 +44,9 @@ def half_size_flow(first: Tensor, second: Tensor, variance: Tensor) -> Tensor:
     return flow
 
 
-def twice(flow: Tensor) -> Tensor:
-    return 2 * enlarged(flow, (2, 2), smooth=True)
-
-
-def followed_by(first: Tensor, second: Tensor) -> Tensor:
-    return first + warp(second, first)
-
-
-def undone(flow: Tensor) -> Tensor:
-    return -warp(flow, -flow)
+def _twice(flow: Tensor) -> Tensor:
+    planes = enlarged(flow.flatten(0, -4), (2, 2), smooth=True)
+    return 2 * planes.reshape(*flow.shape[:-2], *planes.shape[-2:])
 
 
 def _change(a: Tensor, b: Tensor, so_far: Tensor, noise: Tensor) -> Tensor:

@@ -55,6 +55,9 @@ def _series_in(path: Path) -> Iterator[_Series]:
     elif kind == "tiff":
         # Without these, tifffile would open the other files of a data set.
         alone: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False, "_multifile": False}
+        with path.open("rb") as start:
+            if b"+" not in start.read(4):  # Of an old ScanImage file, it would lose the last page.
+                alone["is_scanimage"] = False
         with tifffile.TiffFile(path, is_lsm=False, **alone) as file:
             stored: list[Any] = [file.pages.get(i, aspage=True) for i in range(len(file.pages))]
             aside = {number for own in pictures_of(stored).values() for number, _ in own}
