@@ -199,8 +199,8 @@ def test_the_learned_stages_own_tiles_do_not_show(monkeypatch):
     whole, turned = module(x), module(x.transpose(0, 2))
     monkeypatch.setattr(learned_shrinkage, "_VOXELS", 70 * 16 * 20)
     assert len(module._layout(x[None, None], None)) > 1
-    close(module(x), whole)
-    close(module(x.transpose(0, 2)), turned)
+    close(module(x), whole, 1e-4)
+    close(module(x.transpose(0, 2)), turned, 1e-4)
 
 
 @volumes

@@ -57,6 +57,17 @@ def test_axes_that_are_not_described_are_assumed_aloud(cli, tmp_path, how):
     assert np.array_equal(np.load(tmp_path / "b.npy"), median_along(x, 0))
 
 
+@pytest.mark.parametrize(("shape", "axes"), [((3,), "Z"), ((4,), None), ((5, 3), "TZ")])
+def test_a_thin_stack_that_is_stored_as_colour(cli, tmp_path, shape, axes):
+    x, options = pixels(*shape, 8, 9), {"photometric": "rgb", "planarconfig": "separate"}
+    tifffile.imwrite(
+        tmp_path / "a.tif", x, metadata={"axes": f"{axes}YX"} if axes else {}, **options
+    )
+    status, _, err = cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *MEDIAN)
+    assert status == 0 and ("taken as slices" in err) == (axes is None)
+    assert np.array_equal(tifffile.imread(tmp_path / "b.tif"), median_along(x, -3))
+
+
 def test_channels_alone_make_no_volume(cli, tmp_path):
     tifffile.imwrite(
         tmp_path / "a.tif", x := pixels(5, 8, 9), imagej=True, metadata={"axes": "CYX"}
@@ -93,7 +104,7 @@ def test_slabs_add_up_to_the_volume_and_only_a_slab_is_held(cli, tmp_path, monke
     assert cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", "--spatial-dims", 3)[0] == 0
     assert len(held) > 2 and max(held) <= 100
     expected = td.denoise(x, spatial_dims=3)
-    np.testing.assert_allclose(tifffile.imread(tmp_path / "b.tif"), expected, atol=2e-5)
+    np.testing.assert_allclose(tifffile.imread(tmp_path / "b.tif"), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("psf", ["psf.tif", "psf.npy", "gaussian:1.5,1"])

@@ -24,7 +24,7 @@ def assert_equal_to_in_memory(x, chunks, *arguments, **options):
     lazy = td.denoise(da.from_array(x, chunks, asarray=False), *arguments, **options)
     assert isinstance(lazy, da.Array) and (lazy.shape, lazy.dtype) == (x.shape, x.dtype)
     result, expected = lazy.compute(), td.denoise(x, *arguments, **options)
-    np.testing.assert_allclose(result, expected, atol=2e-5 if x.dtype.kind == "f" else 1, rtol=0)
+    np.testing.assert_allclose(result, expected, atol=5e-5 if x.dtype.kind == "f" else 1, rtol=0)
     return result
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.tiles import Tile, tiles
 from ..io.formats import Page
-from ..io.formats.volumes import volumes_in
+from ..io.formats.volumes import planes_are_slices, volumes_in
 from ..ops.axes import per_axis
 from .restore import Restorer, store, untiled
 
@@ -23,9 +23,13 @@ def restored_pages(
 ) -> Iterator[Page]:
     """The pages, in their order, each as soon as it is done."""
     pages = map(partial(_converted, dtype), pages)
-    if restorer.module.spatial_dims == 3:
-        return _in_volumes(restorer, source, pages)
-    return map(partial(_alone, restorer), pages)
+    if restorer.module.spatial_dims == 2:
+        return map(partial(_alone, restorer), pages)
+    first = next(pages)
+    pages, tell = chain([first], pages), first.notes.append
+    if planes_are_slices(source, tell):
+        return map(partial(_across_planes, restorer), pages)
+    return _in_volumes(restorer, volumes_in(source, tell), pages)
 
 
 def _converted(dtype: str | None, page: Page) -> Page:
@@ -39,11 +43,18 @@ def _alone(restorer: Restorer, page: Page) -> Page:
     return page
 
 
-def _in_volumes(restorer: Restorer, source: Path, pages: Iterator[Page]) -> Iterator[Page]:
-    first, waiting = next(pages), deque[tuple[Page, _Volume]]()
-    found = map(_Volume, volumes_in(source, first.notes.append))
-    volumes = {index: volume for volume in found for index in volume.indices}
-    for page in chain([first], pages):
+def _across_planes(restorer: Restorer, page: Page) -> Page:
+    result = restorer(np.moveaxis(page.colours, -1, 0)[..., None], page)
+    store(page, np.moveaxis(result[..., 0], 0, -1))
+    return page
+
+
+def _in_volumes(
+    restorer: Restorer, found: list[list[int]], pages: Iterator[Page]
+) -> Iterator[Page]:
+    volumes = {index: volume for volume in map(_Volume, found) for index in volume.indices}
+    waiting = deque[tuple[Page, _Volume]]()
+    for page in pages:
         volume = volumes.get(page.index) or _Volume([page.index])
         volume.add(page, restorer)
         waiting.append((page, volume))

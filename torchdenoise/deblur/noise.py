@@ -30,7 +30,7 @@ def noise_spectrum(profile: NoiseProfile, like: Tensor) -> Tensor:
     """
     bands = profile.band_spectrum
     bands = bands if like.ndim == 4 else bands.mean(2, keepdim=True)
-    lh, hl, hh = bands.expand(*bands.shape[:-1], 3).unbind(-1)
+    lh, hl, hh = bands.expand([-1] * (like.ndim - 1) + [3]).unbind(-1)
     octave = torch.arange(SCALES, device=like.device)
     # A band holds the frequencies whose higher octave, down or across, is its scale.
     table = torch.where(octave[:, None] < octave, lh[..., None], hl[..., None, :])

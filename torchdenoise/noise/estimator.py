@@ -73,7 +73,7 @@ class NoiseEstimator(NoiseNetworks):
         by_block = curve @ nearness(blocks.brightness.flatten(1)).mT
         in_blocks = place.repeat_interleave(2, -2).repeat_interleave(2, -1).flatten(2)
         over_curve = (by_block * in_blocks).mean(-1, keepdim=True)
-        ends = torch.stack(x.flatten(1).aminmax(dim=1), 1)[:, None]
+        ends = torch.stack([x.flatten(1).amin(1), x.flatten(1).amax(1)], 1)[:, None]
         level = (blocks.level * over_place)[..., 0] * over_curve * ends.diff().sign()
         scales = bands.mean(-1)
         beyond = torch.stack([ends[..., 0] - torch.inf, ends[..., 1] + torch.inf], -1)

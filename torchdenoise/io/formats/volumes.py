@@ -47,6 +47,19 @@ def volumes_in(path: Path, tell: Callable[[str], object]) -> list[list[int]]:
     return volumes
 
 
+def planes_are_slices(path: Path, tell: Callable[[str], object]) -> bool:
+    """Whether a page's channels are a volume, as tifffile stores one of three or four slices."""
+    if format_inside(path).name != "tiff":
+        return False
+    with tifffile.TiffFile(path, is_ome=False, is_scanimage=False) as file:
+        if not file.shaped_metadata or file.pages.first.axes != "SYX":
+            return False
+        axes, is_alone = file.shaped_metadata[0].get("axes", ""), len(file.pages) == 1
+    if is_alone and not axes:
+        tell("it does not say what its planes are; they are taken as slices in depth")
+    return axes[-3:-2] == ("Z" if "Z" in axes else "T") or (is_alone and not axes)
+
+
 def _series_in(path: Path) -> Iterator[_Series]:
     kind = format_inside(path).name
     if kind == "npy":
