@@ -203,6 +203,16 @@ def test_the_learned_stages_own_tiles_do_not_show(monkeypatch):
     close(module(x.transpose(0, 2)), turned, 1e-4)
 
 
+def test_tiles_within_slices_do_not_show_in_a_moving_picture(monkeypatch):
+    clean = torch.stack(
+        [photograph(32, 512, "ascent").repeat(1, 2)[:, k:][:, :800] for k in range(4)]
+    )
+    x, module = td.add_noise(clean, 0.1, seed=0), td.LearnedShrinkage(spatial_dims=3)
+    whole = module(x)
+    monkeypatch.setattr(learned_shrinkage, "_SLICE_TILE", 400)
+    close(module(x), whole, 1e-4)
+
+
 @volumes
 def test_tiles_give_the_whole_result_and_a_file_the_same_module(make, tmp_path):
     module, x = make(), td.add_noise(solids(70, 20, 50), 0.05, seed=0)

@@ -28,11 +28,8 @@ from .learned.cascade import Cascade, VolumeCascade, chroma_cascade, luminance_c
 FOLDER = Path(__file__).with_name("learned")
 _GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
 _SLICE_TILE, _VOXELS = 1024, 2**22  # The most at a time within slices, and across them.
-_ACROSS_HALO = (
-    20,
-    16,
-    16,
-)  # The stages look further, but what lies there counts for next to nothing.
+# The stages look further, but what lies there counts for next to nothing.
+_ACROSS_HALO = 20, 16, 16
 
 
 class LearnedShrinkage(Denoiser):
@@ -40,8 +37,9 @@ class LearnedShrinkage(Denoiser):
 
     Six stages over three scales denoise grey or luminance; six smaller ones denoise chroma, guided
     by the denoised luminance. One set of 48,804 parameters, fitted on the Kodak images and
-    generated ones, serves every σ, and the noise of real devices too. With `spatial_dims=3`, five
-    more stages then improve each channel across slices, as far as those have anything in common.
+    generated ones, serves every σ, and the noise of real devices too. With `spatial_dims=3`, each
+    slice is first merged with its neighbours along their motion, and five more stages improve the
+    result across slices; both only as far as the slices agree.
 
     Learnable: `sigma`, and `filters`, which stands for all the parameters of the stages.
 
@@ -85,11 +83,8 @@ class LearnedShrinkage(Denoiser):
 
     @property
     def grid(self) -> Sides:
-        return (
-            self.chroma.grid
-            if self.spatial_dims == 2
-            else (self.volume.grid, *[self.chroma.grid] * 2)
-        )
+        within = self.chroma.grid
+        return within if self.spatial_dims == 2 else (self.volume.grid, within, within)
 
     def _slice_halo(self, channels: int) -> int:
         return self.luminance.reach + self.chroma.reach * (channels == 3)

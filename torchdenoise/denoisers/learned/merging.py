@@ -10,7 +10,7 @@ from ...ops.warping import warp
 from ...ops.windows import window_mean
 from .motion import GRID, flows_between
 
-HALO = 3, 48, 48  # The slices each way; and about how far the motion and the weights look.
+HALO = 3, 96, 96  # The slices each way; and about how far the motion and the weights look.
 _WINDOW, _WIDE_WINDOW = 15, 51
 _TOLERANCE, _STRICTNESS = 1.1, 3.0  # Of a mismatch, in units of what noise alone would give.
 

@@ -12,10 +12,10 @@ from ...ops.warping import warp
 from ...ops.windows import window_mean
 
 GRID = 4
-_ROUNDS = {4: 1, 2: 2}  # By how many times the slices are reduced.
-_WINDOW = 9
-_RIDGE = 0.1  # In units of the noise's variance.
-_LEAST_EVIDENCE = 10.0  # A χ². Without it, still ground would be moved to fit its noise.
+# By how many times the slices are reduced: the window, and the rounds, of each correction.
+_CORRECTIONS = {4: [(17, 2)], 2: [(25, 1), (9, 1)]}
+_RIDGE = 0.02  # In units of the noise's variance.
+_LEAST_EVIDENCE = 8.0  # A χ². Without it, still ground would be moved to fit its noise.
 
 
 def flows_between(x: Tensor, variance: Tensor, most: int) -> list[tuple[Tensor, Tensor]]:
@@ -33,14 +33,15 @@ def flows_between(x: Tensor, variance: Tensor, most: int) -> list[tuple[Tensor, 
 def _half_size_flow(first: Tensor, second: Tensor, variance: Tensor) -> Tensor:
     """Where each pixel of the `first` `(N, 1, H, W)` planes is in the `second`, both halved."""
     flow: Any = None
-    for factor, rounds in _ROUNDS.items():
+    for factor, corrections in _CORRECTIONS.items():
         a, b = (window_mean(block_mean(x, (factor, factor)), 3) for x in (first, second))
         noise = variance if max(variance.shape[2:]) == 1 else block_mean(variance, (factor, factor))
-        start = torch.zeros_like(a).repeat(1, 2, 1, 1) if flow is None else _twice(flow)
-        change = torch.zeros_like(start)
-        for _ in range(rounds):
-            change = _change(a, warp(b, start + change), change, noise / factor**2)
-        flow = start + change
+        flow = torch.zeros_like(a).repeat(1, 2, 1, 1) if flow is None else _twice(flow)
+        for window, rounds in corrections:
+            change = torch.zeros_like(flow)
+            for _ in range(rounds):
+                change = _change(a, warp(b, flow + change), change, noise / factor**2, window)
+            flow = flow + change
     return flow
 
 
@@ -49,7 +50,7 @@ def _twice(flow: Tensor) -> Tensor:
     return 2 * planes.reshape(*flow.shape[:-2], *planes.shape[-2:])
 
 
-def _change(a: Tensor, b: Tensor, so_far: Tensor, noise: Tensor) -> Tensor:
+def _change(a: Tensor, b: Tensor, so_far: Tensor, noise: Tensor, window: int) -> Tensor:
     """The displacement that fits best around each pixel, of which `b` has had that `so_far`."""
     both = surround(a + b, 1) / 4
     down = both[..., 2:, 1:-1] - both[..., :-2, 1:-1]
@@ -57,7 +58,7 @@ def _change(a: Tensor, b: Tensor, so_far: Tensor, noise: Tensor) -> Tensor:
     misfit = (a - b).addcmul(down, so_far[:, :1]).addcmul(across, so_far[:, 1:])
     terms = torch.cat([down, across, misfit], 1)
     products = torch.cat([terms * terms, terms * terms.roll(-1, 1)], 1)
-    moments = window_mean(window_mean(products, _WINDOW), _WINDOW)
+    moments = window_mean(window_mean(products, window), window)
     # The misfit's share bounds the step where the slices have nothing in common.
     ridge = _RIDGE * (noise + 0.1 * moments[:, 2:3]) + 1e-3 * moments[:, :2].sum(1, True)
     unit = nonzero(moments[:, :2].sum(1, True) + ridge)
@@ -69,5 +70,5 @@ def _change(a: Tensor, b: Tensor, so_far: Tensor, noise: Tensor) -> Tensor:
         (yy * x_misfit - xy * y_misfit) / determinant,
     )
     explained = (dy * y_misfit + dx * x_misfit).square()
-    needed = (_LEAST_EVIDENCE / _WINDOW**2 * noise / unit).square()
+    needed = (_LEAST_EVIDENCE / window**2 * noise / unit).square()
     return torch.cat([dy, dx], 1) * (explained / nonzero(explained + needed))
