@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 import zarr
+from dask.callbacks import Callback
 
 import torchdenoise as td
 from tests.support import ROOT, noisy, photograph, solids
@@ -74,9 +75,24 @@ def test_a_volume():
 
 def test_a_computed_array_is_denoised_as_its_values_are():
     lazy = 0.5 + 0.1 * da.random.default_rng(0).standard_normal((2, 16, 500), chunks=(1, 8, 90))
-    for source in (lazy, lazy.persist()):
+    for source in (lazy, lazy.persist(), lazy[::-1].rechunk(70)[::-1]):
         part = td.denoise(source)[:, :, 300:].compute()
         np.testing.assert_allclose(part, td.denoise(lazy.compute())[:, :, 300:], atol=2e-5)
+
+
+def test_what_is_held_at_once_does_not_grow_with_the_array(monkeypatch):
+    monkeypatch.setattr(td.AutoDenoiser, "_apply_in_tiles", lambda self, x, measured: x)
+    held = {}
+
+    def watch(key, result, graph, state, worker):
+        sizes = (getattr(value, "nbytes", 0) for value in state["cache"].values())
+        held[depth] = max(held.get(depth, 0), sum(sizes))
+
+    for depth in (500, 5000):
+        x = da.random.default_rng(0).random((depth, 8, 8), chunks=(50, 8, 8))
+        with Callback(posttask=watch):
+            td.denoise(x, 0.1, spatial_dims=3).sum().compute()
+    assert held[5000] < 2 * held[500]
 
 
 def test_nothing_is_read_until_it_is_asked_for_and_slips_are_named_at_once():

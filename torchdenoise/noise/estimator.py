@@ -1,6 +1,5 @@
 """Measuring a noise profile with the fitted network."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +31,11 @@ def strips(side: int) -> list[slice]:
     return [slice(start, start + _STRIP) for start in starts]
 
 
-def sample(x: Any, join: Callable[..., Any] = torch.cat) -> Any:
-    """The `strips` of each plane. `join` is the concatenation for this kind of array."""
-    if len(rows := strips(x.shape[-2])) > 1:
-        x = join([x[..., part, :] for part in rows], -2)
-    if len(columns := strips(x.shape[-1])) > 1:
-        x = join([x[..., part] for part in columns], -1)
+def sample(x: Tensor) -> Tensor:
+    """The `strips` of each plane."""
+    for dim in (-2, -1):
+        if len(parts := strips(x.shape[dim])) > 1:
+            x = torch.cat([x.narrow(dim, part.start, _STRIP) for part in parts], dim)
     return x
 
 

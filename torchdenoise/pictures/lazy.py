@@ -3,12 +3,13 @@
 import math
 import warnings
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import torch
+from dask.array.overlap import overlap, trim_internal
 from dask.graph_manipulation import bind
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from ..core.planes import mapped
 from ..core.tiles import Tile, Tiling, tiling
 from ..inputs.images import as_batch
 from ..inputs.safeguards import AS_FLOATS, check_sigma, watch_rounding
-from ..noise.estimator import sample
+from ..noise.estimator import strips
 from ..noise.profile import NoiseProfile
 from ..ops.axes import per_axis
 from .arrays import as_tensors, channels_first, check_channel_axis, through_numpy
@@ -42,31 +43,52 @@ def denoise_lazily(auto: AutoDenoiser, x: Any, sigma: Any, axis: int | None, col
     if any(map(math.isnan, x.shape)):
         raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
     check_channel_axis(axis, x.shape, dims)
-    x = x if axis is None else da.moveaxis(x, axis, -1 - dims)
-    like = as_tensors(np.empty((), x.dtype))[0].expand(x.shape)
+
+    def stacked(x: Any) -> Any:
+        """With a leading axis, and then the channels."""
+        return (x if axis is None else da.moveaxis(x, axis, -1 - dims))[(None,) * (dims + 2 - ndim)]
+
+    stack, added = stacked(x), (0,) * (dims + 2 - ndim)
+    like = as_tensors(np.empty((), x.dtype))[0].expand(stack.shape)[added]
     check_color(color, as_batch(like, "image", dims).shape[1])
     noise = auto._noise_for(like, channels_first(sigma, axis, ndim, dims))
-    if x.size:
-        stack = x[(None,) * (dims + 2 - ndim)]
-        result = _denoised(auto, stack, _measured(auto, stack, noise, color), color)
-        x = result.rechunk(stack.chunks)[(0,) * (dims + 2 - ndim)]
-    return x if axis is None else da.moveaxis(x, -1 - dims, axis)
+    if not x.size:
+        return x
+    images = _measured(auto, stack, noise, color)
+    images = images.rechunk((*stack.chunks[: -1 - dims], *[1] * (1 + dims)))
+    # Read anew once the measurement has ended, so that no chunk waits in memory for that.
+    result = _denoised(auto, stacked(bind(x, images)), images, color).rechunk(stack.chunks)[added]
+    return result if axis is None else da.moveaxis(result, -1 - dims, axis)
 
 
 def _measured(auto: AutoDenoiser, stack: Any, noise: Any, color: str) -> Any:
     """An array of an `Image` for each, from the same strips as in memory. Volumes go in slabs."""
     counts = stack.shape[: -1 - auto.spatial_dims]
-    middle = slabs = sample(stack, da.concatenate)
-    chunks = [1] * len(counts) + [-1] * (1 + auto.spatial_dims)
-    if auto.spatial_dims == 3:
-        depth, values = slabs.shape[-3], slabs.shape[-4] * math.prod(slabs.shape[-2:])
-        middle = slabs[..., depth // 2 : depth // 2 + 1, :, :]
-        chunks[-3] = max(1, min(slabs.chunksize[-3], _SLAB // values))
-    known = _for_each_chunk(
-        partial(_recognised, noise, color, counts), middle.rechunk(tuple(chunks))
-    )
-    found = _for_each_chunk(partial(_measure, auto), slabs.rechunk(tuple(chunks)), known)
-    return found if auto.spatial_dims == 2 else _for_each_chunk(_joined, found.rechunk({-3: -1}))
+    recognise, measure = partial(_recognised, noise, color, counts), partial(_measure, auto)
+    chunks = (1,) * len(counts) + (-1,) * (1 + auto.spatial_dims)
+    if auto.spatial_dims == 2:
+        parts = _sampled(stack).rechunk(chunks)
+        return _for_each_chunk(measure, parts, _for_each_chunk(recognise, parts))
+    middle = _sampled(stack[..., stack.shape[-3] // 2, None, :, :]).rechunk(chunks)
+    known = _for_each_chunk(recognise, middle)
+    depth = max(1, min(stack.chunksize[-3], _SLAB * math.prod(counts) // middle.size))
+    slabs = _sampled(stack).rechunk((*chunks[:-3], depth, -1, -1))
+    return _for_each_chunk(_joined, _for_each_chunk(measure, slabs, known).rechunk({-3: -1}))
+
+
+def _sampled(x: Any) -> Any:
+    """The `strips` of each plane. Each chunk is cut down in the step that reads it."""
+    kept = []
+    for chunks in x.chunks[-2:]:
+        places = np.concatenate([np.arange(sum(chunks))[part] for part in strips(sum(chunks))])
+        edges = pairwise([0, *accumulate(chunks)])
+        kept.append([places[(a <= places) & (places < b)] - a for a, b in edges])
+
+    def cut(block: np.ndarray, block_id: Any = None) -> np.ndarray:
+        return block[..., kept[0][block_id[-2]][:, None], kept[1][block_id[-1]]]
+
+    sizes = [tuple(map(len, own)) for own in kept]
+    return x.map_blocks(cut, chunks=(*x.chunks[:-2], *sizes), meta=x._meta)
 
 
 def _for_each_chunk(function: Any, x: Any, *others: Any) -> Any:
@@ -120,17 +142,14 @@ def _denoised(auto: AutoDenoiser, stack: Any, images: Any, color: str) -> Any:
     halos = -(-(scales * auto.halo if color == "mosaic" else halos) // grids) * grids
     chunks = list(map(_aligned, stack.chunks[-dims:], halos.tolist(), grids.tolist()))
     depths = [int(halo) * (len(own) > 1) for halo, own in zip(halos, chunks, strict=True)]
-    # Bound to the measurement, so that no chunk waits in memory for that to end.
-    return da.map_overlap(
-        _Chunks(auto, [[0, *accumulate(own)] for own in chunks], depths),
-        bind(stack, images).rechunk((*leading, channels, *chunks)),
-        images.rechunk((*leading, *[1] * (1 + dims))),
-        depth=[dict(enumerate(depths, stack.ndim - dims)), 0],
-        boundary="none",
-        align_arrays=False,
-        allow_rechunk=False,
-        meta=stack._meta,
+    denoised = _Chunks(auto, [[0, *accumulate(own)] for own in chunks], depths)
+    depth, blocks = (
+        dict(enumerate(depths, stack.ndim - dims)),
+        stack.rechunk((*leading, channels, *chunks)),
     )
+    # The steps of `map_overlap`. Itself it would pass `images` through one more, and hold up all.
+    blocks = overlap(blocks, depth, "none", allow_rechunk=False)
+    return trim_internal(da.map_blocks(denoised, blocks, images, meta=stack._meta), depth, "none")
 
 
 def _aligned(chunks: tuple[int, ...], halo: int, grid: int) -> tuple[int, ...]:
