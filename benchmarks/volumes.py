@@ -121,7 +121,7 @@ def scaling(data: Path, targets: Targets) -> None:
         ),
         [],
     )
-    rng, sizes = np.random.default_rng(0), (96, 960)
+    rng, sizes = np.random.default_rng(0), (72, 720)
     with tempfile.TemporaryDirectory() as folder:
         for depth in (8, *sizes):
             pages = (frames[k % 120] + rng.normal(1000, 25, (256, 256)) for k in range(depth))
@@ -146,7 +146,7 @@ def scaling(data: Path, targets: Targets) -> None:
             rows.append([f"`{method}`", *(f"{t:.0f}" for t in times), *(f"{g:.1f}" for g in peaks)])
             targets.at_most(f"{method}: growth of time a voxel", times[1] / times[0], 1.6)
             targets.at_most(f"{method}: growth of peak memory", peaks[1] / peaks[0], 1.6)
-    header = ["method", "ns a voxel at 96×256²", "at 960×256²", "peak GB at 96×256²", "at 960×256²"]
+    header = ["method", "ns a voxel at 72×256²", "at 720×256²", "peak GB at 72×256²", "at 720×256²"]
     table("Ten times the voxels", header, rows)
 
 

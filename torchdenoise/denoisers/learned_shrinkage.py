@@ -21,7 +21,6 @@ from ..noise.estimate import ESTIMATE_HALO
 from ..noise.profile import SCALES
 from ..ops.axes import Sides, per_axis, spatial_axes
 from ..ops.borders import corner
-from ..ops.guarded import nonzero
 from .learned import merging
 from .learned.cascade import Cascade, VolumeCascade, chroma_cascade, luminance_cascade
 
@@ -136,15 +135,15 @@ class LearnedShrinkage(Denoiser):
     def _along_motion(self, x: Tensor, variance: Tensor, spectrum: Tensor, kept: slice) -> Tensor:
         """The noise in some slices of volumes, each first merged with its neighbours.
 
-        Each channel is followed by the share of its noise's variance that the merging left.
+        Each channel is followed by a map of how far it is related to those.
         """
         mean, left = x, variance
         if x.shape[2] > 1:
             mean, left = merging.merged(x, variance, spectrum, self._mixes_channels(x))
         told = mean[:, :, kept], of_slices(kept, left), of_slices(kept, spectrum)
         noise = (x - mean)[:, :, kept] + by_slice(self._within_slices, *told)
-        share = of_slices(kept, left / nonzero(variance)).expand_as(noise)
-        return torch.stack([noise, share], 2).flatten(1, 2)
+        related = merging.relatedness(of_slices(kept, variance), told[1]).expand_as(noise)
+        return torch.stack([noise, related], 2).flatten(1, 2)
 
     def _within_slices(self, x: Tensor, variance: Tensor, spectrum: Tensor) -> Tensor:
         if not self._mixes_channels(x):

@@ -97,10 +97,10 @@ class Cascade(nn.Module):
 class VolumeCascade(Cascade):
     """Improves on a `first` estimate of the noise in `(N, 1, D, H, W)` volumes.
 
-    That has a second channel: the share of the noise's variance that merging had left. It already
-    reaches far within a slice, so the scales grow only in depth. A scale's first stage has the
-    noisy volume as its guide, which shows it what the estimate lost. How much of the change is kept
-    depends on the last state, on that share, and on the change's size and fit to the data.
+    That already reaches far within a slice, so the scales grow only in depth. A scale's first stage
+    has the noisy volume as its guide, which shows it what the estimate lost. How much of the change
+    is kept depends on the last state, and on the change's size and fit to the data. It is at most
+    the estimate's second channel, which is 0 where a slice is unrelated to its neighbours.
     """
 
     step = (2, 1, 1)
@@ -108,7 +108,7 @@ class VolumeCascade(Cascade):
     def __init__(self) -> None:
         super().__init__(3, 40, (4, 1), guided=True)
         self.trust = nn.Parameter(torch.zeros(1, self.width + 1))
-        self.checks = nn.Parameter(torch.zeros(1, 3))
+        self.checks = nn.Parameter(torch.zeros(1, 2))
 
     def _stage(self, size: int, index: int, guided: bool) -> Stage:
         return super()._stage(size, index, index == 0)
@@ -127,7 +127,7 @@ class VolumeCascade(Cascade):
     def forward(
         self, noisy: Tensor, variance: Tensor, spectrum: Tensor, first: Any = None
     ) -> Tensor:
-        (start, left), size = first.split(1, 1), tuple(noisy.shape[2:])
+        (start, related), size = first.split(1, 1), tuple(noisy.shape[2:])
         noise, state = self._refined(noisy, variance, spectrum, noisy, start)
         by_state, by_change = self.trust.to(state), self.checks.to(state)[0]
         trust = (by_state[:, :-1] @ state.flatten(2) + by_state[0, -1]).unflatten(
@@ -136,10 +136,10 @@ class VolumeCascade(Cascade):
         trust = corner(enlarged(trust, (2, 2, 2), smooth=True)[..., 1:, 1:, 1:], size)
         change = corner(noise, size) - start
         energy, fit = (window_mean(change * v / nonzero(variance), 7) for v in (change, start))
-        signs = (energy + 0.01).log() + 3, fit * (energy + 0.01).rsqrt(), left
+        signs = (energy + 0.01).log() + 3, fit * (energy + 0.01).rsqrt()
         for sign, weight in zip(signs, by_change, strict=True):
             trust = trust.addcmul(sign, weight)
-        return start.addcmul(trust.sigmoid(), change)
+        return start.addcmul(trust.sigmoid() * related, change)
 
 
 def luminance_cascade() -> Cascade:

@@ -49,6 +49,11 @@ def merged(x: Tensor, variance: Tensor, spectrum: Tensor, colour: bool) -> tuple
     return as_volumes(x.addcdiv(change, total)), as_volumes(left / total.square())
 
 
+def relatedness(variance: Tensor, left: Tensor) -> Tensor:
+    """From 0 to 1, by whether merging took any noise at all from the wider neighbourhood."""
+    return (window_mean(1 - left / nonzero(variance), _WIDE_WINDOW) / 0.03).clamp(0.0, 1.0)
+
+
 def _agreement(difference: Tensor, variance: Tensor) -> Tensor:
     """From 0 to 1. A mismatch shows most in coarse detail, whose noise has this variance."""
     energy = window_mean(window_mean(difference, 3).square(), _WINDOW)
