@@ -13,12 +13,12 @@ import torch
 from common import Targets, data_parser, read, score, table
 from large import run_command
 from skimage import restoration
-from timing import milliseconds
+from timing import milliseconds, peak_megabytes
 from torch import Tensor
 
 import torchdenoise as td
 
-SIGMA = 25
+SIGMA, DEPTHS = 25, (72, 720)
 IN_3D = {"spatial_dims": 3}
 
 
@@ -112,46 +112,65 @@ def deblurring(data: Path, targets: Targets) -> None:
     targets.at_least("plug-and-play over Richardson-Lucy", scores[-1] - scores[1], 0.5)
 
 
-def scaling(data: Path, targets: Targets) -> None:
-    frames, rows = (
-        np.pad(
-            tifffile.imread(data / "volumes/carphone.tif"),
-            ((0, 0), (56, 56), (40, 40)),
-            "symmetric",
-        ),
-        [],
+def long_stack(data: Path, depth: int) -> np.ndarray:
+    frames = tifffile.imread(data / "volumes/carphone.tif")
+    frames = np.pad(frames, ((0, 600), (56, 56), (40, 40)), "symmetric")[:depth]
+    return (
+        frames + 1000.0 + 25 * np.random.default_rng(0).standard_normal(frames.shape, "f4")
+    ).astype("u2")
+
+
+def scaling_in_memory(data: Path, targets: Targets) -> None:
+    module, stacks = (
+        td.MixedPriorBayes(**IN_3D),
+        [torch.from_numpy(long_stack(data, n)) for n in DEPTHS],
     )
-    rng, sizes = np.random.default_rng(0), (72, 720)
+    times = [milliseconds({"": module}, x, 2)[""] * 1e6 / x.numel() for x in stacks]
+    sizes = [peak_megabytes(module, x) * 1e6 / x.numel() for x in stacks]
+    header = [
+        "in memory",
+        "ns a voxel at 72×256²",
+        "at 720×256²",
+        "bytes a voxel at 72×256²",
+        "at 720×256²",
+    ]
+    table(
+        "Ten times the voxels",
+        header,
+        [["`MixedPriorBayes`", *(f"{v:.0f}" for v in times + sizes)]],
+    )
+    targets.at_most("MixedPriorBayes: growth of time a voxel", times[1] / times[0], 1.6)
+    targets.at_most("MixedPriorBayes: growth of memory a voxel", sizes[1] / sizes[0], 1.1)
+
+
+def scaling_of_files(data: Path, targets: Targets) -> None:
+    runs = {}
     with tempfile.TemporaryDirectory() as folder:
-        for depth in (8, *sizes):
-            pages = (frames[k % 120] + rng.normal(1000, 25, (256, 256)) for k in range(depth))
-            options = {"shape": (depth, 256, 256), "dtype": "u2", "metadata": {"axes": "ZYX"}}
-            tifffile.imwrite(
-                Path(folder, f"{depth}.tif"), (p.astype("u2") for p in pages), **options
+        source, target = Path(folder, "in.tif"), Path(folder, "out.tif")
+        for depth in (8, 8, *DEPTHS):  # The first may compile kernels, and the second is the start.
+            tifffile.imwrite(source, long_stack(data, depth), metadata={"axes": "ZYX"})
+            runs[depth] = run_command(
+                "run", source, "-o", target, "--overwrite", "--spatial-dims", 3
             )
-        for method in ("auto", "mixed-prior-bayes"):
-            words = (
-                "-o",
-                Path(folder, "out"),
-                "--overwrite",
-                "--spatial-dims",
-                "3",
-                "--method",
-                method,
-            )
-            runs = [run_command("run", Path(folder, f"{n}.tif"), *words) for n in (8, 8, *sizes)]
-            start, costs = runs[1][0], zip(runs[2:], sizes, strict=True)
-            times = [1e9 * (seconds - start) / ((n - 8) * 256**2) for (seconds, _), n in costs]
-            peaks = [gigabytes for _, gigabytes in runs[2:]]
-            rows.append([f"`{method}`", *(f"{t:.0f}" for t in times), *(f"{g:.1f}" for g in peaks)])
-            targets.at_most(f"{method}: growth of time a voxel", times[1] / times[0], 1.6)
-            targets.at_most(f"{method}: growth of peak memory", peaks[1] / peaks[0], 1.6)
+    times = [1e9 * (runs[n][0] - runs[8][0]) / ((n - 8) * 256**2) for n in DEPTHS]
+    peaks = [runs[n][1] for n in DEPTHS]
     header = ["method", "ns a voxel at 72×256²", "at 720×256²", "peak GB at 72×256²", "at 720×256²"]
-    table("Ten times the voxels", header, rows)
+    row = ["`auto`", *(f"{t:.0f}" for t in times), *(f"{g:.1f}" for g in peaks)]
+    table("Ten times the voxels, on the command line", header, [row])
+    targets.at_most("auto: growth of time a voxel", times[1] / times[0], 1.6)
+    targets.at_most("auto: growth of peak memory", peaks[1] / peaks[0], 1.6)
 
 
 PARTS = {
-    part.__name__: part for part in (denoising, against_bm4d, hard_stacks, deblurring, scaling)
+    part.__name__: part
+    for part in (
+        denoising,
+        against_bm4d,
+        hard_stacks,
+        deblurring,
+        scaling_in_memory,
+        scaling_of_files,
+    )
 }
 
 if __name__ == "__main__":

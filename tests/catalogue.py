@@ -64,7 +64,7 @@ VOLUME_DENOISERS = {
     "bayes-3d": in_3d(td.WaveletThreshold),
     "sure-swt-3d": in_3d(td.WaveletThreshold, "sure", transform="swt", levels=2),
     "median-deviation-3d": in_3d(td.MedianDeviationThreshold),
-    "mixed-prior-3d": in_3d(td.MixedPriorBayes, wavelet="db2", window=[(3, 5, 5), 3]),
+    "mixed-prior-3d": in_3d(td.MixedPriorBayes, wavelet="db2", window=[3, (3, 5, 5)]),
     "lawmap-3d": in_3d(td.WaveletWiener, wavelet="haar", border="periodization"),
     "bivariate-3d": in_3d(td.BivariateShrink, wavelet="db2"),
     "context-3d": in_3d(td.ContextThreshold, wavelet="haar", levels=2),

@@ -62,16 +62,17 @@ def test_bayes_shrink_and_the_estimate_equal_scikit_image(both_forms):
     close(td.estimate_sigma(x, spatial_dims=3), [[[restoration.estimate_sigma(x.numpy())]]], 1e-6)
 
 
-def test_the_mixed_prior_equals_its_formula(both_forms):
+@pytest.mark.parametrize("window", [(1, 3, 5), 3])
+def test_the_mixed_prior_equals_its_formula(window, both_forms):
     x = td.add_noise(solids(10, 12, 14).double(), 0.1, seed=0)
-    module = td.MixedPriorBayes(wavelet="haar", levels=1, window=[(1, 3, 5)], spatial_dims=3)
-    mean = partial(scipy.ndimage.uniform_filter, size=(1, 3, 5))
+    module = td.MixedPriorBayes(wavelet="haar", levels=1, window=[window], spatial_dims=3)
+    mean, count = partial(scipy.ndimage.uniform_filter, size=window), 27 if window == 3 else 15
     bands = pywt.dwtn(x.numpy(), "haar")
     for name in bands.keys() - {"aaa"}:
         y = bands[name]
-        flags = 15 * mean(y * y) / 0.01 >= scipy.stats.chi2.isf(0.01, 15)
+        flags = count * mean(y * y) / 0.01 >= scipy.stats.chi2.isf(0.01, count)
         share = mean(flags * 1.0).round(9)
-        total = np.maximum(mean(flags * y * y) / np.maximum(share, 1 / 15), 0.01)
+        total = np.maximum(mean(flags * y * y) / np.maximum(share, 1 / count), 0.01)
         bands[name] = y * share / (share + (1 - share) * 0.1 / total**0.5) * (1 - 0.01 / total)
     close(module(x, 0.1), pywt.idwtn(bands, "haar"), 1e-6)
 

@@ -26,7 +26,7 @@ def named(*modules: torch.nn.Module) -> dict[str, torch.nn.Module]:
 
 def draw_volumes() -> None:
     """A generated stack, cut across its slices."""
-    field = td.add_noise(torch.zeros(96, 96, 96), 1, seed=0)
+    field = td.add_noise(torch.zeros(64, 64, 64), 1, seed=0)
     field = td.psf.blur(field, td.psf.gaussian(4, spatial_dims=3), spatial_dims=3)
     steps = [(level - field / field.std()).mul(8).sigmoid() for level in (-0.8, 0.3, 0.7)]
     clean = 0.15 + 0.4 * steps[0] - 0.5 * steps[1] + 0.7 * steps[2]
@@ -40,7 +40,7 @@ def draw_volumes() -> None:
         "ForWaRD": td.ForWaRD(psf, spatial_dims=3)(blurred),
         "PlugAndPlayDeconvolution": td.PlugAndPlayDeconvolution(psf, spatial_dims=3)(blurred),
     }
-    panels = {f"{name}\n{td.psnr(x, clean):.2f} dB": x[None, :, 48] for name, x in results.items()}
+    panels = {f"{name}\n{td.psnr(x, clean):.2f} dB": x[None, :, 32] for name, x in results.items()}
     draw_side_by_side(panels, Path(__file__).with_name("volumes.jpg"), 3)
 
 

@@ -20,7 +20,7 @@ from .wavelet import WaveletDenoiser, Windows, windows_per_level
 
 
 def _has_kernel(y: Tensor, sigma: Tensor, critical: Tensor, window: Sides, *rest: Any) -> bool:
-    return y.ndim == 5 and sigma.shape[-2:] == (1, 1) and isinstance(window, int) and not rest[-1]
+    return sigma.shape[-2:] == (1, 1) and isinstance(window, int) and not rest[-1]
 
 
 @primitive(when=_has_kernel)

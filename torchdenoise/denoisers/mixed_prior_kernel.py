@@ -1,4 +1,4 @@
-"""The mixed-prior rule, a plane at a time through scratch that stays in cache."""
+"""The mixed-prior rule, a band at a time through scratch that, for a plane, stays in cache."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..backend.compiling import empty, kernel, per_plane, planes
 from ..backend.threads import launch
+from ..ops.depth_kernel import combine_rows, first_axis_matrix
 from ..ops.filterbank_kernel import analyse_rows, geometry
 from ..ops.guarded import least_positive
 from ..ops.windows import centred_bank
@@ -15,13 +16,35 @@ from ..ops.windows import centred_bank
 def mixed_prior_residual(
     y: Tensor, sigma: Tensor, critical: Tensor, window: int, spacing: int, parts: int, exact: bool
 ) -> Tensor:
-    result, bands = empty(y, y.shape), planes(y)
-    bank = centred_bank(tuple(y.shape[-2:]), (1.0,) * window, spacing)
-    least = bands.dtype.type(least_positive(y.dtype))
-    settings = per_plane(sigma, y), per_plane(critical, y), parts == 2, least
-    arguments = bands, geometry(bank, bands.dtype), *settings, planes(result)
-    launch(_residual, len(bands), y.numel() * 4, *arguments)
+    result, slices, dims, taps = empty(y, y.shape), planes(y), y.ndim - 3, (1.0,) * window
+    box, number = centred_bank(tuple(y.shape[-2:]), taps, spacing), slices.dtype.type
+    depth, across = 1, None
+    if dims == 3:
+        depth = y.shape[-3]
+        across = (*first_axis_matrix(centred_bank((depth,), taps, spacing), False, slices.dtype),)
+    windows = geometry(box, slices.dtype), across, depth, number(window**dims)
+    settings = (
+        per_plane(sigma, y),
+        per_plane(critical, y),
+        parts == 2,
+        number(least_positive(y.dtype)),
+    )
+    launch(
+        _residual, len(slices) // depth, y.numel() * 4, slices, *windows, *settings, planes(result)
+    )
     return result
+
+
+@kernel
+def _window_sums(
+    terms: np.ndarray, within: np.ndarray, sums: np.ndarray, box: Any, across: Any, depth: int
+) -> None:
+    """`within` takes the sums within each slice, and for planes is `sums` itself."""
+    count, height, width = terms.shape
+    analyse_rows(np.intp(0), count * height, terms, within, within, *box)
+    if across is not None:
+        stacks = count // depth, depth, height * width
+        combine_rows(np.intp(0), count, within.reshape(stacks), sums.reshape(stacks), *across)
 
 
 @kernel
@@ -30,37 +53,41 @@ def _residual(
     stop: int,
     y: np.ndarray,
     box: Any,
+    across: Any,
+    depth: int,
+    size: float,
     sigmas: np.ndarray,
     criticals: np.ndarray,
     complex_valued: bool,
     least: float,
     result: np.ndarray,
 ) -> None:
-    _, height, width = y.shape
-    zero, one, size = y.dtype.type(0), y.dtype.type(1), y.dtype.type((len(box[0]) - 1) ** 2)
-    terms, sums = np.empty((2, height, width), y.dtype), np.empty((2, height, width), y.dtype)
-    energy, flags, first, second = (
-        terms[0].ravel(),
-        terms[1].ravel(),
-        sums[0].ravel(),
-        sums[1].ravel(),
-    )
-    for plane in range(start, stop):
-        values, removed, sigma = y[plane].ravel(), result[plane].ravel(), sigmas[plane]
-        noise = sigma * sigma
-        limit, floor = criticals[plane] * noise, max(noise, least)
-        for j in range(len(values)):
-            energy[j] = values[j] * values[j]
-        analyse_rows(np.intp(0), height, terms, sums, sums, *box)
-        for j in range(len(values)):
-            flag = one if first[j] >= limit else zero
-            flags[j] = flag
-            energy[j] *= flag
-        analyse_rows(np.intp(0), 2 * height, terms, sums, sums, *box)
-        for j in range(len(values)):
-            flagged = second[j]
-            total = first[j] / max(flagged, one)
-            ratio = sigma / np.sqrt(floor if total < floor else total)
-            likelihood = ratio * ratio if complex_valued else ratio
-            posterior = flagged / (flagged + (size - flagged) * likelihood)
-            removed[j] = values[j] - values[j] * posterior * (one - ratio * ratio)
+    zero, one, shape = y.dtype.type(0), y.dtype.type(1), (2 * depth, y.shape[1], y.shape[2])
+    terms, sums = np.empty(shape, y.dtype), np.empty(shape, y.dtype)
+    within = sums if across is None else np.empty(shape, y.dtype)
+    for band in range(start, stop):
+        for z in range(depth):
+            values, energy = y[band * depth + z].ravel(), terms[z].ravel()
+            for j in range(len(values)):
+                energy[j] = values[j] * values[j]
+        _window_sums(terms[:depth], within[:depth], sums[:depth], box, across, depth)
+        for z in range(depth):
+            energy, flags, first = terms[z].ravel(), terms[depth + z].ravel(), sums[z].ravel()
+            sigma = sigmas[band * depth + z]
+            limit = criticals[band * depth + z] * (sigma * sigma)
+            for j in range(len(energy)):
+                flag = one if first[j] >= limit else zero
+                flags[j] = flag
+                energy[j] *= flag
+        _window_sums(terms, within, sums, box, across, depth)
+        for z in range(depth):
+            plane, first, second = band * depth + z, sums[z].ravel(), sums[depth + z].ravel()
+            values, removed, sigma = y[plane].ravel(), result[plane].ravel(), sigmas[plane]
+            floor = max(sigma * sigma, least)
+            for j in range(len(values)):
+                flagged = second[j]
+                total = first[j] / max(flagged, one)
+                ratio = sigma / np.sqrt(floor if total < floor else total)
+                likelihood = ratio * ratio if complex_valued else ratio
+                posterior = flagged / (flagged + (size - flagged) * likelihood)
+                removed[j] = values[j] - values[j] * posterior * (one - ratio * ratio)

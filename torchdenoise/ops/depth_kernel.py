@@ -44,12 +44,12 @@ def along_first_axis(x: Tensor, dim: int, bank: FilterBank, adjoint: bool = Fals
     shape[dim] = len(matrix.starts) - 1
     result = empty(x, shape)
     targets = planes(result.unsqueeze(-1).flatten(dim))
-    launch(_combine, len(stacks) * shape[dim], x.numel(), stacks, targets, *matrix)
+    launch(combine_rows, len(stacks) * shape[dim], x.numel(), stacks, targets, *matrix)
     return result
 
 
 @kernel
-def _combine(
+def combine_rows(
     start: int,
     stop: int,
     x: np.ndarray,
