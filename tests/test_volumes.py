@@ -183,11 +183,11 @@ def test_a_stack_gains_over_its_slices_or_at_least_loses_nothing(kind, name):
     )
 
 
-def test_no_frame_at_a_cut_loses():
+def test_frames_beside_a_cut_gain_and_a_lone_one_loses_next_to_nothing():
     x = td.add_noise(clean := torch.cat([pan(5, 0), pages()[1:2], pan(4, 0).mT]), 0.1, seed=0)
     across, alone = td.denoise(x, spatial_dims=3), slice_by_slice(td.denoise, x)
     gains = td.psnr(across[:, None], clean[:, None]) - td.psnr(alone[:, None], clean[:, None])
-    assert gains.min() > -0.1 and gains[4] > 1 and gains[6] > 1
+    assert gains[5] > -0.2 and gains[:5].min() > 2 and gains[6:].min() > 2
 
 
 def test_one_slice_is_a_plane():

@@ -75,6 +75,10 @@ class AutoDenoiser(HasEstimator, ImageModule):
             settings.append(Tunable("sigma", sigma, zero=True))
         self._register(learnable, *settings)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["_modules"].pop("basis", None)  # Release 0.1.0 kept the estimator's filters there.
+        super().__setstate__(state)
+
     def _checked(self, name: str, value: Any) -> Any:
         if name == "color":
             self.shrinkage.color = value

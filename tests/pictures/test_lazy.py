@@ -95,6 +95,13 @@ def test_what_is_held_at_once_does_not_grow_with_the_array(monkeypatch):
     assert held[5000] < 2 * held[500]
 
 
+def test_results_of_one_array_are_not_mistaken_for_each_other():
+    x, cases = noisy(16, 20).numpy(), [{"sigma": 0.05}, {"sigma": 0.2}, {"strength": 0.5}, {}]
+    results = dask.compute(*(td.denoise(da.from_array(x), **options) for options in cases))
+    for result, options in zip(results, cases, strict=True):
+        np.testing.assert_allclose(result, td.denoise(x, **options), atol=1e-5)
+
+
 def test_nothing_is_read_until_it_is_asked_for_and_slips_are_named_at_once():
     def unread(block):
         raise AssertionError("it was read")

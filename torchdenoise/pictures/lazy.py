@@ -143,11 +143,9 @@ def _denoised(auto: AutoDenoiser, stack: Any, images: Any, color: str) -> Any:
     chunks = list(map(_aligned, stack.chunks[-dims:], halos.tolist(), grids.tolist()))
     depths = [int(halo) * (len(own) > 1) for halo, own in zip(halos, chunks, strict=True)]
     denoised = _Chunks(auto, [[0, *accumulate(own)] for own in chunks], depths)
-    depth, blocks = (
-        dict(enumerate(depths, stack.ndim - dims)),
-        stack.rechunk((*leading, channels, *chunks)),
-    )
-    # The steps of `map_overlap`. Itself it would pass `images` through one more, and hold up all.
+    depth = dict(enumerate(depths, stack.ndim - dims))
+    blocks = stack.rechunk((*leading, channels, *chunks))
+    # The steps of `map_overlap`, which would overlap `images` too, and meanwhile pile up chunks.
     blocks = overlap(blocks, depth, "none", allow_rechunk=False)
     return trim_internal(da.map_blocks(denoised, blocks, images, meta=stack._meta), depth, "none")
 
