@@ -393,7 +393,7 @@ def test_accuracy_and_an_offset_survive_tf32(make, how, monkeypatch):
         scale = 1  # Its coarser levels are pytorch_wavelets' convolutions.
     elif isinstance(module, td.Deblurrer):
         scale = min(scale, 20)  # Beyond that, the rounding of float32 itself shows in the inverse.
-    x = (scale * photograph(32, 32) + 0.1 * torch.randn(3, *depth(make), 32, 32)) + 500
+    x = (scale * photograph(32, 32) + 0.1 * torch.randn(3, *depth(make, 5), 32, 32)) + 500
     expected = module(x.double(), 0.1).float()
     if how == "in two parts":
         monkeypatch.delattr(torch, "_convolution")

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..backend.seam import may_read, recomputed
 from ..ops.axes import spatial_axes
 from ..ops.guarded import nonzero
-from ..ops.statistics import channel_mean
+from ..ops.statistics import channel_mean, channel_power
 from ..ops.windows import window_mean
 from .fourier import filtered, power, regularised_inverse
 
@@ -90,6 +90,7 @@ def fitted(
     steep = ((unevenness - _GENTLE) / 2).clamp(0.0, 1.0)
     if may_read(steep) and not steep.any():
         return start
+    most = 1e3 * (start.abs() + target.abs()).detach().amax(spatial_axes(guess), keepdim=True)
     for index in range(_STEPS):
         x = line.restored(u)
         predicted, variance = filtered(x, blur), line.variance(x)
@@ -97,6 +98,10 @@ def fitted(
         moved = line.stabilised(x + variance * filtered(excess, blur.conj()) / curvature)
         # A peak, such as a star, is held less to the guess, which blunts it.
         hold = penalty / (line.by_place * curvature) * (line.around / variance) ** _RELEASE
-        moved = (moved + hold * guess) / (1 + hold)
+        moved = ((moved + hold * guess) / (1 + hold)).clamp(-most, most)
         u, earlier = moved + index / (index + _LAG) * (moved - earlier), moved
-    return start.lerp(earlier, steep)
+    # Under a noise line that is far from true, the steps can run away.
+    first, last = (
+        channel_power(target - filtered(line.restored(v), blur)) for v in (start, earlier)
+    )
+    return start.lerp(earlier, steep * (last <= 4 * first))
