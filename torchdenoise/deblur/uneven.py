@@ -100,8 +100,7 @@ def fitted(
         hold = penalty / (line.by_place * curvature) * (line.around / variance) ** _RELEASE
         moved = ((moved + hold * guess) / (1 + hold)).clamp(-most, most)
         u, earlier = moved + index / (index + _LAG) * (moved - earlier), moved
-    # Under a noise line that is far from true, the steps can run away.
-    first, last = (
-        channel_power(target - filtered(line.restored(v), blur)) for v in (start, earlier)
-    )
-    return start.lerp(earlier, steep * (last <= 4 * first))
+    # Later steps mend an overshoot, but not the runaway under a noise line that is far from true.
+    left = channel_power(target - filtered(line.restored(earlier), blur))
+    bearable = 1e4 * channel_power(target - channel_mean(target))
+    return start.lerp(earlier, steep * (left <= bearable))
