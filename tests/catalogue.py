@@ -54,6 +54,7 @@ COMPOSED = {
     "stabilized": lambda **options: td.VarianceStabilized(td.ModifiedWiener(**options), **options),
 }
 MODULES = DENOISERS | DEBLURRERS | COMPOSED
+RELEASED = MODULES | {"plug-and-play-default": partial(td.PlugAndPlayDeconvolution, PSF, steps=1)}
 BUILDING_BLOCKS = {td.Denoiser, td.WaveletDenoiser, td.Deblurrer, td.DWT, td.SWT, td.Tunable}
 IGNORE_SIGMA = {"median-deviation", "median"}
 
