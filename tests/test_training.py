@@ -1,10 +1,12 @@
 """The scripts that fit the shipped parameters."""
 
 import copy
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import pywt.data
+import safetensors.torch
 import torch
 from PIL import Image
 
@@ -65,3 +67,27 @@ def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
     assert (
         network.colour.first.affine.grad.isfinite().all() and network.colour.first.affine.grad.any()
     )
+
+
+def test_a_run_resumes_its_own_checkpoint_and_no_other(tmp_path, monkeypatch):
+    import loop
+
+    def run(start, stop_at=None):
+        module, seen = torch.nn.Linear(2, 2, bias=False), []
+        torch.nn.init.constant_(module.weight, start)
+
+        def loss_at(step):
+            if step == stop_at:
+                raise KeyboardInterrupt
+            seen.append(step)
+            return module.weight.square().sum()
+
+        with suppress(KeyboardInterrupt):
+            loop.fit(module, loss_at, 4, 0.01, tmp_path / "part.pt", tmp_path / "weights")
+        return seen
+
+    monkeypatch.setattr(loop, "_CHECK_EVERY", 2)
+    assert run(5.0, stop_at=3) == [1, 2]
+    assert run(1.0) == run(1.0) == [1, 2, 3, 4]  # From another start, and after a finished run.
+    assert abs(safetensors.torch.load_file(tmp_path / "weights")["weight"] - 1).max() < 0.1
+    assert run(5.0) == [3, 4] and not list(tmp_path.glob("*.pt"))

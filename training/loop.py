@@ -3,6 +3,7 @@
 import argparse
 import io
 import time
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -39,11 +40,15 @@ def fit(
     names, parameters = zip(*module.named_parameters(), strict=True)
     filters = "analysis", "synthesis"
     optimiser = Soap(parameters, [0.3 if name.endswith(filters) else 1.0 for name in names])
-    checkpoint.parent.mkdir(exist_ok=True)
+    # A run resumes only its own checkpoint: one from the same start, and with the same schedule.
+    run = zlib.crc32(safetensors.torch.save(module.state_dict()) + f"{steps} {rate}".encode())
+    checkpoint = checkpoint.with_stem(f"{checkpoint.stem}-{run:08x}")
+    checkpoint.parent.mkdir(parents=True, exist_ok=True)
     done, losses, start = 0, [], time.perf_counter()
     if checkpoint.exists():
         done, state, optimiser.state = torch.load(checkpoint)
         module.load_state_dict(state)
+        print(f"resuming {checkpoint} after step {done}", flush=True)
     for step in range(done + 1, steps + 1):
         module.zero_grad()
         (loss := loss_at(step)).backward()
@@ -59,3 +64,4 @@ def fit(
             mean = torch.tensor(losses[-_CHECK_EVERY:]).nanmean()
             print(f"{step} {mean:.4f} {time.perf_counter() - start:.0f} s", flush=True)
     write_atomically(output, safetensors.torch.save(module.state_dict()))
+    checkpoint.unlink(missing_ok=True)

@@ -8,6 +8,7 @@ package's parameters, or `--afresh`. A run that is stopped resumes.
 
 import io
 import math
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -165,7 +166,10 @@ def main() -> None:
     load_shipped(network, FILE)
     if options.afresh:
         start_afresh(network)
-    folder = options.checkpoints / "examples"
+    # Examples are used again only while the code that made them is the same.
+    sources = [*sorted(Path(__file__).parent.glob("simulator/*.py")), Path(features.__file__)]
+    checksum = zlib.crc32(b"".join(map(Path.read_bytes, sources)))
+    folder = options.checkpoints / f"examples-{checksum:08x}"
     simulate(folder, options.photographs)
     batches = [Examples(*torch.load(folder / f"{index}.pt")) for index in range(BATCHES)]
     kinds = [[batch for batch in batches if batch.noise.shape[1] == count] for count in (1, 3)]
