@@ -1,15 +1,24 @@
+import compileall
+import inspect
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 
 import torchdenoise as td
 from tests.support import ROOT, close, noisy
-from torchdenoise.backend import cache, compiling, threads
+from torchdenoise.backend import cache, compiling, notices, seam, threads
+from torchdenoise.denoisers.total_variation import dual_step
+from torchdenoise.ops.detail import high_passed
+from torchdenoise.ops.guarded import root
+from torchdenoise.ops.similarity import likeness
 
 
 @pytest.fixture(params=["openmp", "pool"])
@@ -48,8 +57,8 @@ def test_a_kernel_compiles_where_it_cannot_be_cached():
 
 def test_the_switch_turns_the_kernels_off(monkeypatch):
     td.LocalWiener()(noisy(8, 8))
-    monkeypatch.setattr("torchdenoise.ops.windows_kernel.launch", None)
-    with pytest.raises(TypeError):
+    monkeypatch.setattr("torchdenoise.ops.windows_kernel.launch", Mock(side_effect=MemoryError))
+    with pytest.raises(MemoryError):
         td.LocalWiener()(noisy(8, 8))
     monkeypatch.setenv("TORCHDENOISE_KERNELS", "0")
     assert td.LocalWiener()(noisy(8, 8)).isfinite().all()
@@ -57,7 +66,7 @@ def test_the_switch_turns_the_kernels_off(monkeypatch):
 
 def python(code, **environment):
     environment = {k: str(v) for k, v in (os.environ | environment).items() if v is not None}
-    words = sys.executable, "-c", code
+    words = sys.executable, "-W", "error:torchdenoise", "-c", code
     return subprocess.check_output(words, env=environment, text=True, timeout=120).strip()
 
 
@@ -166,9 +175,148 @@ def test_kernels_join_the_team_of_a_preloaded_intel_runtime():
     assert python(TEAM, LD_PRELOAD=library) == "True 0"
 
 
+def functions_used_by(function):
+    """The package's functions that this one names, and that those name in turn."""
+    found, waiting = set(), [function]
+    while waiting:
+        if (function := inspect.unwrap(waiting.pop())) not in found:
+            found.add(function)
+            named = map(function.__globals__.get, re.findall(r"\w+", inspect.getsource(function)))
+            waiting += [
+                f for f in named if inspect.isfunction(f) and "torchdenoise" in f.__module__
+            ]
+    return found
+
+
 def test_every_file_of_compiled_code_renews_the_cache():
-    compiled = re.compile(
-        r"^@(\w*kernel|\w*helper|inlined|lanewise\w*)$|= intrinsic\(", re.MULTILINE
-    )
-    files = {f for f in cache._PACKAGE.rglob("*.py") if compiled.search(f.read_text("utf-8"))}
-    assert len(files) > 10 and files <= set(cache._SOURCES)
+    marks = re.compile(r"^@(\w*kernel|\w*helper|inlined|lanewise\w*)$|= intrinsic\(", re.MULTILINE)
+    files = {f for f in cache._PACKAGE.rglob("*.py") if marks.search(f.read_text("utf-8"))}
+    for formula in (dual_step, likeness, high_passed):  # These are traced into cached kernels.
+        files |= {Path(inspect.getfile(used)) for used in functions_used_by(formula)}
+    assert len(files) > 15 and files <= cache.kernel_sources()
+
+
+def test_a_file_that_a_new_kernel_imports_renews_the_cache(tmp_path, monkeypatch):
+    (tmp_path / "rules").mkdir()
+    (tmp_path / "rules/new_kernel.py").write_text("from ..formula import f\n")
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    checksums = set()
+    for factor in (2, 3):
+        (tmp_path / "formula.py").write_text(f"f = {factor}")
+        checksums.add(cache._source_checksum.__wrapped__())
+    assert len(checksums) == 2
+
+
+def test_each_cpu_has_a_cache_folder_of_its_own(monkeypatch):
+    folders = {cache.cache_folder()}
+    for name, features in [("cpu-a", ""), ("cpu-b", ""), ("cpu-b", "+avx2")]:
+        monkeypatch.setattr("numba.config.CPU_NAME", name)
+        monkeypatch.setattr("numba.config.CPU_FEATURES", features)
+        folders.add(cache.cache_folder())
+    assert len(folders) == 4
+
+
+GENERIC = """
+import torch
+from llvmlite import binding
+machines, make = [], binding.Target.create_target_machine
+binding.Target.create_target_machine = lambda *a, **k: machines.append(a[1:]) or make(*a, **k)
+from torchdenoise.backend import products
+from torchdenoise.ops.guarded import root
+print(root(torch.tensor([4.0])).item(), machines[-1], products._BYTES)
+"""
+
+
+def test_all_compiled_code_is_for_the_cpu_that_numba_is_told():
+    assert python(GENERIC, NUMBA_CPU_NAME="generic") == "2.0 ('generic', '') 64"
+
+
+BROKEN = """
+import sys, warnings, torch, torchdenoise as td, scipy.ndimage
+{}
+x = torch.rand(20, 20, requires_grad=True)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    median = td.MedianFilter()(x)
+    td.WaveletThreshold()(x).sum().backward()
+same = (median.detach().numpy() == scipy.ndimage.median_filter(x.detach(), 3)).all()
+print(same, bool(x.grad.isfinite().all()), ["cannot be built" in str(w.message) for w in caught])
+"""
+FAULTS = {
+    "no-library": """
+import ctypes
+load = ctypes.CDLL
+ctypes.CDLL = lambda name, *a, **k: load("gone.so" if "llvmlite" in str(name) else name, *a, **k)
+""",
+    "no-numba": "sys.modules['numba'] = None",
+    "renamed-class": "import numba.core.caching as caching; del caching.CompileResultCacheImpl",
+    "no-nrt": "from numba.core import cpu; del cpu._options_mixin._nrt",
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS.values(), ids=FAULTS)
+def test_a_kernel_that_cannot_be_built_gives_one_warning_and_the_result(fault, tmp_path):
+    assert python(BROKEN.format(fault), NUMBA_CACHE_DIR=tmp_path) == "True True [True]"
+
+
+def test_a_gradient_kernel_that_fails_gives_the_reference_gradient(monkeypatch):
+    x = torch.tensor([4.0, 16.0], requires_grad=True)
+    monkeypatch.setattr(seam, "_failure", None)
+    monkeypatch.setattr("torchdenoise.backend.fusing.gradients", None)
+    with pytest.warns(UserWarning, match="cannot be built"):
+        root(x).sum().backward()
+    close(x.grad, [1 / 4, 1 / 8])
+
+
+def test_wrong_arguments_do_not_turn_the_kernels_off():
+    with pytest.raises(RuntimeError, match="must match"):
+        seam.pointwise(lambda a, b: a + b)(torch.ones(2), torch.ones(3))
+    assert seam.why_kernels_are_off() is None
+
+
+def test_kernels_run_in_an_application_without_source_files(tmp_path):
+    package = shutil.copytree(ROOT / "torchdenoise", tmp_path / "torchdenoise")
+    compileall.compile_dir(package, legacy=True, quiet=1)
+    for source in package.rglob("*.py"):
+        source.unlink()
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); {MEDIAN}; print(td.__file__[-4:])"
+    assert python(code, NUMBA_CACHE_DIR=tmp_path / "cache").split() == ["3.0", ".pyc"]
+    assert list(tmp_path.glob("cache/*/*.nbc"))
+
+
+LATE = """
+import threading, torch, torchdenoise as td
+from torchdenoise.backend import threads
+threads._openmp = lambda _: None
+torch.set_num_threads(2)
+layer = td.MedianFilter()
+layer(torch.ones(9, 9))
+
+def work():
+    threading.main_thread().join()
+    print(layer(torch.ones(600, 600)).sum().item(), td.backend.seam.why_kernels_are_off())
+
+threading.Thread(target=work).start()
+"""
+
+
+def test_a_thread_may_outlive_the_main_thread_without_openmp():
+    assert python(LATE) == "360000.0 None"
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_compiling_is_announced_once_on_a_terminal(terminal, cached, monkeypatch, capsys):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    notices.announce_compilation.cache_clear()
+    cached()(1)
+    assert not capsys.readouterr().err
+    cached()(1.5), cached()(1j)
+    assert capsys.readouterr().err.count("compiling") == terminal
+
+
+def test_a_device_type_without_autocast():
+    assert not torch.amp.is_autocast_available("lazy")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        result = td.LocalWiener()(torch.empty(8, 8, device="lazy"), 0.1)
+    assert (result.shape, result.device.type) == ((8, 8), "lazy")

@@ -1,9 +1,12 @@
 """Keeps compiled kernels in the user's cache folder. No fault of the cache stops a call."""
 
 import os
+import re
+import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +14,43 @@ import numba
 import platformdirs
 from numba.core import caching, sigutils
 
-# Numba renews a cached function only when its own file changes, though it holds the code of all
-# that it calls. So the cache goes by the contents of all these files.
+from .. import __version__
+from .notices import announce_compilation
+from .target import target_cpu
+
 _PACKAGE = Path(__file__).parents[1]
-# Kernels take formulas or constants from these.
-_FORMULAS = [
-    _PACKAGE / f"ops/{name}.py" for name in ("guarded", "steps", "detail", "similarity", "warping")
-]
-_FORMULAS.append(_PACKAGE / "denoisers/total_variation.py")
-_SOURCES = [*_PACKAGE.rglob("*_kernel.py"), *(_PACKAGE / "backend").glob("*.py"), *_FORMULAS]
-_EDITION = zlib.crc32(b"".join(map(Path.read_bytes, sorted(_SOURCES))))
+_RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]+) import", re.MULTILINE)
+
+
+def kernel_sources() -> set[Path]:
+    """The files whose code or constants a kernel may contain.
+
+    These are the kernels, what they import, and the general operations that their formulas use.
+    """
+    kernels = set(_PACKAGE.rglob("*_kernel.py"))
+    imported = {
+        kernel.parents[len(dots) - 1].joinpath(*name.decode().split(".")).with_suffix(".py")
+        for kernel in kernels
+        for dots, name in _RELATIVE_IMPORT.findall(kernel.read_bytes())
+    }
+    return {*kernels, *imported, *_PACKAGE.glob("backend/*.py"), *_PACKAGE.glob("ops/*.py")}
+
+
+@cache
+def _source_checksum() -> int:
+    """Numba checks only a kernel's own file, though it caches the code of all that it calls."""
+    if sources := sorted(kernel_sources()):
+        return zlib.crc32(b"".join(map(Path.read_bytes, sources)))
+    program = os.stat(sys.executable)  # A frozen application has no source files.
+    return zlib.crc32(f"{__version__} {program.st_size} {program.st_mtime}".encode())
+
+
+def cache_folder() -> Path:
+    """One for each CPU model: machines that share a folder could load each other's code."""
+    root, cpu = vars(numba.config)["CACHE_DIR"], target_cpu()
+    versions = f"kernels-{_source_checksum():08x}-numba-{numba.__version__}"
+    name = f"{versions}-{cpu.name}-{zlib.crc32(' '.join(cpu).encode()):08x}"
+    return Path(root or platformdirs.user_cache_dir("torchdenoise"), name)
 
 
 class _Locator:
@@ -34,14 +64,13 @@ class _Locator:
         return cls(function, file)
 
     def get_cache_path(self) -> str:
-        folder = vars(numba.config)["CACHE_DIR"] or platformdirs.user_cache_dir("torchdenoise")
-        return os.path.join(folder, f"kernels-{_EDITION:08x}-numba-{numba.__version__}")
+        return str(cache_folder())
 
     def ensure_cache_path(self) -> None:
         os.makedirs(self.get_cache_path(), exist_ok=True)
 
     def get_source_stamp(self) -> int:
-        return _EDITION
+        return _source_checksum()
 
     def get_disambiguator(self) -> str:
         return str(self._line)
@@ -60,11 +89,12 @@ class KernelCache(caching.FunctionCache):
         try:
             found = super().load_overload(sig, target_context)
             # After a failed or simultaneous save, the index may name another signature's file.
-            if found is None or found.signature.args == sigutils.normalize_signature(sig)[0]:
+            if found is not None and found.signature.args == sigutils.normalize_signature(sig)[0]:
                 return found
         except Exception:  # Unpickling a damaged file raises all kinds.
             with suppress(OSError):
                 self.flush()
+        announce_compilation()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -20,6 +20,7 @@ from .compiling import empty
 from .lanes import Lanes, pulled_back
 from .lanewise import along_rows
 from .seam import Gradients
+from .target import target_cpu
 from .threads import launch
 
 Formula = Callable[..., Any]
@@ -150,9 +151,8 @@ def _compiled(
     _emit_jobs(_function_in(module), task, scalar, steps, sums)
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), jit=True
-    )
+    triple, cpu, features = target_cpu()
+    machine = binding.Target.from_triple(triple).create_target_machine(cpu, features, jit=True)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
     engine.finalize_object()
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4, *[ctypes.c_void_p] * 2)

@@ -4,7 +4,7 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -12,11 +12,10 @@ from numba.extending import intrinsic
 from .lanes import LANES, splat
 from .lanewise import load, store
 from .rows import call_shared, emit_sums
+from .target import target_cpu
 
 # The sums of the largest group of rows fill most of the registers, and keep both multipliers busy.
-_BYTES, _GROUPS = (
-    (192, (3, 4, 5, 8)) if binding.get_host_cpu_features().get("avx512f") else (64, (3, 4, 5, 6))
-)
+_BYTES, _GROUPS = (192, (3, 4, 5, 8)) if "+avx512f" in target_cpu().features else (64, (3, 4, 5, 6))
 
 
 def _emit_group(builder: Any, vector: Any, size: int, first: Any, column: Any, across: int) -> None:

@@ -17,6 +17,7 @@ Gradients = Sequence[Tensor | None]
 _PLAIN = frozenset([Tensor, torch.nn.Parameter])
 
 _loaded = cache(import_module)
+_failure: str | None = None  # Why a kernel could not be built. No other is tried after that.
 
 
 def primitive(
@@ -81,9 +82,10 @@ def _picking(
     defaults, named = definition.__defaults__ or (), definition.__code__.co_argcount
 
     def by_kernel(count: int, *both: Any) -> Gradients:
+        reference, parts = partial(_gradients_of, definition), (both[:count], both[count:])
         if torch.is_grad_enabled() or not _suits_kernels(_tensors_in(both)):
-            return _gradients_of(definition, both[:count], both[count:])
-        return gradients(both[:count], both[count:])
+            return reference(*parts)
+        return _kernel_or_reference(gradients, reference, parts)
 
     @wraps(definition)
     def run(*args: Any) -> Any:
@@ -92,8 +94,9 @@ def _picking(
         args += defaults[len(defaults) + len(args) - named :]
         tensors = _tensors_in(args)
         if not needs_grad(*tensors):
-            return (kernel if _suits_kernels(tensors) and when(*args) else definition)(*args)
-        if backward == "kernel":
+            if _suits_kernels(tensors) and when(*args):
+                return _kernel_or_reference(kernel, definition, args)
+        elif backward == "kernel":
             if _suits_kernels(tensors) and when(*args):
                 return _WithBackward.apply(run, partial(by_kernel, len(args)), False, *args)
         elif backward is not None and is_untransformed(*tensors) and (linear or when(*args)):
@@ -101,6 +104,52 @@ def _picking(
         return definition(*args)
 
     return cast(Function, run)
+
+
+def _kernel_or_reference(
+    kernel: Callable[..., Any], reference: Callable[..., Any], args: Sequence[Any]
+) -> Any:
+    """Kernels are built at their first call, from parts of Numba and LLVM that may fail."""
+    try:
+        return kernel(*args)
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = _summary(error)
+    result = reference(*args)  # If this fails too, the arguments are at fault and not the kernel.
+    _turn_kernels_off(reason)
+    return result
+
+
+def _summary(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+
+
+def _turn_kernels_off(reason: str) -> None:
+    global _failure
+    if _failure is None:
+        _failure = reason
+        warnings.warn(
+            f"torchdenoise runs more slowly, as its CPU kernels cannot be built ({reason}). "
+            "Set TORCHDENOISE_KERNELS=0 to do without them and without this warning",
+            stacklevel=2,
+        )
+
+
+def why_kernels_are_off() -> str | None:
+    """None if they are in use."""
+    if os.environ.get("TORCHDENOISE_KERNELS") == "0":
+        return "TORCHDENOISE_KERNELS is 0"
+    return "NUMBA_DISABLE_JIT is set" if _is_jit_disabled() else _failure
+
+
+@cache
+def _is_jit_disabled() -> bool:
+    try:
+        return bool(vars(import_module("numba").config)["DISABLE_JIT"])
+    except Exception as error:  # It lags behind NumPy, and its compiled library may not load.
+        _turn_kernels_off(_summary(error))
+        return False
 
 
 def on_cpu(form: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -213,7 +262,9 @@ def may_read(*tensors: Tensor) -> bool:
 
 
 def full_precision(device_type: str) -> AbstractContextManager[Any]:
-    if device_type != "meta" and torch.is_autocast_enabled(device_type):
+    # The usual types are named, as older compilers cannot follow the query.
+    has_autocast = device_type in ("cpu", "cuda") or torch.amp.is_autocast_available(device_type)
+    if has_autocast and torch.is_autocast_enabled(device_type):
         return torch.autocast(device_type, enabled=False)
     return nullcontext()
 
@@ -228,8 +279,7 @@ def _suits_kernels(tensors: list[Tensor]) -> bool:
         dtype in (torch.float32, torch.float64)
         and all([tensor.dtype is dtype and tensor.numel() for tensor in tensors])
         and _is_eager_cpu(tensors)
-        and os.environ.get("TORCHDENOISE_KERNELS") != "0"
-        and _numba_compiles()
+        and why_kernels_are_off() is None
     )
 
 
@@ -240,13 +290,3 @@ def _is_eager_cpu(tensors: list[Tensor]) -> bool:
 def _is_watched() -> bool:
     """Whether a dispatch mode is there to see every operation."""
     return bool(getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)())
-
-
-@cache
-def _numba_compiles() -> bool:
-    try:
-        import numba
-    except ImportError as error:  # It lags behind new releases of NumPy.
-        warnings.warn(f"torchdenoise runs without its CPU kernels: {error}", stacklevel=2)
-        return False
-    return not vars(numba.config)["DISABLE_JIT"]

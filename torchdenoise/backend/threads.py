@@ -3,9 +3,10 @@
 import ctypes
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from threading import Thread
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,9 +74,18 @@ def launch(function: Callable[..., Any], count: int, elements: int, *args: Any) 
         # Always the whole team: OpenMP ends and restarts threads when its size changes.
         parallel(_call, work, torch.get_num_threads(), 0)
     else:
-        with ThreadPoolExecutor(threads - 1) as pool:
-            for _ in range(threads - 1):
-                pool.submit(work)
-            work()
+        _in_threads(work, threads)
     if errors:
         raise errors[0]
+
+
+def _in_threads(work: Callable[[], None], count: int) -> None:
+    """Not an executor, which takes no work once the main thread has ended."""
+    started = []
+    with suppress(RuntimeError):  # If no more can be started, fewer threads share the work.
+        for _ in range(count - 1):
+            (thread := Thread(target=work)).start()
+            started.append(thread)
+    work()
+    for thread in started:
+        thread.join()

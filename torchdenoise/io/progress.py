@@ -3,6 +3,8 @@
 import sys
 from typing import Any
 
+from ..backend.notices import is_interactive
+
 
 def progress_bar(
     description: str, total: int, unit: str, *, wanted: bool = True, announce: bool = False
@@ -10,8 +12,7 @@ def progress_bar(
     """A tqdm bar in a terminal or notebook. Elsewhere nothing or, to `announce` it, one line."""
     from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if announce and not watched:
+    if announce and not is_interactive():
         print(description, file=sys.stderr)
-    hidden = not (wanted and watched)
+    hidden = not (wanted and is_interactive())
     return tqdm(desc=description, total=total, unit=unit, unit_scale=total > 1e5, disable=hidden)
