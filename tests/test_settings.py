@@ -6,6 +6,7 @@ import torch
 import torchdenoise as td
 from tests.catalogue import MODULES
 from tests.support import close, noisy
+from torchdenoise.ops import neighbours
 
 
 def test_values_read_back_and_can_be_set():
@@ -156,12 +157,49 @@ def test_a_gain_that_does_not_exist_cannot_be_set():
         lambda: td.PlugAndPlayDeconvolution([[1]], steps=10**6),
         lambda: td.ForWaRD(torch.ones(1).expand(10**5, 10**5)),
         lambda: td.psf.gaussian(1, 10**5),
+        lambda: td.psf.gaussian(170, spatial_dims=3),
+        lambda: td.ForWaRD(torch.ones(1).expand(4096, 4096, 4096), spatial_dims=3),
+        lambda: td.NonLocalMeans(255, patch=255),
+        lambda: td.NonLocalMeans(31, patch=15, spatial_dims=3),
+        lambda: setattr(td.NonLocalMeans(255), "patch", 255),
+        lambda: setattr(td.NonLocalMeans(3, patch=255), "window", 255),
+        lambda: td.MedianFilter(255, spatial_dims=3),
+        lambda: td.SigmaFilter((5, 255, 255), spatial_dims=3),
+        lambda: td.BilateralFilter(255, spatial_dims=3),
+        lambda: td.DirichletAdaptiveFilter(51, length=255, iterations=100_000),
+        lambda: td.CycleSpin(td.LocalWiener(spatial_dims=3), 1024),
         lambda: td.add_noise(torch.ones(4, 4), 1, "correlated", width=1e5),
     ],
 )
 def test_sizes_beyond_any_use_are_refused_at_once(make):
     with pytest.raises(ValueError, match=r"from \d+ to \d+|at most \d+"):
         make()
+
+
+def test_a_wide_median_takes_its_windows_a_few_at_a_time(monkeypatch):
+    sizes, middle = [], neighbours._middle
+    monkeypatch.setattr(neighbours, "_middle", lambda v: sizes.append(v.numel()) or middle(v))
+    x = torch.rand(2, 2, 80, 80)
+    result = td.MedianFilter((3, 15, 15), spatial_dims=3)(x)
+    close(result, scipy.ndimage.median_filter(x, (1, 3, 15, 15)), 0)
+    assert max(sizes) <= 2**22 < 80 * 80 * 3 * 15 * 15
+
+
+def test_many_shifts_run_in_batches_with_the_same_result(monkeypatch):
+    x, module, sizes = noisy(2, 1, 20, 20), td.CycleSpin(td.WaveletThreshold(), 7), []
+    expected = module(x, [0.1, 0.2])
+    monkeypatch.setattr("torchdenoise.compose.cycle_spin._BATCH", 5000)
+    module.module.register_forward_hook(lambda _, __, result: sizes.append(result.numel()))
+    close(module(x, [0.1, 0.2]), expected)
+    assert len(sizes) == 3 and max(sizes) <= 5000
+
+
+def test_color_reaches_the_default_denoiser_of_plug_and_play_and_no_other():
+    x, psf, own = noisy(3, 24, 24), td.psf.disk(1), td.LearnedShrinkage()
+    module, given = (td.PlugAndPlayDeconvolution(psf, part, steps=1) for part in (None, own))
+    module.color = given.color = "independent"
+    close(module(x, 0.1), td.PlugAndPlayDeconvolution(psf, steps=1, color="independent")(x, 0.1))
+    assert own.color == "auto"
 
 
 def test_the_widest_window_works():

@@ -1,5 +1,7 @@
 """A user's own methods, written from public names alone, and by the recipe of release 0.1.0."""
 
+import pickle
+
 import pytest
 import torch
 from torch.nn import functional as F
@@ -153,3 +155,42 @@ def test_a_problem_tells_its_margin_from_the_image():
             return problem.y
 
     assert Looks(td.psf.disk(2))(torch.rand(20, 30), 0.1).shape == (20, 30)
+
+
+class OwnNames(FormerFilter):
+    """Its attributes have names that release 0.1.0 left free."""
+
+    def __init__(self, spatial_dims=3):
+        super().__init__()
+        self.spatial_dims, self.residual, self.statistics = spatial_dims, True, {"calls": 0}
+
+
+@pytest.mark.parametrize("own", [1, 2, 3, (2, 3)])
+def test_a_subclass_may_have_its_own_spatial_dims(own):
+    module, x = OwnNames(own), noisy(3, 20, 20)
+    for same in (module, pickle.loads(pickle.dumps(module))):
+        assert same.spatial_dims == own
+        close(same(x), FormerFilter()(x))
+        close(td.Tiled(same, 8)(x[0]), FormerFilter()(x[0]))
+
+
+def test_a_pickle_of_such_a_subclass_from_the_first_release_stays_two_dimensional():
+    state, module = OwnNames().__getstate__(), OwnNames.__new__(OwnNames)
+    del state["_spatial_ndim"]
+    module.__setstate__(state)
+    assert module.spatial_dims == 3 and module(noisy(20, 20)).shape == (20, 20)
+
+
+def test_a_subclass_may_assign_what_the_library_derives():
+    class Mine(td.WaveletThreshold):
+        spatial_dims = 3
+
+        def __init__(self):
+            super().__init__("sure")
+            self.halo, self.grid, self.rule = 700, 64, "sure"
+
+    x, module = noisy(20, 20), Mine()
+    assert (module.spatial_dims, module.halo, module.grid) == (3, 700, 64)
+    close(module(x), td.WaveletThreshold("sure")(x))
+    with pytest.raises(AttributeError, match="halo cannot be set"):
+        td.WaveletThreshold().halo = 3

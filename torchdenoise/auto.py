@@ -11,6 +11,7 @@ from .backend.seam import full_precision
 from .base import ImageModule, Learnable
 from .core.groups import in_groups
 from .core.planes import by_slice
+from .core.settings import overridable
 from .core.tiles import Tile, in_tiles, whole
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .inputs.arguments import Numbers
@@ -93,15 +94,15 @@ class AutoDenoiser(HasEstimator, ImageModule):
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
         """The noise measured in `x`, which any wavelet denoiser takes as its `sigma`."""
-        batch = with_pixels(x, self.spatial_dims)
+        batch = with_pixels(x, self._spatial_ndim)
         with full_precision(batch.device.type):
             return self._measure(batch, None).noise
 
-    @property
+    @overridable
     def halo(self) -> Sides:
         return self._halo_for(3)
 
-    @property
+    @overridable
     def grid(self) -> Sides:
         return self.shrinkage.grid
 

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from .backend.records import changed
 from .backend.seam import full_precision, is_untransformed
-from .core.former import adopt_former_names
+from .core.former import adopt_former_names, hook, with_spatial_ndim
 from .core.groups import in_groups
 from .core.level import Level
-from .core.settings import Configurable, Learnable
+from .core.settings import Configurable, Learnable, overridable
 from .core.statistics import Statistic, measure_levels
 from .core.tiles import Tile, Tiling, asked_tiling, in_tiles, tiles, whole
 from .inputs.arguments import Numbers, choice, two_or_three
@@ -31,23 +31,20 @@ __all__ = ["Denoiser", "ImageModule", "Learnable", "Overall", "View"]
 class ImageModule(Configurable):
     """A module that maps images to images of the same shape, dtype and device."""
 
-    spatial_dims = 2
+    _spatial_ndim = 2
     _takes_profile = False
 
     def __init__(self, spatial_dims: int = 2) -> None:
         super().__init__()
-        vars(self)["spatial_dims"] = two_or_three(spatial_dims)
+        self._spatial_ndim = two_or_three(spatial_dims)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"spatial_dims": 2, **state})  # Release 0.1.0 had none.
+        super().__setstate__(with_spatial_ndim(state))
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "spatial_dims" and value != self.spatial_dims:
-            raise AttributeError(
-                f"spatial_dims cannot be set on this {type(self).__name__}. "
-                "Make a new one with spatial_dims="
-            )
-        super().__setattr__(name, value)
+    @overridable
+    def spatial_dims(self) -> int:
+        """The constructor's argument. A subclass may use this name for a value of its own."""
+        return self._spatial_ndim
 
     def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
         """Process `(H, W)` or `(..., C, H, W)` images whose noise has standard deviation `sigma`.
@@ -59,7 +56,7 @@ class ImageModule(Configurable):
                 `x`, or for some modules a `NoiseProfile`. Without it, the constructor's is used,
                 or else an estimate per image and channel.
         """
-        batch = as_batch(x, "x", self.spatial_dims)
+        batch = as_batch(x, "x", self._spatial_ndim)
         noise = self._noise_for(x, sigma)
         if batch.numel() == 0:
             return x.clone()
@@ -75,13 +72,13 @@ class ImageModule(Configurable):
         like = torch.empty((), dtype=working_dtype(x), device=x.device)
         if not isinstance(sigma, NoiseProfile):
             sigma = self._default_sigma(like) if sigma is None else sigma
-            return None if sigma is None else per_image(sigma, x, "sigma", self.spatial_dims)
+            return None if sigma is None else per_image(sigma, x, "sigma", self._spatial_ndim)
         if not self._takes_profile:
             raise TypeError(
                 f"sigma is a noise profile, which {type(self).__name__} cannot use. Give it to a "
                 "wavelet denoiser, LearnedShrinkage or a deblurrer, or give a number here"
             )
-        return sigma.checked_for(as_batch(x, "x", self.spatial_dims).shape, like)
+        return sigma.checked_for(as_batch(x, "x", self._spatial_ndim).shape, like)
 
     def _default_sigma(self, like: Tensor) -> Tensor | None:
         return self.setting("sigma", like) if "sigma" in self.settings else None
@@ -94,7 +91,7 @@ class ImageModule(Configurable):
 def spatial_dims_of(module: object) -> int:
     """That of the first of our modules in any module; otherwise 2."""
     parts = module.modules() if isinstance(module, nn.Module) else []
-    return next((part.spatial_dims for part in parts if isinstance(part, ImageModule)), 2)
+    return next((part._spatial_ndim for part in parts if isinstance(part, ImageModule)), 2)
 
 
 class Overall(NamedTuple):
@@ -249,7 +246,8 @@ class Denoiser(ImageModule):
         def view_of(tile: Tile) -> View:
             return self._view_on(tile, x, overall) if single is None else single
 
-        known = measure_levels(self.statistics(), lambda tile: view_of(tile).levels, layout)
+        statistics = hook(self, "statistics")()
+        known = measure_levels(statistics, lambda tile: view_of(tile).levels, layout)
         return in_tiles(lambda t: from_batch(self._restore(view_of(t), known), t.of(x)), layout)
 
     def _view_on(self, tile: Tile, x: Tensor, overall: Overall) -> View:
@@ -271,7 +269,7 @@ class Denoiser(ImageModule):
         return take_away(view.x, view.rebuild(removed), BASIS if view.opponent else None)
 
     def _removed(self, view: View, level: Level, known: Mapping[str, Tensor]) -> Tensor:
-        return self.residual(level.values, level.sigma, **known)
+        return hook(self, "residual")(level.values, level.sigma, **known)
 
 
 def _first(removed: list[Tensor]) -> Tensor:

@@ -23,6 +23,7 @@ from .inputs.arguments import (
     choice,
     for_each_axis,
     integer,
+    limit_product,
     number,
     two_or_three,
 )
@@ -33,6 +34,7 @@ from .ops.borders import region, surround
 
 __all__ = ["blur", "disk", "gaussian", "motion", "prepare"]
 
+_MOST_ENTRIES = 2**26
 _SUBSAMPLES = 16  # Points a pixel, along each axis, at which a shape's coverage is taken.
 
 
@@ -58,7 +60,9 @@ def gaussian(
     dims = two_or_three(spatial_dims)
     pairs = (("width", width), ("size", size))
     widths, sizes = (per_axis(for_each_axis(k, v, dims, lambda _, v: v), dims) for k, v in pairs)
-    return reduce(lambda psf, bell: psf[..., None] * bell, map(_bell, widths, sizes))
+    bells = list(map(_bell, widths, sizes))
+    limit_product("the number of entries in the PSF", list(map(len, bells)), _MOST_ENTRIES)
+    return reduce(lambda psf, bell: psf[..., None] * bell, bells)
 
 
 def _bell(width: float | Tensor, size: int | None) -> Tensor:

@@ -11,7 +11,7 @@ import zarr
 from dask.callbacks import Callback
 
 import torchdenoise as td
-from tests.support import ROOT, noisy, photograph, solids
+from tests.support import ROOT, close, noisy, photograph, solids
 from torchdenoise.noise import estimator
 
 
@@ -127,3 +127,12 @@ def test_the_recipe_from_zarr_to_zarr_on_two_worker_processes(tmp_path, monkeypa
     with dask.config.set(scheduler=None):
         exec(recipe, {"td": td, "__name__": "__main__"})
     assert np.abs(zarr.open("clean.zarr")[:] - td.denoise(x, spatial_dims=3)).max() <= 1
+
+
+@pytest.mark.parametrize("lazy", [True, False])
+def test_a_lazy_sigma_map_follows_the_channel_axis(lazy):
+    x, sigma = noisy(3, 24, 30), 0.05 + 0.1 * torch.rand(3, 24, 30)
+    image, levels = (values.movedim(0, -1).numpy() for values in (x, sigma))
+    image = da.from_array(image) if lazy else image
+    result = td.denoise(image, da.from_array(levels), channel_axis=-1)
+    close(td.denoise(x, sigma).movedim(0, -1), np.asarray(result))

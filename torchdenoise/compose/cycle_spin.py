@@ -1,16 +1,20 @@
 """Cycle spinning (Coifman and Donoho 1995)."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..backend.seam import is_untransformed
 from ..inputs.arguments import integer
 from ..inputs.images import as_float
 from ..ops.borders import region, surround
 from .parts import Wrapper, call
 
-_MOST_SHIFTS = 1024
+# By the number of axes. The padding of each copy grows with the number of shifts too.
+_MOST_SHIFTS = {2: 1024, 3: 256}
+_BATCH = 2**26  # Values in the copies that are run at a time.
 
 
 def spread_shifts(count: int, dims: int = 2) -> list[tuple[int, ...]]:
@@ -23,14 +27,14 @@ def spread_shifts(count: int, dims: int = 2) -> list[tuple[int, ...]]:
 
 
 class CycleSpin(Wrapper):
-    """Averages `module` over `shifts` shifted copies of the image, run as one batch.
+    """Averages `module` over `shifts` shifted copies of the image, run in batches.
 
     That evens out the blocks and ripples of a decimated transform. The image is mirrored, not
     wrapped round, to make room for the shifts.
 
     Args:
         module: Any `nn.Module` that keeps the shape of its input.
-        shifts: How many copies, at most 1,024. Time and memory grow with it.
+        shifts: How many copies, at most 1,024, or for volumes 256. The time grows with it.
         spatial_dims: By default that of the parts. Say 3 for a 3-D module from another library.
 
     References:
@@ -50,13 +54,26 @@ class CycleSpin(Wrapper):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "shifts":
-            return integer(name, value, most=_MOST_SHIFTS)
+            return integer(name, value, most=_MOST_SHIFTS[self._spatial_ndim])
         return super()._checked(name, value)
 
     def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        x, size = as_float(x), x.shape[2:]
-        offsets = spread_shifts(self.shifts, len(size))
+        x, offsets = as_float(x), spread_shifts(self.shifts, x.ndim - 2)
         room = max([max(offset) for offset in offsets])
+        step = len(offsets)
+        if is_untransformed(x):
+            step = max(1, _BATCH // math.prod([*x.shape[:2], *[n + room for n in x.shape[2:]]]))
+        batches = [offsets[start : start + step] for start in range(0, len(offsets), step)]
+        # Averaging what was removed, not what is left, keeps an untouched image exact.
+        total = self._total_removed(x, sigma, batches[0], room)
+        for batch in batches[1:]:
+            total = total + self._total_removed(x, sigma, batch, room)
+        return x - total / len(offsets)
+
+    def _total_removed(
+        self, x: Tensor, sigma: Tensor | None, offsets: list[tuple[int, ...]], room: int
+    ) -> Tensor:
+        size = x.shape[2:]
 
         def shifted(image: Tensor) -> Tensor:
             padded, larger = surround(image, room, len(size)), [side + room for side in size]
@@ -67,9 +84,8 @@ class CycleSpin(Wrapper):
         if sigma is not None and max(sigma.shape[2:]) > 1:
             sigma = shifted(sigma.expand(x.shape[0], -1, *size))
         elif sigma is not None and sigma.shape[0] > 1:
-            sigma = torch.cat([sigma] * self.shifts)
+            sigma = torch.cat([sigma] * len(offsets))
         copies = shifted(x)
-        # Averaging what was removed, not what is left, keeps an untouched image exact.
-        removed = (copies - call(self.module, copies, sigma)).unflatten(0, (self.shifts, -1))
+        removed = (copies - call(self.module, copies, sigma)).unflatten(0, (len(offsets), -1))
         pairs = zip(removed.unbind(), offsets, strict=True)
-        return x - torch.stack([region(part, shift, size) for part, shift in pairs]).mean(0)
+        return torch.stack([region(part, shift, size) for part, shift in pairs]).sum(0)

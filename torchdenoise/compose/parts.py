@@ -21,10 +21,10 @@ _NAMES_OF_SIGMA = re.compile("sigma|noise|std|^ths$|^level$")
 def checked_part(name: str, module: object, dims: int) -> Any:
     if not isinstance(module, nn.Module):
         raise TypeError(f"{name} must be a module, such as td.LocalWiener(); got {brief(module)}")
-    if isinstance(module, ImageModule) and module.spatial_dims != dims:
+    if isinstance(module, ImageModule) and module._spatial_ndim != dims:
         raise ValueError(
             f"{name} must have spatial_dims={dims}, as the module that holds it does; "
-            f"this {type(module).__name__} has {module.spatial_dims}"
+            f"this {type(module).__name__} has {module._spatial_ndim}"
         )
     return module
 
@@ -116,7 +116,7 @@ class Composite(ImageModule):
         super().__setattr__(name, value)
 
     def _checked(self, name: str, value: Any) -> Any:
-        return checked_part(name, value, self.spatial_dims) if name == "module" else value
+        return checked_part(name, value, self._spatial_ndim) if name == "module" else value
 
 
 class Wrapper(Composite):

@@ -46,13 +46,13 @@ class Pipeline(Composite):
                 f"stages must be one or more modules, as in Pipeline(a, b); got {brief(value)}"
             )
         return nn.ModuleList(
-            [checked_part("each stage", stage, self.spatial_dims) for stage in listed]
+            [checked_part("each stage", stage, self._spatial_ndim) for stage in listed]
         )
 
     def __getitem__(self, index: int | slice) -> nn.Module:
         chosen = list(self.stages)[index]
         return (
-            Pipeline(*chosen, spatial_dims=self.spatial_dims)
+            Pipeline(*chosen, spatial_dims=self._spatial_ndim)
             if isinstance(chosen, list)
             else chosen
         )

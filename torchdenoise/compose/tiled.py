@@ -58,9 +58,9 @@ class Tiled(Wrapper):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "tile" or (name == "halo" and value is not None):
-            value = _USUAL_TILE[self.spatial_dims] if value is None else value
+            value = _USUAL_TILE[self._spatial_ndim] if value is None else value
             check = partial(integer, least=int(name == "tile"))
-            return for_each_axis(name, value, self.spatial_dims, check)
+            return for_each_axis(name, value, self._spatial_ndim, check)
         value = super()._checked(name, value)
         if name == "halo" or (name == "module" and getattr(self, "halo", 0) is None):
             obstacle = obstacle_to_tiling(self.module if name == "halo" else value)
@@ -69,8 +69,8 @@ class Tiled(Wrapper):
         return value
 
     def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
-        is_image = isinstance(x, Tensor) and x.ndim >= self.spatial_dims
-        if not is_image or Tiling(self.tile, None).covers(x.shape[-self.spatial_dims :]):
+        is_image = isinstance(x, Tensor) and x.ndim >= self._spatial_ndim
+        if not is_image or Tiling(self.tile, None).covers(x.shape[-self._spatial_ndim :]):
             return self._call(x, sigma)
         # Tiles are a loop in Python, which is left out of a compiled graph.
         compiling = torch.compiler.is_dynamo_compiling()

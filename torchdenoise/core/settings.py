@@ -1,7 +1,7 @@
 """A module's arguments: which can be learned, how they are checked and assigned, how they print."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
@@ -10,6 +10,25 @@ from ..inputs.arguments import brief
 from ..tunable import Tunable
 
 Learnable = bool | str | Iterable[str]
+
+
+def overridable(derive: Callable[[Any], Any]) -> Any:
+    """A read-only property, except that a user's subclass may assign a value of its own."""
+    name = derive.__name__
+
+    def read(module: Any) -> Any:
+        return module.__dict__[name] if name in module.__dict__ else derive(module)
+
+    def write(module: Any, value: Any) -> None:
+        if not type(module).__module__.startswith("torchdenoise."):
+            module.__dict__[name] = value
+        elif value != derive(module):
+            raise AttributeError(
+                f"{name} cannot be set on this {type(module).__name__}, as it follows from the "
+                "constructor's arguments. Make a new one"
+            )
+
+    return property(read, write, doc=derive.__doc__)
 
 
 class Configurable(nn.Module):
@@ -39,6 +58,9 @@ class Configurable(nn.Module):
                 for part in ("start", "shift"):
                     state.setdefault(f"{prefix}settings.{name}.{part}", like.new_zeros(()))
         super()._load_from_state_dict(state, prefix, *others)
+
+    def _after_loading(self) -> None:
+        """Called by `load`, once the constructor has been given the stored arguments."""
 
     def setting(self, name: str, like: Tensor) -> Tensor:
         """A setting's value to compute with, in the dtype and on the device of `like`."""

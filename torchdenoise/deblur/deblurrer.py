@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..backend.records import changed
 from ..backend.seam import full_precision
 from ..base import Denoiser, Learnable
+from ..core.former import hook
 from ..core.groups import in_groups
 from ..core.planes import mapped
 from ..core.tiles import Tile, asked_tiling, in_tiles
@@ -81,7 +82,7 @@ class Deblurrer(HasEstimator, Denoiser):
         if name == "border":
             return choice(name, value, ("unknown", "periodic"))
         if name == "psf":
-            psf = checked_psf(value, self.spatial_dims)
+            psf = checked_psf(value, self._spatial_ndim)
             return psf if isinstance(value, Tensor) else psf.to(self.psf)
         return super()._checked(name, value)
 
@@ -92,7 +93,7 @@ class Deblurrer(HasEstimator, Denoiser):
     def _mixes_channels(self, x: Tensor) -> bool:
         # Channels that are blurred differently cannot be mixed.
         is_shared = (
-            self.psf.ndim == self.spatial_dims or self.psf.shape[-1 - self.spatial_dims] == 1
+            self.psf.ndim == self._spatial_ndim or self.psf.shape[-1 - self._spatial_ndim] == 1
         )
         return super()._mixes_channels(x) and is_shared
 
@@ -101,7 +102,7 @@ class Deblurrer(HasEstimator, Denoiser):
         """Every pixel has a say in every other, but from further than this next to none."""
         if "halo" in vars(self) or self.border == "periodic":
             return vars(self).get("halo")
-        sides = trimmed(self.psf, self.spatial_dims).shape[-self.spatial_dims :]
+        sides = trimmed(self.psf, self._spatial_ndim).shape[-self._spatial_ndim :]
         return 32 + 2 * max(sides) if len(sides) == 2 else tuple([8 + side for side in sides])
 
     @halo.setter
@@ -111,7 +112,7 @@ class Deblurrer(HasEstimator, Denoiser):
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
         """The noise measured in `x` with the help of the PSF, which can be passed as `sigma`."""
-        batch = with_pixels(x, self.spatial_dims)
+        batch = with_pixels(x, self._spatial_ndim)
         with full_precision(batch.device.type):
             recording = self._recording(batch, psf_for(self.psf, batch))
             blur = self._blur(recording, self._mixes_channels(batch))
@@ -169,7 +170,7 @@ class Deblurrer(HasEstimator, Denoiser):
         scene = self._scene(recording, sigma)
 
         def deblurred(frame: Frame, tile: Tile) -> Tensor:
-            removed = removed_by(self.deconvolve, frame, scene, tile)
+            removed = removed_by(hook(self, "deconvolve"), frame, scene, tile)
             return take_away(frame.pixels, removed, BASIS if scene.blur.opponent else None)
 
         return deblurred

@@ -6,17 +6,27 @@ import torch
 from torch import Tensor, nn
 
 from ..backend.seam import may_overwrite, pointwise
-from ..inputs.arguments import WIDEST_PSF, Numbers, as_stored, brief, numbers, two_or_three
+from ..inputs.arguments import (
+    WIDEST_PSF,
+    Numbers,
+    as_stored,
+    brief,
+    limit_product,
+    numbers,
+    two_or_three,
+)
 from ..inputs.images import working_dtype
 from ..ops.axes import along, spatial_axes
 
 SMALL_PSF = 64  # Pixels a side.
+_MOST_ENTRIES = 2**30
 
 
 def checked_psf(psf: Numbers, dims: int = 2) -> Tensor:
     """The PSF as a float tensor of our own; or as given, if gradients are to reach it."""
     if max(getattr(psf, "shape", ())[-dims:], default=0) > WIDEST_PSF:
         raise ValueError(f"psf must be at most {WIDEST_PSF} pixels a side; got {brief(psf)}")
+    limit_product("the number of entries in psf", getattr(psf, "shape", ()), _MOST_ENTRIES)
     values, own, axes = numbers("psf", psf, signed=True), psf_axes(dims), list(range(-dims, 0))
     if not 0 <= values.ndim - dims <= 2:
         raise ValueError(

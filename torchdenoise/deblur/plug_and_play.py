@@ -1,5 +1,6 @@
 """Plug-and-play deconvolution by half-quadratic splitting, after Zhang et al. (2021)."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -35,8 +36,8 @@ class PlugAndPlayDeconvolution(Deblurrer):
     image, which also keeps it above black.
 
     Args:
-        denoiser: Any module; `LearnedShrinkage()` by default. One from another library gets images
-            from 0 to 1, and σₖ on that scale if its `forward` takes one.
+        denoiser: Any module; by default a `LearnedShrinkage` that follows `color`. One from another
+            library gets images from 0 to 1, and σₖ on that scale if its `forward` takes one.
         steps: How many times to fit and denoise.
         schedule: A factor on σₖ: one number, or one a step.
         weight: How firmly x is held to z: one number, or one a step.
@@ -57,6 +58,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
     """
 
     denoiser: Any
+    _has_default_denoiser = False
     _added = ("margin",)
 
     def __init__(
@@ -90,10 +92,24 @@ class PlugAndPlayDeconvolution(Deblurrer):
                 self.settings[setting].resize(steps)
             return steps
         if name == "denoiser":
-            if value is None:
-                return LearnedShrinkage(color=self.color, spatial_dims=self.spatial_dims)
-            return checked_part(name, value, self.spatial_dims)
-        return super()._checked(name, value)
+            default = partial(LearnedShrinkage, color=self.color, spatial_dims=self._spatial_ndim)
+            denoiser = default() if value is None else checked_part(name, value, self._spatial_ndim)
+            self._has_default_denoiser = value is None
+            return denoiser
+        value = super()._checked(name, value)
+        if name == "color" and self._has_default_denoiser:
+            self.denoiser.color = value
+        return value
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_has_default_denoiser" not in state:
+            self._after_loading()
+
+    def _after_loading(self) -> None:
+        """Files and older pickles do not record whether the denoiser was given."""
+        is_learned = type(self.denoiser) is LearnedShrinkage
+        self._has_default_denoiser = is_learned and self.denoiser.color == self.color
 
     def deconvolve(self, problem: Problem) -> Tensor:
         blur, (level, multiples) = problem.blur, self._levels(problem)

@@ -138,11 +138,13 @@ class RichardsonLucy(Deblurrer):
         if "background" not in self.settings:  # Read noise alone does not put black under 0.
             pixels = recording.frame(sample).pixels
             return (
-                window_mean(pixels, 5, 1, self.spatial_dims)
+                window_mean(pixels, 5, 1, self._spatial_ndim)
                 .amin(spatial_axes(pixels), keepdim=True)
                 .clamp(max=0)
             )
-        levels = self.setting("background", recording.darkest).reshape(-1, *[1] * self.spatial_dims)
+        levels = self.setting("background", recording.darkest).reshape(
+            -1, *[1] * self._spatial_ndim
+        )
         if len(levels) not in (1, channels := recording.x.shape[1]):
             raise ValueError(
                 f"background has {len(levels)} values, but the image {channels} channel(s)"

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ..base import Learnable
+from ..core.settings import overridable
 from ..inputs.arguments import Numbers
 from ..inputs.manual import with_shared_arguments
 from ..ops.axes import Sides, per_axis, widest
@@ -63,7 +64,7 @@ class BilateralFilter(WindowFilter):
         super().__init__(sigma, color, learnable, *settings, spatial_dims=spatial_dims)
         self.window = _USUAL_WINDOW[spatial_dims] if window is None else window
 
-    @property
+    @overridable
     def halo(self) -> int:
         return widest(self.window) // 2 + 1
 

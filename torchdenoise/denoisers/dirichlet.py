@@ -10,7 +10,16 @@ from torch.nn import functional as F
 
 from ..backend.seam import recomputed
 from ..base import Denoiser, Learnable
-from ..inputs.arguments import WIDEST_WINDOW, Numbers, choice, integer, odd, only_planes
+from ..core.settings import overridable
+from ..inputs.arguments import (
+    WIDEST_WINDOW,
+    Numbers,
+    choice,
+    integer,
+    limit_product,
+    odd,
+    only_planes,
+)
 from ..inputs.manual import with_shared_arguments
 from ..io.progress import progress_bar
 from ..noise.synthesise import as_generator
@@ -27,7 +36,7 @@ from .mixture.variational import fit_variational
 Inference = Callable[[Tensor, Tensor], Fit]
 _CHUNK = 2**20  # Values fitted at a time.
 _TILE = 1024
-_WIDEST = 51
+_WIDEST, _MOST_WORK = 51, 2**24
 _USUAL = {"variational": {"iterations": 10, "stride": 4}, "gibbs": {"iterations": 200, "stride": 1}}
 _MOST = {"iterations": 100_000, "stride": WIDEST_WINDOW}
 
@@ -123,6 +132,13 @@ class DirichletAdaptiveFilter(Denoiser):
         self.generator = generator
 
     def _checked(self, name: str, value: Any) -> Any:
+        value, names = self._checked_alone(name, value), ("window", "length", "iterations")
+        if name in names:
+            sizes = dict.fromkeys(names, 1) | vars(self) | {name: value}
+            limit_product(" × ".join(names), [sizes[key] for key in names], _MOST_WORK)
+        return value
+
+    def _checked_alone(self, name: str, value: Any) -> Any:
         match name:
             case "window":
                 return odd(name, value, 3, min(_WIDEST, getattr(self, "length", _WIDEST)))
@@ -139,11 +155,11 @@ class DirichletAdaptiveFilter(Denoiser):
                 as_generator(value, torch.device("cpu"), name)
         return super()._checked(name, value)
 
-    @property
+    @overridable
     def halo(self) -> int:
         return self.length // 2 + self.stride
 
-    @property
+    @overridable
     def grid(self) -> int:
         return self.stride
 

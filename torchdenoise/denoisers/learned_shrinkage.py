@@ -13,6 +13,7 @@ from ..base import Denoiser, Learnable, Overall, View
 from ..core.groups import in_groups
 from ..core.level import Level
 from ..core.planes import by_slice, of_slices
+from ..core.settings import overridable
 from ..core.shipped import freeze, load_shipped
 from ..core.tiles import Tile, asked_tiling, in_tiles, tile_of_at_most, tiles, whole
 from ..inputs.arguments import Numbers
@@ -76,21 +77,21 @@ class LearnedShrinkage(Denoiser):
                 if not self._learns("filters"):
                     freeze(cascade)
 
-    @property
+    @overridable
     def halo(self) -> Sides:
         return self._halo_for(3)
 
     def _halo_for(self, channels: int, more: int = 0) -> Sides:
         """With `more` added within a slice."""
         within = self._slice_halo(channels) + more
-        if self.spatial_dims == 2:
+        if self._spatial_ndim == 2:
             return within
         return tuple(map(sum, zip(_ACROSS_HALO, merging.HALO, (0, within, within), strict=True)))
 
-    @property
+    @overridable
     def grid(self) -> Sides:
         within = self.chroma.grid
-        return within if self.spatial_dims == 2 else (self.volume.grid, within, within)
+        return within if self._spatial_ndim == 2 else (self.volume.grid, within, within)
 
     def _slice_halo(self, channels: int) -> int:
         return self.luminance.reach + self.chroma.reach * (channels == 3)

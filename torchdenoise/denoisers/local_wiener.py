@@ -42,6 +42,8 @@ class LocalWiener(WindowFilter):
         >>> result = td.LocalWiener(window=3)(noisy, sigma=0.1)
     """
 
+    _is_separable = True
+
     def __init__(
         self,
         window: Sides = 5,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..backend.seam import pointwise, primitive
 from ..base import Learnable
+from ..core.settings import overridable
 from ..inputs.arguments import Numbers, choice
 from ..inputs.manual import with_shared_arguments
 from ..ops.axes import Sides, per_axis, widest
@@ -164,7 +165,7 @@ class MixedPriorBayes(WaveletDenoiser):
         super().__init__(basis, sigma, color, learnable, test)
         self.window, self.posterior = window, posterior
 
-    @property
+    @overridable
     def rule_halo(self) -> int:
         return max(map(widest, self.window)) // 2 * 2  # A window of flags, each from a window.
 

@@ -53,6 +53,8 @@ class ModifiedWiener(WindowFilter):
         >>> result, edges = layer(noisy), layer.edge_map(noisy)
     """
 
+    _is_separable = True
+
     def __init__(
         self,
         window: Sides = 5,
@@ -75,12 +77,12 @@ class ModifiedWiener(WindowFilter):
 
     def edge_map(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
         """True on edges (s² > σ²) and False on flat ground, for each of the channels of `x`."""
-        batch = to_batch(x, "x", self.spatial_dims)
+        batch = to_batch(x, "x", self._spatial_ndim)
         if batch.numel() == 0:
             return torch.zeros_like(x, dtype=torch.bool)
         level: Any = self._noise_for(x, sigma)
         level = self._as_estimate(white_sigma(batch)) if level is None else level
-        return (window_moments(batch, self.window, self.spatial_dims)[1] > level * level).reshape(
+        return (window_moments(batch, self.window, self._spatial_ndim)[1] > level * level).reshape(
             x.shape
         )
 

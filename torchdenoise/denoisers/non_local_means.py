@@ -5,7 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from ..base import Learnable
-from ..inputs.arguments import Numbers, brief, for_each_axis, odd
+from ..core.settings import overridable
+from ..inputs.arguments import Numbers, brief, for_each_axis, limit_product, odd
 from ..inputs.manual import with_shared_arguments
 from ..ops.axes import Sides, per_axis, widest
 from ..ops.guarded import nonzero, positive
@@ -15,6 +16,7 @@ from .window import WindowFilter
 
 # By the number of axes.
 _USUAL_WINDOW, _USUAL_PATCH = {2: 11, 3: 7}, {2: 5, 3: 3}
+_MOST_WORK = 2**24
 
 
 @with_shared_arguments
@@ -72,14 +74,19 @@ class NonLocalMeans(WindowFilter):
         self.patch, self.patchwise = patch, patchwise
 
     def _checked(self, name: str, value: Any) -> Any:
+        dims = self._spatial_ndim
         if name == "patch":
-            value = _USUAL_PATCH[self.spatial_dims] if value is None else value
-            return for_each_axis(name, value, self.spatial_dims, odd)
+            value = for_each_axis(name, _USUAL_PATCH[dims] if value is None else value, dims, odd)
         if name == "patchwise" and not isinstance(value, bool):
             raise TypeError(f"patchwise must be True or False; got {brief(value)}")
-        return super()._checked(name, value)
+        value = super()._checked(name, value)
+        if name in ("window", "patch"):
+            sizes = {"window": 1, "patch": 1} | vars(self) | {name: value}
+            sides = per_axis(sizes["window"], dims) + per_axis(sizes["patch"], dims)
+            limit_product("the pixels in the window times those in a patch", sides, _MOST_WORK)
+        return value
 
-    @property
+    @overridable
     def halo(self) -> int:
         return widest(self.window) // 2 + max(reach_of(per_axis(self.patch, 1), self.patchwise))
 

@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from ..backend.seam import pointwise, primitive, recomputed
 from ..base import Denoiser, Learnable
+from ..core.settings import overridable
 from ..inputs.arguments import Numbers, integer, two_or_three
 from ..inputs.manual import with_shared_arguments
 from ..ops.axes import spatial_axes
@@ -103,7 +104,7 @@ class TotalVariation(Denoiser):
             return integer(name, value, most=_MOST_ITERATIONS)
         return super()._checked(name, value)
 
-    @property
+    @overridable
     def halo(self) -> int:
         return self.iterations + _WINDOW // 2
 

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from ..backend.records import changed
 from ..base import Denoiser, Learnable, Overall, View
+from ..core.former import hook
 from ..core.level import Level
+from ..core.settings import overridable
 from ..core.statistics import Statistic, measure_image
 from ..core.tiles import Tile
 from ..inputs.arguments import Numbers, brief, for_each_axis, odd
@@ -83,11 +85,11 @@ class WaveletDenoiser(Denoiser, HasBasis):
     def border(self) -> str:
         return self.basis.border
 
-    @property
+    @overridable
     def grid(self) -> int:
         return 2**self.levels
 
-    @property
+    @overridable
     def halo(self) -> int | None:
         filters = self.basis._halo()
         if filters is None or self.rule_halo is None:
@@ -95,7 +97,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
         return filters + (self.rule_halo + 1) * self.grid
 
     def _checked(self, name: str, value: Any) -> Any:
-        dims = self.spatial_dims
+        dims = self._spatial_ndim
         if name == "basis" and not (isinstance(value, Transform) and value.spatial_dims == dims):
             example = f'td.DWT("db4", 4, spatial_dims={dims})'
             raise TypeError(
@@ -123,7 +125,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
         return changed(view, levels=levels, rebuild=rebuild)
 
     def _removed(self, view: View, level: Level, known: Mapping[str, Tensor]) -> Tensor:
-        return self.rule(level, **known)
+        return hook(self, "rule")(level, **known)
 
 
 class WindowRule(WaveletDenoiser):
@@ -131,7 +133,7 @@ class WindowRule(WaveletDenoiser):
 
     window: Any
 
-    @property
+    @overridable
     def rule_halo(self) -> int:
         return max(map(widest, self.window)) // 2
 

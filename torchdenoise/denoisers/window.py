@@ -3,20 +3,26 @@
 from typing import Any
 
 from ..base import Denoiser
-from ..inputs.arguments import for_each_axis, odd
-from ..ops.axes import Sides, widest
+from ..core.settings import overridable
+from ..inputs.arguments import MOST_WINDOW_SAMPLES, for_each_axis, limit_product, odd
+from ..ops.axes import Sides, per_axis, widest
 
 
 class WindowFilter(Denoiser):
     """A `Denoiser` with a `window`: one size, or one for each axis."""
 
     window: Sides
+    _is_separable = False  # Then the work grows with the window's sides, and not with its area.
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":
-            return for_each_axis(name, value, self.spatial_dims, odd)
+            window = for_each_axis(name, value, self._spatial_ndim, odd)
+            if not self._is_separable:
+                sides = per_axis(window, self._spatial_ndim)
+                limit_product("the number of pixels in the window", sides, MOST_WINDOW_SAMPLES)
+            return window
         return super()._checked(name, value)
 
-    @property
+    @overridable
     def halo(self) -> int:
         return widest(self.window) // 2

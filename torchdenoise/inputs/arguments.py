@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,6 +14,7 @@ Numbers = float | list[Any] | tuple[Any, ...] | np.ndarray | Tensor
 
 # Well above real use. Past them lies a slip, which would cost hours or all memory.
 WIDEST_WINDOW = 255
+MOST_WINDOW_SAMPLES = 2**18  # For a method that visits each of them, at each pixel.
 MOST_LEVELS = 32
 WIDEST_PSF = 4096
 WIDEST_BLUR = 1025  # For the shapes that are made here, which unlike an array are not padding.
@@ -51,6 +52,12 @@ def odd(name: str, value: Any, least: int = 1, most: int = WIDEST_WINDOW) -> int
     if size % 2 == 0:
         raise ValueError(f"{name} must be odd, such as {size + 1}, to have a centre; got {size}")
     return size
+
+
+def limit_product(what: str, factors: Sequence[int], most: int) -> None:
+    """Refuse sizes that are each within their limit, but together take hours or all memory."""
+    if math.prod(factors) > most:
+        raise ValueError(f"{what} must be at most {most:,}; got {' × '.join(map(str, factors))}")
 
 
 def number(name: str, value: Any, *, zero: bool = True, most: float = math.inf) -> float:

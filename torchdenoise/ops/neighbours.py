@@ -48,14 +48,19 @@ def map_patches(
 
     It takes `(..., n)` values and the `(..., 1)` entries of `maps`, and returns `(..., k)`.
     """
-    height = view.shape[-2 * dims]
     # A GPU wants few large steps, and a tracer one.
     most = most if view.is_cpu else max(most, 2**24)
-    step = max(1, most * height // math.prod(view.shape)) if is_untransformed(view) else height
-    grid = view.shape[:-dims]
-    columns = [value.expand(grid)[..., None].split(step, -1 - dims) for value in maps]
-    chunks = zip(view.split(step, -2 * dims), *columns, strict=True)
-    return torch.cat([function(part.flatten(-dims), *rest) for part, *rest in chunks], -1 - dims)
+    grid, size = view.shape[:-dims], math.prod(view.shape)
+    if not is_untransformed(view) or size <= most or math.prod(grid) == 1:
+        return function(view.flatten(-dims), *[value.expand(grid)[..., None] for value in maps])
+    axis = next(axis for axis, side in enumerate(grid) if side > 1)
+    step = max(1, most * grid[axis] // size)
+    chunks = zip(
+        *[v.split(step, axis) for v in (view, *[m.expand(grid) for m in maps])], strict=True
+    )
+    return torch.cat(
+        [map_patches(function, *chunk, most=most, dims=dims) for chunk in chunks], axis
+    )
 
 
 @primitive()

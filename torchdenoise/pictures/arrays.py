@@ -38,7 +38,9 @@ def check_channel_axis(axis: int | None, shape: tuple[int, ...], dims: int) -> N
 
 
 def channels_first(values: Any, axis: int | None, ndim: int, dims: int) -> Any:
-    """An image of `ndim` axes, or a map of it. Anything else stays."""
-    if axis is None or not isinstance(values, Tensor | np.ndarray) or values.ndim != ndim:
+    """An image of `ndim` axes, or a map of it in any kind of array. Anything else stays."""
+    if axis is None or getattr(values, "ndim", None) != ndim:
         return values
-    return torch.as_tensor(values).movedim(axis, -1 - dims)
+    if isinstance(values, Tensor):
+        return values.movedim(axis, -1 - dims)
+    return np.moveaxis(np.asarray(values), axis, -1 - dims)

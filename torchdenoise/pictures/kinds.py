@@ -68,7 +68,7 @@ def kind_of(image: Tensor, color: str, tell: Tell) -> Kind:
 
 def by_kind(module: Any, color: str, x: Tensor, sigma: Any, tell: Tell = lambda _: None) -> Tensor:
     """Run a module on each image as what its channels are."""
-    batch, noise = as_batch(x, "image", module.spatial_dims), module._noise_for(x, sigma)
+    batch, noise = as_batch(x, "image", module._spatial_ndim), module._noise_for(x, sigma)
     check_color(color, batch.shape[1])
     if not batch.numel() or isinstance(noise, NoiseProfile):
         return module(x, sigma)

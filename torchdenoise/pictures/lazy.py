@@ -38,7 +38,7 @@ class Image(NamedTuple):
 
 
 def denoise_lazily(auto: AutoDenoiser, x: Any, sigma: Any, axis: int | None, color: str) -> Any:
-    dims, ndim = auto.spatial_dims, x.ndim
+    dims, ndim = auto._spatial_ndim, x.ndim
     if any(map(math.isnan, x.shape)):
         raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
     check_channel_axis(axis, x.shape, dims)
@@ -62,10 +62,10 @@ def denoise_lazily(auto: AutoDenoiser, x: Any, sigma: Any, axis: int | None, col
 
 def _measured(auto: AutoDenoiser, stack: Any, noise: Any, color: str) -> Any:
     """An array of an `Image` for each, from the same strips as in memory. Volumes go in slabs."""
-    counts = stack.shape[: -1 - auto.spatial_dims]
+    counts = stack.shape[: -1 - auto._spatial_ndim]
     recognise, measure = partial(_recognised, noise, color, counts), partial(_measure, auto)
-    chunks = (1,) * len(counts) + (-1,) * (1 + auto.spatial_dims)
-    if auto.spatial_dims == 2:
+    chunks = (1,) * len(counts) + (-1,) * (1 + auto._spatial_ndim)
+    if auto._spatial_ndim == 2:
         parts = _sampled(stack).rechunk(chunks)
         return _for_each_chunk(measure, parts, _for_each_chunk(recognise, parts))
     middle = _sampled(stack[..., stack.shape[-3] // 2, None, :, :]).rechunk(chunks)
@@ -123,7 +123,7 @@ def _recognised(
 @torch.no_grad()
 def _measure(auto: AutoDenoiser, _: object, slab: np.ndarray, known: np.ndarray) -> Image:
     kind, noise, _ = known.item()
-    found = auto._measure(kind.arranged(_one_image(slab, auto.spatial_dims)), noise)
+    found = auto._measure(kind.arranged(_one_image(slab, auto._spatial_ndim)), noise)
     return Image(kind, noise, found if noise is None else Measured(None, found.white))
 
 
@@ -133,7 +133,7 @@ def _joined(_: object, slabs: np.ndarray) -> Image:
 
 
 def _denoised(auto: AutoDenoiser, stack: Any, images: Any, color: str) -> Any:
-    dims = auto.spatial_dims
+    dims = auto._spatial_ndim
     leading, channels = stack.chunks[: -1 - dims], stack.shape[-1 - dims]
     # A mosaic is denoised in colour, at half its size.
     scales = np.array([1] * (dims - 2) + [2 if channels == 1 else 1] * 2)
@@ -165,7 +165,7 @@ class _Chunks:
 
     @torch.no_grad()
     def __call__(self, block: np.ndarray, images: np.ndarray, block_id: Any = None) -> np.ndarray:
-        dims = self.auto.spatial_dims
+        dims = self.auto._spatial_ndim
         read = tuple(
             slice(max(0, edges[k] - halo), min(edges[-1], edges[k + 1] + halo))
             for edges, halo, k in zip(self.edges, self.halos, block_id[-dims:], strict=True)

@@ -135,7 +135,7 @@ def _describe(value: Any, tensors: dict[str, Tensor], seen: list[nn.Module]) -> 
     return value.initial_seed() if isinstance(value, torch.Generator) else value
 
 
-def _build(description: Any, tensors: dict[str, Tensor], built: list[nn.Module]) -> Any:
+def _build(description: Any, tensors: dict[str, Tensor], built: list[ImageModule]) -> Any:
     if isinstance(description, list):
         return tuple(_build(item, tensors, built) for item in description)
     if not isinstance(description, dict):
@@ -152,4 +152,5 @@ def _build(description: Any, tensors: dict[str, Tensor], built: list[nn.Module])
         raise ValueError(f"there is no module {description['class']!r}")
     arguments = {k: _build(item, tensors, built) for k, item in description["arguments"].items()}
     built.append(kind(*arguments.pop("stages", ()), **arguments))
+    built[-1]._after_loading()
     return built[-1]

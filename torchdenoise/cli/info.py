@@ -1,0 +1,96 @@
+"""The `info` command: what is installed, and filling the kernel cache ahead of time."""
+
+import platform
+import time
+from importlib import metadata
+
+import torch
+from torch import nn
+
+import torchdenoise as td
+
+from ..backend.seam import why_kernels_are_off
+from ..io.progress import progress_bar
+from .methods import DEBLURRERS, DENOISERS, make_method
+
+_PACKAGES = "torch", "numpy", "numba", "llvmlite", "PyWavelets", "tifffile", "Pillow"
+_PLANAR = "dirichlet-adaptive-filter", "vaguelette"
+_SHAPES = {2: [(1, 96, 96), (3, 96, 96)], 3: [(1, 16, 32, 32), (3, 16, 32, 32)]}
+
+
+def print_info() -> None:
+    rows = {"torchdenoise": td.__version__, "Python": platform.python_version()}
+    rows |= {name: _version_of(name) for name in _PACKAGES}
+    rows |= {"system": f"{platform.system()} {platform.machine()}", "devices": _devices()}
+    rows |= {"threads": str(torch.get_num_threads()), **_kernels()}
+    for name, value in rows.items():
+        print(f"{name:<14}{value}", flush=True)
+
+
+def _version_of(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not found"
+
+
+def _devices() -> str:
+    gpus = [f"cuda:{k} ({torch.cuda.get_device_name(k)})" for k in range(torch.cuda.device_count())]
+    gpus += [f"xpu:{k}" for k in range(torch.xpu.device_count())]
+    return ", ".join(["cpu", *gpus, *["mps"] * torch.backends.mps.is_available()])
+
+
+def _kernels() -> dict[str, str]:
+    if (reason := why_kernels_are_off()) is not None:
+        return {"CPU kernels": f"off ({reason})"}
+    try:
+        from ..backend.cache import cache_folder
+        from ..backend.target import target_cpu
+    except Exception as error:  # They build on Numba's internals.
+        return {"CPU kernels": f"off ({error})"}
+    return {
+        "CPU kernels": f"on, for {target_cpu().name}; {_cached_count()} cached",
+        "cache folder": str(cache_folder()),
+    }
+
+
+def _cached_count() -> int:
+    from ..backend.cache import cache_folder
+
+    return len(list(cache_folder().glob("*.nbc")))
+
+
+@torch.no_grad()
+def compile_kernels() -> None:
+    """Run each method, with its default settings, on small images and volumes."""
+    start, modules = time.perf_counter(), _default_modules()
+    with progress_bar("compiling", len(modules), " methods") as bar:
+        for dims, module in modules:
+            if (reason := why_kernels_are_off()) is not None:
+                raise ValueError(f"the CPU kernels are off ({reason}), so none can be compiled")
+            for shape in _SHAPES[dims]:
+                _exercise(module, td.add_noise(torch.ones(shape).tril(), 0.1, seed=0))
+            bar.update()
+    if not (count := _cached_count()):
+        raise OSError("the cache folder cannot be written; set NUMBA_CACHE_DIR to one that can")
+    print(f"{count} kernels are in the cache, after {time.perf_counter() - start:.0f} s")
+
+
+def _default_modules() -> list[tuple[int, nn.Module]]:
+    modules = []
+    for dims in (2, 3):
+        psf = {"psf": td.psf.gaussian(1.0, spatial_dims=dims)}
+        for methods, fixed in ((DENOISERS, {}), (DEBLURRERS, psf)):
+            names = [name for name in methods if dims == 2 or name not in _PLANAR]
+            modules += [
+                (dims, make_method(n, (), methods, spatial_dims=dims, **fixed)) for n in names
+            ]
+    return modules
+
+
+def _exercise(module: nn.Module, x: torch.Tensor) -> None:
+    """Each of these may take kernels of its own: a noise level, a noise map, and a batch."""
+    for sigma in (None, 0.1, torch.full_like(x, 0.1)):
+        module(x, sigma)
+    if isinstance(module, td.WaveletThreshold):
+        module(x.expand(2 * torch.get_num_threads(), *x.shape))
