@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 from torchdenoise.io.psf import read_psf
@@ -9,7 +10,7 @@ EXPECTED = [[0, 0.25, -0.001], [0.5, 2, 0]]
 
 def read(tmp_path, content):
     (tmp_path / "psf.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_psf(tmp_path / "psf.csv")
+    return read_psf(tmp_path / "psf.csv")[0]
 
 
 @pytest.mark.parametrize(
@@ -52,4 +53,14 @@ def test_or_the_message_names_the_cause(content, message, tmp_path):
 
 def test_a_colour_picture_is_not_taken_for_three_slices(tmp_path):
     Image.fromarray(np.arange(75, dtype=np.uint8).reshape(5, 5, 3)).save(tmp_path / "psf.png")
-    assert read_psf(tmp_path / "psf.png", 3).shape == (3, 1, 5, 5)
+    assert read_psf(tmp_path / "psf.png", 3)[0].shape == (3, 1, 5, 5)
+
+
+@pytest.mark.parametrize("axes", [None, "SYX", "ZYX"])
+def test_rgb_planes_are_slices_only_if_the_file_says_so(tmp_path, axes):
+    x, notes = np.arange(75, dtype="f4").reshape(3, 5, 5), []
+    metadata = {"axes": axes} if axes else {}
+    tifffile.imwrite(tmp_path / "psf.tif", x, photometric="rgb", metadata=metadata)
+    psf, _ = read_psf(tmp_path / "psf.tif", 3, notes.append)
+    assert np.array_equal(psf, x if axes == "ZYX" else x[:, None])
+    assert bool(notes) == (axes != "ZYX")

@@ -20,7 +20,7 @@ from .console import describe, say
 from .plan import Job
 
 _LARGE = 2**27  # Bytes of a page beyond which no other is held in memory beside it.
-Restore = Callable[[Path, Iterator[Page]], Iterator[Page]]
+Restore = Callable[[Iterator[Page]], Iterator[Page]]
 
 
 class Item(NamedTuple):
@@ -84,7 +84,7 @@ def _read(jobs: list[Job], limit: int) -> Iterator[Item]:
 def _restored(items: Iterator[Item], restore: Restore) -> Iterator[Item]:
     for job, own in groupby(items, lambda item: item.job):
         try:
-            yield from (Item(job, page) for page in restore(job.source, map(_page_of, own)))
+            yield from (Item(job, page) for page in restore(map(_page_of, own)))
         except Exception as error:
             yield Item(job, error)
 

@@ -50,6 +50,21 @@ Dims = Annotated[
 ]
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchdenoise {td.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 @app.command()
 def run(
     inputs: Inputs,
@@ -84,6 +99,9 @@ def deblur(
         str, Option(help="A text, CSV or image file; or gaussian:1.5, disk:3 or motion:15,30.")
     ],
     method: Annotated[str, Option(help=_METHOD)] = "plug-and-play",
+    resample_psf: Annotated[
+        bool, Option(help="Resample a PSF file that declares another pixel size than the image.")
+    ] = True,
     options: Options = None,
     sigma: Sigma = None,
     dims: Dims = None,
@@ -97,9 +115,10 @@ def deblur(
     """Undo a known blur."""
     from .psf_option import psf_named
 
-    fixed = {"psf": psf_named(psf, dims or 2), "spatial_dims": dims or 2}
-    module = make_method(method, options or (), DEBLURRERS, **fixed)
-    _restore(module, inputs, output, sigma, extension, dtype, device, overwrite, skip, megapixels)
+    kernel, spacing = psf_named(psf, dims or 2)
+    module = make_method(method, options or (), DEBLURRERS, psf=kernel, spatial_dims=dims or 2)
+    settings = sigma, extension, dtype, device, overwrite, skip, megapixels
+    _restore(module, inputs, output, *settings, spacing if resample_psf else None)
 
 
 def _restore(
@@ -113,6 +132,7 @@ def _restore(
     overwrite: bool,
     skip: bool,
     megapixels: float,
+    psf_spacing: tuple[float | None, ...] | None = None,
 ) -> None:
     from .batch import run_jobs
     from .plan import plan_jobs
@@ -125,9 +145,8 @@ def _restore(
         raise ValueError(f"--dtype must be float32 or float64; got {dtype!r}")
     place = checked_device(device)
     jobs, others = plan_jobs(inputs, output, extension)
-    restore = partial(
-        restored_pages, Restorer(tiled_if_possible(module).to(place), sigma, place), dtype
-    )
+    restorer = Restorer(tiled_if_possible(module).to(place), sigma, place, psf_spacing)
+    restore = partial(restored_pages, restorer, dtype)
     existing = "overwrite" if overwrite else "skip" if skip else "fail"
     raise typer.Exit(run_jobs(jobs, restore, existing, round(megapixels * 1e6), others))
 
@@ -184,6 +203,21 @@ def methods() -> None:
     from .reports import list_methods
 
     list_methods()
+
+
+@app.command()
+def info(
+    fill_cache: Annotated[
+        bool,
+        Option("--compile", help="Compile the CPU kernels now, so that later runs start quickly."),
+    ] = False,
+) -> None:
+    """Print the versions, devices, threads and kernel cache folder in use."""
+    from .info import compile_kernels, print_info
+
+    print_info()
+    if fill_cache:
+        compile_kernels()
 
 
 @app.command()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-_SPELLINGS = {"σ": "sigma", "α": "alpha", "×": "x", "–": "-", "²": "^2"}
+_SPELLINGS = {"σ": "sigma", "α": "alpha", "×": "x", "–": "-", "²": "^2", "µ": "u"}
 
 
 def spell_out_what_cannot_be_encoded() -> None:

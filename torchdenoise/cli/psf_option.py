@@ -5,6 +5,7 @@ from pathlib import Path
 from .. import psf as shapes
 from ..deblur.measured import prepared
 from ..inputs.arguments import Numbers
+from ..io.formats.spacing import UNDECLARED, Spacing
 from ..io.psf import NUMBER, read_psf
 from .console import say
 
@@ -15,7 +16,8 @@ _EXAMPLES = {
 _MOST_NUMBERS = {2: {"gaussian": 1, "disk": 1, "motion": 2}, 3: {"gaussian": 2}}
 
 
-def psf_named(text: str, dims: int) -> Numbers:
+def psf_named(text: str, dims: int) -> tuple[Numbers, Spacing]:
+    """The PSF, and the spacing that it was sampled at."""
     name, colon, arguments = text.partition(":")
     if colon and name in _MOST_NUMBERS[2]:
         words = arguments.split(",")
@@ -24,17 +26,20 @@ def psf_named(text: str, dims: int) -> Numbers:
         try:
             values = list(map(float, words))
             if dims == 3:
-                return shapes.gaussian((values[0], values[-1], values[-1]), spatial_dims=3)
-            return getattr(shapes, name)(*values)
+                return shapes.gaussian(
+                    (values[0], values[-1], values[-1]), spatial_dims=3
+                ), UNDECLARED
+            return getattr(shapes, name)(*values), UNDECLARED
         except ValueError as error:
             raise ValueError(f"--psf {text}: {error}") from None
     if not Path(text).is_file():
         raise ValueError(f"--psf must be a file, or like {_EXAMPLES[dims]}; got {text!r}")
-    measured, notes = read_psf(Path(text), dims), list[str]()
+    notes: list[str] = []
+    measured, spacing = read_psf(Path(text), dims, notes.append)
     try:
         psf = measured if measured.ndim > dims + 1 else prepared(measured, notes.append, dims)
     except ValueError as error:
         raise ValueError(f"--psf {text}: {error}") from None
     for note in dict.fromkeys(notes):
         say(f"warning: --psf {text}: {note}")
-    return psf
+    return psf, spacing

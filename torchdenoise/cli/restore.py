@@ -17,13 +17,16 @@ from ..compose.tiled import Tiled, obstacle_to_tiling
 from ..core.tiles import watching
 from ..deblur.deblurrer import Deblurrer
 from ..inputs.images import as_float, from_batch
+from ..inputs.pil import limited_by_alpha
 from ..inputs.safeguards import check_sigma, sample, watch_rounding
 from ..io.formats import Page, read_pages
 from ..io.formats.page import holds_nodata
+from ..io.formats.spacing import Spacing
 from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 from ..pictures.kinds import by_kind
 from ..pictures.missing import around, filled, missing_in
+from .psf_resampling import matched_psf
 
 _DEBLUR_TILE = {2: 1024, 3: 96}  # A deblurrer holds more for each pixel, and has a narrower halo.
 
@@ -73,11 +76,26 @@ class Restorer(NamedTuple):
     module: Any
     sigma: float | None
     device: torch.device
+    psf_spacing: Spacing | None = None
+
+    def for_page(self, page: Page) -> "Restorer":
+        """With a deblurrer's PSF resampled to the size of the page's pixels, if that differs."""
+        if self.psf_spacing is None:
+            return self
+        psf, dims = untiled(self.module).psf.numpy(force=True), self.module.spatial_dims
+        psf = matched_psf(
+            psf, self.psf_spacing[-dims:], page.place.spacing[-dims:], page.notes.append
+        )
+        if psf is None:
+            return self
+        module = copy.deepcopy(self.module)
+        untiled(module).psf = psf
+        return Restorer(module, self.sigma, self.device)
 
     @torch.no_grad()
     def __call__(self, colours: np.ndarray, page: Page) -> np.ndarray:
         """The result for `(H, W, C)` or `(D, H, W, C)` colours, of which `page` tells the rest."""
-        (module, sigma, device), warn = self, page.notes.append
+        (module, sigma, device, _), warn = self, page.notes.append
         x, dims = torch.from_numpy(colours).movedim(-1, 0).to(device), module.spatial_dims
         missing = _missing(colours, page.nodata, x)
 
@@ -98,9 +116,18 @@ class Restorer(NamedTuple):
 
 
 def store(page: Page, colours: np.ndarray) -> None:
+    """Put a result in place of the page's `colours`, or of its `slices` if it has four axes."""
+    target = page.slices if colours.ndim == 4 else page.colours
     colours = colours if page.top is None else np.minimum(colours, page.top)
+    valid = page.nodata is None or ~holds_nodata(target, page.nodata)
+    if page.premultiplied is not None:
+        alpha = page.pixels[..., page.premultiplied, None]
+        hdr = (target.dtype if page.converted_from is None else page.converted_from).kind == "f"
+        if not hdr and ((target > alpha) & valid).any():
+            page.notes.append("its premultiplied colour exceeds its alpha, and is clipped to that")
+        colours = limited_by_alpha(colours, target, alpha, hdr)
     # A pixel that was valid must not come to look missing.
-    np.copyto(page.colours, colours, where=page.nodata is None or colours != page.nodata)
+    np.copyto(target, colours, where=page.nodata is None or valid & (colours != page.nodata))
 
 
 def untiled(module: Any) -> Any:

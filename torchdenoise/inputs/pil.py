@@ -30,7 +30,21 @@ def through_pil(function: Callable[[Tensor], Tensor], image: "Image") -> "Image"
     pixels = np.atleast_3d(np.array(image))
     colours = pixels[..., :-1] if image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX") else pixels
     tensor = torch.from_numpy(colours.astype(colours.dtype.newbyteorder("=")))
-    colours[:] = function(tensor.movedim(-1, 0)).movedim(0, -1).numpy(force=True)
+    restored = function(tensor.movedim(-1, 0)).movedim(0, -1).numpy(force=True)
+    if image.mode in ("La", "RGBa"):
+        restored = limited_by_alpha(restored, colours, pixels[..., -1:])
+    colours[:] = restored
     result = Image.frombytes(image.mode, image.size, pixels.tobytes())
     result.info.update(image.info)
     return result
+
+
+def limited_by_alpha(
+    result: np.ndarray, before: np.ndarray, alpha: np.ndarray, hdr: bool = False
+) -> np.ndarray:
+    """Premultiplied colour that is at most its alpha, and 0 where that is 0.
+
+    In `hdr` data, a value that exceeded its alpha before is not limited.
+    """
+    limited = np.where(alpha == 0, np.minimum(before, alpha), np.minimum(result, alpha))
+    return np.where(before <= alpha, limited, result) if hdr else limited

@@ -3,7 +3,8 @@
 import codecs
 import csv
 import re
-from itertools import islice
+from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -11,40 +12,50 @@ import numpy as np
 from ..inputs.arguments import WIDEST_PSF
 from .formats import format_named, read_pages
 from .formats.scientific import refuse_scientific
-from .formats.volumes import as_slices, planes_are_slices, volumes_in
+from .formats.spacing import UNDECLARED, Spacing
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
-def read_psf(path: Path, dims: int = 2) -> np.ndarray:
+def read_psf(
+    path: Path, dims: int = 2, tell: Callable[[str], object] = lambda _: None
+) -> tuple[np.ndarray, Spacing]:
+    """The PSF, and the spacing that its file declares. `tell` hears what was assumed."""
     try:
         if format_named(path) is None:
             refuse_scientific(path)
-            return parse_table(_decoded(path.read_bytes()))
+            return parse_table(_decoded(path.read_bytes())), UNDECLARED
         if path.suffix.lower() == ".npy":
-            return np.load(path, mmap_mode="r", allow_pickle=False)
-        read = islice(read_pages(path, WIDEST_PSF**2), 2 if dims == 2 else None)
-        pages = {page.index: page.colours for page in read}
-        planes = np.moveaxis(_stacked(path, pages, dims), -1, 0).astype(float)
-        return planes[0] if (planes == planes[0]).all() else planes
+            return np.load(path, mmap_mode="r", allow_pickle=False), UNDECLARED
+        return _from_image(path, dims, tell)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _stacked(path: Path, pages: dict[int, np.ndarray], dims: int) -> np.ndarray:
-    if len(pages) == 1 and dims == 3:
-        return as_slices(pages[0]) if planes_are_slices(path, lambda _: None) else pages[0][None]
-    if len(pages) == 1:
-        return pages[0]
-    if dims == 2:
+def _from_image(path: Path, dims: int, tell: Callable[[str], object]) -> tuple[np.ndarray, Spacing]:
+    pages = read_pages(path, WIDEST_PSF**2)
+    first = next(pages)
+    volume = first.place.volume or (first.index,)
+    is_stack = first.count > 1 or (first.place.planar and not first.place.notes)
+    if dims == 2 and is_stack:
         raise ValueError(
             "it has several pages, and a PSF has one; for a stack, say --spatial-dims 3"
         )
-    volumes = volumes_in(path, lambda _: None)
-    if len(volumes) != 1 or len(volumes[0]) != len(pages):
+    if len(volume) != first.count:
         raise ValueError("its pages are not one stack in depth; save one channel and time of it")
-    return np.stack([pages[index] for index in volumes[0]])
+    values = first.colours
+    if dims == 3:
+        slices = {page.index: page.slices for page in chain([first], pages)}
+        values = np.concatenate([slices[index] for index in volume])
+    planes = np.moveaxis(values, -1, 0).astype(float)
+    planes = planes[0] if (planes == planes[0]).all() else planes
+    if first.place.planar and dims == 3:
+        for note in first.place.notes:
+            tell(note)
+    elif planes.ndim == 4 and first.count == 1:
+        tell("it is taken as one slice in colour; if its planes are slices, save it with axes ZYX")
+    return planes, first.place.spacing
 
 
 def _decoded(content: bytes) -> str:

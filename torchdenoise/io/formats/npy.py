@@ -8,24 +8,25 @@ from typing import BinaryIO
 import numpy as np
 
 from .page import Page, check_size
-
-
-def stack_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return shape[: -3 if len(shape) > 2 and shape[-1] <= 4 else -2]
+from .volumes import in_order, places_of
 
 
 def read(path: Path, limit: int) -> Iterator[Page]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.ndim < 2 or array.size == 0:
         raise ValueError(f"an array of shape {array.shape} is no image")
-    stack = stack_shape(array.shape)
+    stack = array.shape[: -3 if array.ndim > 2 and array.shape[-1] <= 4 else -2]
     height, width, *_ = array.shape[len(stack) :]
     check_size(height, width, limit)
     own = {"shape": array.shape, "dtype": array.dtype}
-    for index, place in enumerate(np.ndindex(stack)):
+    indices = range(math.prod(stack))
+    places = places_of([in_order(indices, stack, "Q" * len(stack))], indices)
+    for index, at in enumerate(np.ndindex(stack)):
         # Mapped anew, or all that has been read would stay in memory.
-        pixels = np.array(np.load(path, mmap_mode="r", allow_pickle=False)[place])
-        yield Page(pixels, count=math.prod(stack), index=index, source="npy", own=own)
+        pixels = np.array(np.load(path, mmap_mode="r", allow_pickle=False)[at])
+        yield Page(
+            pixels, count=len(indices), index=index, place=places[index], source="npy", own=own
+        )
 
 
 def write(file: BinaryIO, pages: Iterable[Page]) -> None:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .volumes import Place
+
 DESCRIPTION, ORIENTATION = 270, 274  # The tags' numbers, in both TIFF and EXIF.
 EXIF_PREFIX = b"Exif\0\0"
 
@@ -18,11 +20,13 @@ class Page:
             black as 0.
         extra: How many of the last channels, such as alpha, are not to be denoised.
         straight_alpha: False if those are premultiplied alpha, or no alpha at all.
+        premultiplied: The channel of the alpha that the colours were multiplied by, if any.
         top: The value of white, where that is less than the dtype's largest.
         nodata: The value that marks a missing pixel, if the file declares one.
         unrelated: Whether the file says that its channels are not red, green and blue.
         converted_from: The dtype that the file had, if the user asked for another.
         count, index: How many pages the file has, and which of those that it stores this is.
+        place: The volume that it is a slice of, and the size of its pixels.
         metadata: What formats have in common: "ICC profile", "EXIF", "XMP", "resolution" in dots
             per inch, and "description".
         source, own: The format it came from, and what only that format can write back.
@@ -33,6 +37,7 @@ class Page:
     pixels: np.ndarray
     extra: int = 0
     straight_alpha: bool = True
+    premultiplied: int | None = None
     top: int | None = None
     cmyk: bool = False
     palette: bool = False
@@ -41,6 +46,7 @@ class Page:
     converted_from: np.dtype | None = None
     count: int = 1
     index: int = 0
+    place: Place = field(default_factory=Place)
     metadata: dict[str, Any] = field(default_factory=dict)
     source: str = ""
     own: dict[str, Any] = field(default_factory=dict)
@@ -59,6 +65,12 @@ class Page:
     @property
     def colours(self) -> np.ndarray:
         return self.pixels[..., : self.pixels.shape[2] - self.extra]
+
+    @property
+    def slices(self) -> np.ndarray:
+        """A `(D, H, W, C)` view of the colours: one slice, unless its planes are slices."""
+        colours = self.colours
+        return np.moveaxis(colours, -1, 0)[..., None] if self.place.planar else colours[None]
 
     @property
     def squeezed(self) -> np.ndarray:

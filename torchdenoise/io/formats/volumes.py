@@ -1,102 +1,101 @@
 """Which pages of a file are the slices of one volume."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-import numpy as np
-import tifffile
-
-from . import format_inside
-from .npy import stack_shape
-from .tiff.pyramids import pictures_of
+from .spacing import UNDECLARED, Spacing
 
 _UNKNOWN = "QI"  # tifffile's letters for an axis of which nothing is said.
+_ALONE = "so each page is restored on its own"
+_NO_DEPTH = f"it has no axis of depth or time, {_ALONE}"
 
 
-class _Series(NamedTuple):
-    """The index of each page, laid out by `axes`; −1 for one that is not in this file."""
+class Series(NamedTuple):
+    """Pages that make one array, of which other files may hold the rest.
 
-    pages: np.ndarray
+    Attributes:
+        positions: For the index of each page, its coordinates along `axes`.
+        planar: Whether each page's planes are slices, as tifffile stores three or four of them.
+        note: What was assumed, or why the layout is unknown.
+    """
+
+    positions: dict[int, tuple[int, ...]]
+    shape: tuple[int, ...]
     axes: str
+    spacing: Spacing = UNDECLARED
+    planar: bool = False
+    note: str = ""
 
 
-def volumes_in(path: Path, tell: Callable[[str], object]) -> list[list[int]]:
-    """The indices of each volume's pages. Depth is Z, or else time. `tell` hears of guesses."""
-    volumes: list[list[int]] = []
-    for pages, axes in _series_in(path):
-        long = [letter if side > 1 else "" for letter, side in zip(axes, pages.shape, strict=True)]
-        named = [long.index(letter) for letter in "ZT" if letter in long]
-        unknown = [dim for dim, letter in enumerate(long) if letter and letter in _UNKNOWN]
-        if not named and unknown:
-            shape = "×".join(str(side) for side in pages.shape if side > 1)
-            which = (
-                "they are"
-                if np.squeeze(pages).ndim == 1
-                else f"each {pages.shape[unknown[-1]]} are"
-            )
-            tell(f"it does not say what its {shape} pages are; {which} taken as slices in depth")
-        for dim in (named or unknown[::-1])[:1]:
-            rows = np.moveaxis(pages, dim, -1).reshape(-1, pages.shape[dim]).tolist()
-            volumes += [[index for index in row if index >= 0] for row in rows]
-    volumes = [volume for volume in volumes if len(volume) > 1]
-    if not volumes:
-        tell("it has no axis of depth or time, so each page is restored on its own")
-    return volumes
+class Place(NamedTuple):
+    """`volume` lists the pages of this page's volume, if any. `notes` are for a 3-D run."""
+
+    volume: tuple[int, ...] = ()
+    spacing: Spacing = UNDECLARED
+    planar: bool = False
+    notes: tuple[str, ...] = (_NO_DEPTH,)
 
 
-def planes_are_slices(path: Path, tell: Callable[[str], object]) -> bool:
-    """Whether a page's channels are a volume, as tifffile stores one of three or four slices."""
-    if format_inside(path).name != "tiff":
-        return False
-    with tifffile.TiffFile(path, is_ome=False, is_scanimage=False) as file:
-        if not file.shaped_metadata or file.pages.first.axes != "SYX":
-            return False
-        axes, is_alone = file.shaped_metadata[0].get("axes", ""), len(file.pages) == 1
-    if is_alone and not axes:
-        tell("it does not say what its planes are; they are taken as slices in depth")
-    return axes[-3:-2] == ("Z" if "Z" in axes else "T") or (is_alone and not axes)
+def coordinates(number: int, shape: Sequence[int]) -> tuple[int, ...]:
+    """Those of an array's element, counted in row-major order."""
+    return tuple(number // math.prod(shape[dim + 1 :]) % side for dim, side in enumerate(shape))
 
 
-def as_slices(colours: np.ndarray) -> np.ndarray:
-    """Such a page's `(H, W, D)` colours as `(D, H, W, 1)`."""
-    return np.moveaxis(colours, -1, 0)[..., None]
+def in_order(indices: Iterable[int], shape: Sequence[int], axes: str) -> Series:
+    positions = {index: coordinates(number, shape) for number, index in enumerate(indices)}
+    return Series(positions, tuple(shape), axes)
 
 
-def _series_in(path: Path) -> Iterator[_Series]:
-    kind = format_inside(path).name
-    if kind == "npy":
-        shape = stack_shape(np.load(path, mmap_mode="r", allow_pickle=False).shape)
-        yield _Series(np.arange(math.prod(shape)).reshape(shape), "Q" * len(shape))
-    elif kind == "tiff":
-        # Without these, tifffile would open the other files of a data set.
-        alone: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False, "_multifile": False}
-        with path.open("rb") as start:
-            if b"+" not in start.read(4):  # Of an old ScanImage file, it would lose the last page.
-                alone["is_scanimage"] = False
-        with tifffile.TiffFile(path, is_lsm=False, **alone) as file:
-            stored: list[Any] = [file.pages.get(i, aspage=True) for i in range(len(file.pages))]
-            aside = {number for own in pictures_of(stored).values() for number, _ in own}
-            found = [_of_tiff(series, file, aside) for series in file.series]
-            # Pages that were written one by one each make a series of their own.
-            if all(series.pages.size == 1 for series in found) and not file.is_ome:
-                found = list(_runs_of_one_shape([p for p in stored if p.index not in aside]))
-            yield from found
+def unknown_layout(indices: Sequence[int], cause: str) -> Series:
+    return Series(dict.fromkeys(indices, ()), (), "", note=f"{cause}, {_ALONE}")
 
 
-def _of_tiff(series: Any, file: Any, aside: set[int]) -> _Series:
-    count, lead = series.size // series.keyframe.size, 0
-    while math.prod(series.shape[:lead]) < count:
-        lead += 1
-    indices = [-1 if page is None or page.parent is not file else page.index for page in series]
-    if len(indices) < count:  # One directory stands for the planes that follow it.
-        indices = list(range(indices[0], indices[0] + count))
-    pages = np.array([-1 if index in aside else index for index in indices[:count]])
-    return _Series(pages.reshape(series.shape[:lead]), series.axes[:lead])
+def cut_from(whole: Series, indices: Sequence[int], name: str) -> Series:
+    """Pages that were cut from a stack, and kept its description. Which ones is not recorded."""
+    axes = [letter for letter, side in zip(whole.axes, whole.shape, strict=True) if side > 1]
+    cause = f"its {name} describes {math.prod(whole.shape)} pages, but it has {len(indices)}"
+    if len(indices) > 1 and len(axes) == 1 and axes[0] in "ZT" + _UNKNOWN:
+        part = in_order(indices, [len(indices)], axes[0])
+        part = part._replace(note=f"{cause}; they are taken as consecutive slices")
+    else:
+        part = unknown_layout(indices, f"{cause}; its axes cannot be trusted")
+    return part._replace(spacing=whole.spacing)
 
 
-def _runs_of_one_shape(pages: Sequence[Any]) -> Iterator[_Series]:
-    for _, run in groupby(pages, lambda page: (page.shape, page.dtype)):
-        yield _Series(np.array([page.index for page in run]), "I")
+def places_of(found: Iterable[Series], indices: Iterable[int]) -> dict[int, Place]:
+    """The place of each of the pages to restore. Depth is Z, or else time."""
+    places, notes = dict.fromkeys(indices, Place()), list[str]()
+    for series in found:
+        depth, note = (None, "") if series.planar else _depth_axis(series)
+        rows = defaultdict(list)
+        for index, at in sorted(series.positions.items(), key=lambda item: item[1]):
+            if index in places:
+                rows[(index,) if depth is None else at[:depth] + at[depth + 1 :]].append(index)
+        if depth is not None and {len(row) for row in rows.values()} == {1}:
+            note = f"it holds only one slice of each stack of its data set, {_ALONE}"
+        notes += [series.note or note] if rows else []
+        in_time = depth is not None and series.axes[depth] == "T"
+        for row in rows.values():
+            volume = tuple(row) if len(row) > 1 else ()
+            step = series.spacing[0] if volume and not in_time else None
+            place = Place(volume, (step, *series.spacing[1:]), series.planar)
+            places.update(dict.fromkeys(row, place))
+    told = tuple(filter(None, dict.fromkeys(notes)))
+    if not told and not any(place.volume or place.planar for place in places.values()):
+        told = (_NO_DEPTH,)
+    return {index: place._replace(notes=told) for index, place in places.items()}
+
+
+def _depth_axis(series: Series) -> tuple[int | None, str]:
+    """The axis, if there is one, and a note if it is a guess."""
+    long = {dim: series.axes[dim] for dim, side in enumerate(series.shape) if side > 1}
+    if named := [dim for letter in "ZT" for dim in long if long[dim] == letter]:
+        return named[0], ""
+    if not (unknown := [dim for dim in long if long[dim] in _UNKNOWN]):
+        return None, ""
+    shape = "×".join(str(series.shape[dim]) for dim in long)
+    which = "they are" if len(long) == 1 else f"each {series.shape[unknown[-1]]} are"
+    note = f"it does not say what its {shape} pages are; {which} taken as slices in depth"
+    return unknown[-1], note

@@ -1,6 +1,5 @@
 """Reading a TIFF's pages, with all that is needed to write them back."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -8,14 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from .. import exif
 from ..page import DESCRIPTION, Page, check_size
+from ..volumes import places_of
 from .directories import Tag, tags_of
 from .headers import Header, read_header
 from .ome import is_ome
 from .pyramids import pictures_of
+from .series import described_series, imagej_size, planes_in, with_assumed
 
 XMP, ICC = 700, 34675
 # Tags about how the pixels are stored, which tifffile states anew.
@@ -57,13 +58,19 @@ def read(path: Path, limit: int) -> Iterator[Page]:
             raise ValueError("it is cut short")
         if stored[0].is_reduced and stored[0].subifds:
             raise ValueError("its pages are only previews, as in a camera's raw file")
-        planes, pictures = _planes_in(file, stored), pictures_of(stored)
+        planes = planes_in(file, stored)
+        series = described_series(path, file, stored, planes)
+        pictures = pictures_of(stored, series, lambda index: _page(stored[index], limit))
+        series = with_assumed(series, [stored[index] for index in pictures])
+        places = places_of(series, range(planes) if planes > 1 else pictures)
         header = read_header(file, stored)
-        contiguous = file.is_imagej or planes > 1 or header.gap > 0
+        # Pages cut from an ImageJ stack are found by their directories, as its count is wrong.
+        is_stack = file.is_imagej and imagej_size(file, "images") <= len(stored)
+        contiguous = is_stack or planes > 1 or header.gap > 0
         whole = {"layout": Layout(file.byteorder, file.is_bigtiff, header, contiguous)}
         for index, companions in pictures.items():
             page = _page(stored[index], limit)
-            page.count, page.index = len(pictures) * planes, index
+            page.count, page.index, page.place = len(places), index, places[index]
             page.own |= whole | {"companions": []}
             for number, reduced in companions:
                 page.own["companions"].append((_page(stored[number], limit), reduced))
@@ -78,25 +85,7 @@ def read(path: Path, limit: int) -> Iterator[Page]:
             for plane in range(1, planes):
                 later = _page(stored[0], limit, plane)
                 own = later.own | whole | {"unlisted": True}
-                yield replace(later, count=planes, index=plane, own=own)
-
-
-def _planes_in(file: Any, stored: list[Any]) -> int:
-    """How many planes follow one directory, as in ImageJ's stacks of over 4 GB; usually 1."""
-    first = stored[0]
-    shapes = [entry["shape"] for entry in file.shaped_metadata or () if entry.get("truncated")]
-    if file.is_stk:
-        count = first.tags[33629].count
-    elif shapes:
-        count = math.prod(shapes[0]) // first.size
-    else:
-        count = (file.imagej_metadata or {}).get("images", 1)
-        count = count if count > len(stored) else 1
-    if count > 1 and (len(stored) > 1 or not first.is_final or file.is_stk):
-        raise ValueError("its stack has no directory for each page; save it as an OME-TIFF")
-    if count > 1 and first.dataoffsets[0] + count * first.nbytes > file.filehandle.size:
-        raise ValueError("it is cut short")
-    return count
+                yield replace(later, count=planes, index=plane, place=places[plane], own=own)
 
 
 def _page(stored: Any, limit: int, plane: int = 0) -> Page:
@@ -116,7 +105,9 @@ def _page(stored: Any, limit: int, plane: int = 0) -> Page:
         page.top = 2**bits - 1
     others = [sample for sample in stored.extrasamples if sample or not kind.startswith("MINIS")]
     page.extra, page.straight_alpha = len(others), all(sample == 2 for sample in others)
-    if kind == "RGB" and planar and page.extra == 1 and stored.is_shaped:
+    if EXTRASAMPLE.ASSOCALPHA in others and kind != "MINISWHITE":
+        page.premultiplied = others.index(EXTRASAMPLE.ASSOCALPHA) - len(others)
+    elif kind == "RGB" and planar and page.extra == 1 and stored.is_shaped:
         page.extra = 0
         page.notes.append(
             "its four planes are marked as RGB and alpha, as tifffile marks any stack of four, "
