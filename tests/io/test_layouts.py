@@ -164,8 +164,8 @@ def test_a_truncated_stack_is_still_refused(cli, tmp_path, imagej, truncate, sha
 
 @pytest.mark.parametrize("planar", [True, False])
 def test_the_colours_of_an_rgb_page_are_not_slices(cli, tmp_path, planar):
-    x = pixels(3, 8, 9)
-    tifffile.imwrite(tmp_path / "a.tif", x if planar else np.moveaxis(x, 0, -1), photometric="rgb")
+    x, options = pixels(3, 8, 9), {"photometric": "rgb", "metadata": None if planar else {}}
+    tifffile.imwrite(tmp_path / "a.tif", x if planar else np.moveaxis(x, 0, -1), **options)
     cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *MEDIAN)
     result = tifffile.imread(tmp_path / "b.tif")
     assert np.array_equal(result if planar else np.moveaxis(result, -1, 0), page_by_page(x))

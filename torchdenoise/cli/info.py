@@ -77,7 +77,7 @@ def compile_kernels() -> None:
 
 
 def _default_modules() -> list[tuple[int, nn.Module]]:
-    modules = []
+    modules: list[tuple[int, nn.Module]] = []
     for dims in (2, 3):
         psf = {"psf": td.psf.gaussian(1.0, spatial_dims=dims)}
         for methods, fixed in ((DENOISERS, {}), (DEBLURRERS, psf)):

@@ -26,9 +26,8 @@ def psf_named(text: str, dims: int) -> tuple[Numbers, Spacing]:
         try:
             values = list(map(float, words))
             if dims == 3:
-                return shapes.gaussian(
-                    (values[0], values[-1], values[-1]), spatial_dims=3
-                ), UNDECLARED
+                widths = values[0], values[-1], values[-1]
+                return shapes.gaussian(widths, spatial_dims=3), UNDECLARED
             return getattr(shapes, name)(*values), UNDECLARED
         except ValueError as error:
             raise ValueError(f"--psf {text}: {error}") from None

@@ -44,6 +44,9 @@ def _from_image(path: Path, dims: int, tell: Callable[[str], object]) -> tuple[n
         )
     if len(volume) != first.count:
         raise ValueError("its pages are not one stack in depth; save one channel and time of it")
+    # Three planes that are marked as RGB are slices only if the file says so.
+    is_rgb = first.colours.shape[2] == 3 and not first.unrelated
+    first.place = first.place._replace(planar=first.place.planar and (is_stack or not is_rgb))
     values = first.colours
     if dims == 3:
         slices = {page.index: page.slices for page in chain([first], pages)}

@@ -20,7 +20,10 @@ def convolve(
     groups: int = 1,
     transposed: bool = False,
 ) -> Tensor:
-    """`torch.convolution`, over as many axes as `weights` has after its first two."""
+    """`torch.convolution`, over as many axes as `weights` has after its first two.
+
+    The backward pass is PyTorch's own, and follows cuDNN's global TF32 setting.
+    """
     dims = weights.ndim - 2
     steps = [[v] * dims if isinstance(v, int) else list(v) for v in (stride, padding, dilation)]
     geometry = steps[0], steps[1], steps[2], transposed, [0] * dims, groups

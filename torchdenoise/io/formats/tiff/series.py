@@ -9,7 +9,7 @@ from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
-from tifffile import EXTRASAMPLE, PHOTOMETRIC
+from tifffile import EXTRASAMPLE
 
 from ..spacing import UNDECLARED, Spacing, micrometres
 from ..volumes import Series, cut_from, in_order, unknown_layout
@@ -145,9 +145,6 @@ def _with_planes(series: Series, page: Any, axes: str, is_alone: bool) -> Series
         return series._replace(planar=True, note="")
     if axes or not is_alone:
         return series
-    if page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 3:
-        note = "its three planes are marked as RGB and taken as colours; save slices with axes ZYX"
-        return series._replace(note=note)
     note = "it does not say what its planes are; they are taken as slices in depth"
     return series._replace(planar=True, note=note)
 
