@@ -4,8 +4,8 @@
     python training/learned_shrinkage.py chroma --photographs DATA/kodak
     python training/learned_shrinkage.py volume --photographs DATA/kodak
 
-Each goes on from the package's parameters, or `--afresh`, and replaces them. Fit the noise
-estimator first, and the parts in this order. A run that is stopped resumes from its checkpoint.
+Each goes on from the package's parameters, or `--from-scratch`, and replaces them. Fit the
+noise estimator first, and the parts in this order. A stopped run resumes from its checkpoint.
 """
 
 import torch
@@ -32,7 +32,7 @@ def main() -> None:
     parser.add_argument("part", choices=STEPS)
     options = parser.parse_args()
     cascade = getattr(td.LearnedShrinkage(learnable=True, spatial_dims=3), options.part)
-    if options.afresh:
+    if options.from_scratch:
         start_afresh(cascade)
     make_quick(cascade)
     photographs = Photographs(options.photographs)

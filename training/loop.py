@@ -2,6 +2,9 @@
 
 import argparse
 import io
+import re
+import subprocess
+import sys
 import time
 import zlib
 from collections.abc import Callable
@@ -21,12 +24,25 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--photographs", type=Path, required=True)
     parser.add_argument("--steps", type=int)
-    parser.add_argument("--afresh", action="store_true")
+    parser.add_argument("--from-scratch", "--afresh", action="store_true")
     parser.add_argument("--checkpoints", type=Path, default=Path("build"))
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
     return parser
+
+
+def _command() -> str:
+    """That of this run, without the folders of this machine."""
+    words = " ".join(["python", f"training/{Path(sys.argv[0]).name}", *sys.argv[1:]])
+    words = re.sub(r" --checkpoints[ =].*?(?= --|$)", "", words)
+    return re.sub(r"(--photographs[ =])\S*?([^/\s]+)/?(?= |$)", r"\1DATA/\2", words)
+
+
+def _commit() -> str:
+    words = "git", "describe", "--always", "--dirty", "--exclude=*"
+    found = subprocess.run(words, cwd=Path(__file__).parent, capture_output=True, text=True)
+    return found.stdout.strip() or "unknown"
 
 
 def fit(
@@ -44,6 +60,7 @@ def fit(
     run = zlib.crc32(safetensors.torch.save(module.state_dict()) + f"{steps} {rate}".encode())
     checkpoint = checkpoint.with_stem(f"{checkpoint.stem}-{run:08x}")
     checkpoint.parent.mkdir(parents=True, exist_ok=True)
+    record = {"command": _command(), "commit": _commit(), "steps": str(steps)}
     done, losses, start = 0, [], time.perf_counter()
     if checkpoint.exists():
         done, state, optimiser.state = torch.load(checkpoint)
@@ -63,5 +80,5 @@ def fit(
             write_atomically(checkpoint, saved.getvalue())
             mean = torch.tensor(losses[-_CHECK_EVERY:]).nanmean()
             print(f"{step} {mean:.4f} {time.perf_counter() - start:.0f} s", flush=True)
-    write_atomically(output, safetensors.torch.save(module.state_dict()))
+    write_atomically(output, safetensors.torch.save(module.state_dict(), record))
     checkpoint.unlink(missing_ok=True)

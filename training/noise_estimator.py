@@ -3,7 +3,7 @@
     python training/noise_estimator.py --photographs DATA/kodak
 
 It first simulates its examples, about 5 GB, beside its checkpoints. It goes on from the
-package's parameters, or `--afresh`. A run that is stopped resumes.
+package's parameters, or `--from-scratch`. A run that is stopped resumes.
 """
 
 import io
@@ -26,10 +26,11 @@ from torchdenoise.noise import features
 from torchdenoise.noise.estimator import FILE
 from torchdenoise.noise.network import NoiseNetworks, nearness
 from torchdenoise.noise.profile import SHARES, WAVELET, local_brightness
+from torchdenoise.ops.borders import fill_grid
 from torchdenoise.ops.color import to_opponent
 from torchdenoise.wavelets.filters import filters_of
 
-STEPS, RATE, BATCHES = 16_000, 0.003, 12_000
+STEPS, RATE, BATCHES = 22_000, 0.003, 13_000
 _TAPS = filters_of(WAVELET).analysis
 _SHARES = torch.tensor(SHARES)[:, None, None, None] / 3
 # Errors that cost little. Of a "clean" photograph, it is its own grain that may go.
@@ -64,9 +65,11 @@ def _noise_of(exposure: Exposures) -> np.ndarray:
 
 
 @torch.no_grad()
-def examples_of(exposures: list[Exposures]) -> Examples:
+def examples_of(exposures: list[Exposures], part: tuple[slice, ...] = ()) -> Examples:
+    """Of the same `part` of the rows and columns of each exposure."""
     pictures = np.stack([(e.first, e.second, _noise_of(e)) for e in exposures], 1)
-    first, second, noise = torch.from_numpy(pictures).movedim(-1, 2).contiguous()
+    pictures = torch.from_numpy(pictures[(slice(None), slice(None), *part)]).movedim(-1, 2)
+    first, second, noise = fill_grid(pictures.contiguous(), (16, 16))
     blocks = features.describe_blocks(first, _TAPS)
     if first.shape[1] == 3:
         first, second, noise = map(to_opponent, (first, second, noise))
@@ -93,6 +96,15 @@ def examples_of(exposures: list[Exposures]) -> Examples:
     )
 
 
+def _any_shape(chance: Chance, size: int) -> tuple[slice, ...]:
+    """A square, a band, or a strip that is thinner than the estimator's blocks."""
+    side = chance.pick(
+        {size: 85, 16 * chance.integers(1, size // 16): 12, chance.integers(1, 16): 3}
+    )
+    start = (size - side) // 2
+    return (slice(start, start + side), slice(None))[:: chance.pick({1: 1, -1: 1})]
+
+
 def simulate(folder: Path, photographs: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     scenes = Photographs(photographs)
@@ -101,7 +113,8 @@ def simulate(folder: Path, photographs: Path) -> None:
             chance = Chance(7, index)
             size = chance.pick({32: 0.3, 64: 1, 96: 1, 128: 2, 160: 2, 192: 2, 256: 1.5})
             grey, count = chance.odds(0.45), min(8, max(2, round(4 * (160 / size) ** 2)))
-            examples = examples_of([expose(chance, scenes, size, grey) for _ in range(count)])
+            exposures = [expose(chance, scenes, size, grey) for _ in range(count)]
+            examples = examples_of(exposures, _any_shape(chance, size))
             torch.save(tuple(examples), saved := io.BytesIO())
             write_atomically(folder / f"{index}.pt", saved.getvalue())
 
@@ -142,13 +155,15 @@ def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
     truth = 0.4 * by_band.mean((1, 2)) + 0.2 * by_knot.mean(1) + 0.3 * by_place.mean((1, 2))
     # In full, this would make a doubtful image's profile all or nothing.
     truth = (truth * torch.where(clean, 0.15, 1)).mean()
-    clipping, toning = map(F.binary_cross_entropy_with_logits, reading[3:], kinds.unbind(1))
+    labels = *kinds.unbind(1), clean.float()
+    clipping, toning, is_clean = map(F.binary_cross_entropy_with_logits, reading[3:], labels)
     return (
         (1.5 * change + 2 * change.relu()).mean()
         + truth
         + 0.03 * place.abs().mean()
         + 0.25 * clipping
         + 0.15 * toning
+        + 0.1 * is_clean
     )
 
 
@@ -164,7 +179,7 @@ def start_afresh(network: NoiseNetworks) -> None:
 def main() -> None:
     options, network = parser_for(__doc__).parse_args(), NoiseNetworks()
     load_shipped(network, FILE)
-    if options.afresh:
+    if options.from_scratch:
         start_afresh(network)
     # Examples are used again only while the code that made them is the same.
     sources = [*sorted(Path(__file__).parent.glob("simulator/*.py")), Path(features.__file__)]

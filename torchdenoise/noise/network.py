@@ -11,7 +11,7 @@ from .profile import SCALES
 
 KNOTS = 8
 _WIDTH, _SHARED, _HEADS, _ROUNDS = 48, 16, 3, 3
-_OUTPUTS = [ENERGIES, 3, 2, 3 * SCALES + 3]
+_OUTPUTS = [ENERGIES, 3, 3, 3 * SCALES + 3]
 
 
 class Reading(NamedTuple):
@@ -23,6 +23,7 @@ class Reading(NamedTuple):
         place: `(N, 3, h/2, w/2)` by channel and place.
         clipping: `(N,)` the log-odds that the noise was cut off at the image's extremes.
         toning: `(N,)` the log-odds that it went through a camera's tone curve.
+        clean: `(N,)` the log-odds that the image has no noise, only texture.
     """
 
     bands: Tensor
@@ -30,6 +31,7 @@ class Reading(NamedTuple):
     place: Tensor
     clipping: Tensor
     toning: Tensor
+    clean: Tensor
 
 
 def nearness(brightness: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """Random choices and random fields."""
 
 import math
+from bisect import bisect
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import TypeVar
 
 import cv2
@@ -33,8 +35,8 @@ class Chance(np.random.Generator):
         return math.exp(self.uniform(math.log(low), math.log(high)))
 
     def pick(self, weights: Mapping[Option, float]) -> Option:
-        shares = np.array(list(weights.values()), float)
-        return list(weights)[self.choice(len(shares), p=shares / shares.sum())]
+        ends = list(accumulate(weights.values()))
+        return list(weights)[bisect(ends, self.random() * ends[-1])]
 
     def white(self, *shape: int) -> np.ndarray:
         return self.standard_normal(shape, np.float32)

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from .chance import Chance, blurred, resized
+from .distributions import noise_source
 from .photographs import Photographs
 from .scenes import draw_scene
 
@@ -14,8 +15,8 @@ Device = Callable[[float], np.ndarray]
 """Gives an exposure, without noise for 0. Additive noise is multiplied by the number."""
 
 # A camera's noise is seldom seen in grey, where it is much like sand.
-_GREY_DEVICES = {"none": 28, "additive": 35, "counter": 27, "camera": 2}
-_COLOUR_DEVICES = {"none": 17, "additive": 28, "counter": 11, "camera": 60}
+_GREY_DEVICES = {"none": 23, "additive": 42, "counter": 25, "coherent": 9, "camera": 2}
+_COLOUR_DEVICES = {"none": 16, "additive": 33, "counter": 10, "coherent": 1, "camera": 60}
 _ENLARGERS = {
     cv2.INTER_CUBIC: 3,
     cv2.INTER_LINEAR: 3,
@@ -52,9 +53,12 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
         scene = scene.mean() + chance.between(0.2, 1) * (scene - scene.mean())
     if chance.odds(0.3 if name == "camera" else 0.05):  # Blown highlights, which have no noise.
         scene = scene * chance.uniform(1.05, 1.5) / (np.quantile(scene, 0.97) + 0.1)
-    device = {"none": _perfect, "additive": _additive, "counter": _counter, "camera": _camera}[name]
-    take, method = device(chance, scene.astype(np.float32)), chance.pick(_ENLARGERS)
-    odds = {"none": 0.35, "additive": 0.2, "counter": 0.03, "camera": 0.5}[name]
+    devices = {"additive": _additive, "counter": _counter, "coherent": _coherent, "camera": _camera}
+    take, method = (
+        devices.get(name, _perfect)(chance, scene.astype(np.float32)),
+        chance.pick(_ENLARGERS),
+    )
+    odds = {"none": 0.35, "additive": 0.2, "counter": 0.03, "coherent": 0.08, "camera": 0.5}[name]
     quality = chance.odds(odds) and round(
         chance.uniform(85, 100)
         if name == "camera" and chance.odds(0.75)
@@ -133,38 +137,51 @@ def _banding(
 
 
 def _additive(chance: Chance, scene: np.ndarray) -> Device:
-    """Gaussian noise, white or smoothed, that may vary over the frame or with brightness."""
+    """Noise of any distribution and correlation, which may vary with position or brightness."""
     size, level = (
         len(scene),
         np.float32(
             chance.between(1.5, 70) / 255 if chance.odds(0.5) else chance.uniform(5, 55) / 255
         ),
     )
-    widths, white_share = None, chance.between(0.03, 0.7) * chance.odds(0.4)
-    if chance.odds(0.33):
-        width, level = chance.between(0.4, 1.8), level * 0.7
-        widths = chance.permutation([width, width * (1 if chance.odds(0.7) else chance.random())])
-    common = chance.between(0.2, 4) * chance.odds(0.2)  # Noise that the channels share.
-    gains = np.exp(chance.pick({0: 4, 0.3: 1}) * chance.white(scene.shape[2])) / np.float32(
-        np.hypot(1, common)
-    )
+    gains = np.exp(chance.pick({0: 4, 0.3: 1}) * chance.white(scene.shape[2]))
     if chance.odds(0.2):
         rise = _vignette(chance, size, 14)
         level = level * rise / np.sqrt(rise.max() * rise.mean())
-    if chance.odds(0.08):  # Speckle.
-        level = level * (blurred(scene, 1) + 0.03) / (scene.mean() + 0.03)
-    banding = _banding(chance, scene.shape, 0.17)
+    if chance.odds(0.1):  # Multiplicative, or following any other power of the brightness.
+        power = chance.pick({1: 2, chance.uniform(-0.6, 1): 1})
+        level = level * ((scene + 0.03) / (scene.mean() + 0.03)) ** power
+    banding, noise = _banding(chance, scene.shape, 0.15), noise_source(chance, scene.shape)
+    return lambda amount: (
+        scene + amount * level * gains * (noise() + banding()) if amount else scene
+    )
 
-    def take(amount: float) -> np.ndarray:
-        if not amount:
-            return scene
-        noise = chance.white(*scene.shape) + (common and common * chance.white(size, size, 1))
-        if widths is not None:
-            smooth = blurred(noise, *widths)
-            noise = smooth * (noise.std() / smooth.std()) + white_share * chance.white(*scene.shape)
-        return scene + amount * level * gains * (noise + banding())
 
-    return take
+def _coherent(chance: Chance, scene: np.ndarray) -> Device:
+    """The magnitude of a complex signal, as in radar, ultrasound, tomography by light and MRI."""
+    looks, has_speckle = chance.pick({1: 5, 2: 2, 3: 1, 5: 1, 8: 1}), chance.odds(0.8)
+    widths = [chance.between(0.35, 1.1) * chance.odds(0.8) for _ in range(2)]
+    widths = widths if chance.odds(0.65) else [0, 0]
+    # The intensity is shown as it is, as an amplitude, compressed further, or in decibels.
+    power = chance.pick({1: 1, 0.5: 2, 0.25: 2, 0: 4}) if has_speckle else 0.5
+    light = (scene + 0.01) ** (1 / power) if power else 10 ** (chance.uniform(1, 4.5) * scene)
+    floor = chance.between(1e-4, 0.3) * chance.odds(0.7 if has_speckle else 1) * light.mean()
+
+    def shown(intensity: np.ndarray) -> np.ndarray:
+        return intensity**power if power else np.log(intensity + 1e-6 * light.min())
+
+    def field() -> np.ndarray:
+        parts = blurred(chance.white(*scene.shape[:2], 2 * scene.shape[2]), *widths)
+        return np.ascontiguousarray(parts / (parts.std() * 2**0.5), np.float32).view(np.complex64)
+
+    def intensity() -> np.ndarray:
+        if has_speckle:
+            return (light + floor) * np.mean([abs(field()) ** 2 for _ in range(looks)], 0)
+        return abs(np.sqrt(light) + np.sqrt(floor) * field()) ** 2
+
+    ends = chance.between(1e-4, 0.15) * (power < 0.5), 1 - chance.between(1e-5, 1e-2)
+    low, high = np.quantile(shown(intensity()), ends)
+    return lambda amount: (shown(intensity() if amount else light + floor) - low) / (high - low)
 
 
 def _counter(chance: Chance, scene: np.ndarray) -> Device:

@@ -22,11 +22,8 @@ class Photographs:
         self.grainless: list[list[np.ndarray]] = []
         smooth = td.BivariateShrink(transform="swt", levels=3, sigma=_GRAIN)
         for path in sorted(folder.glob("*.png")):
-            image = (
-                Image.open(path)
-                .convert("RGB")
-                .crop((4, 4, *(n - 4 for n in Image.open(path).size)))
-            )
+            with Image.open(path) as file:
+                image = file.convert("RGB").crop((4, 4, file.width - 4, file.height - 4))
             pixels = torch.from_numpy(np.array(image, "f4")).movedim(-1, 0)
             grainless = (smooth(pixels) / 255).movedim(0, -1).contiguous().numpy()
             self.grainless.append(

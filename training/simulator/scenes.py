@@ -20,8 +20,9 @@ def draw_scene(
 ) -> tuple[np.ndarray, bool]:
     """What a `device` is likely to be pointed at, and whether a photograph's grain is in it."""
     weights = {None: 48, texture: 10, weave: 8, halftone: 2, text: 7, drawing: 8}
-    weights |= {grains: {"none": 28, "camera": 3}.get(device, 9), stars: 4, cells: 8, shading: 3}
-    weights[sand] = 60 if device == "none" else 1
+    weights |= {grains: {"none": 26, "camera": 3}.get(device, 9), stars: 4, cells: 8, shading: 3}
+    # Seldom, or noise that is not Gaussian would be taken for sand and left in the image.
+    weights[sand] = 14 if device == "none" else 1
     if device == "counter" and chance.odds(0.6):
         weights |= {None: 25, cells: 90, stars: 18, shading: 14}
     kind = chance.pick(weights)
