@@ -8,6 +8,7 @@ import griffe
 from mkdocs.structure.files import File
 
 import torchdenoise as td
+from torchdenoise.base import ImageModule
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -21,7 +22,7 @@ BASES = td.Denoiser, td.WaveletDenoiser, td.Deblurrer
 def section_of(item: Any) -> str:
     if not inspect.isclass(item):
         return "Functions"
-    if item in BASES or not issubclass(item, td.Denoiser.__base__):
+    if item in BASES or not issubclass(item, ImageModule):
         return "To build on"
     if issubclass(item, td.Deblurrer):
         return "Deblurrers"

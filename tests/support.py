@@ -65,7 +65,7 @@ def assert_alike(actual, expected, sigma):
 
 def plain():
     """The form that a GPU runs."""
-    return mock.patch("torchdenoise.backend.seam._is_watched", lambda: True)
+    return mock.patch("torchdenoise.backend.dispatch._is_watched", lambda: True)
 
 
 def without_kernels():
@@ -74,7 +74,7 @@ def without_kernels():
 
 def definitions():
     """Neither kernels nor hand-written gradients: the definitions alone, under autograd."""
-    return mock.patch("torchdenoise.backend.seam.is_untransformed", lambda *_: False)
+    return mock.patch("torchdenoise.backend.dispatch.is_eager", lambda *_: False)
 
 
 def random(*shape):

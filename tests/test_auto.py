@@ -1,80 +1,13 @@
 import pickle
-from functools import partial
 
 import numpy as np
 import pytest
-import pywt
 import skimage.data
 import torch
 from PIL import Image, ImageDraw
 
 import torchdenoise as td
 from tests.support import close, noisy, photograph
-from torchdenoise.noise.clipping import unclipped
-from torchdenoise.noise.toning import untoned
-
-RAMP = torch.linspace(0, 1, 256).expand(256, 256)
-
-
-def test_each_kind_of_image_comes_back_as_that_kind():
-    pixels = (noisy(3, 40, 40).clamp(0, 1) * 255).byte()
-    expected, array = td.denoise(pixels).movedim(0, -1).numpy(), pixels.movedim(0, -1).numpy()
-    assert not np.array_equal(expected, array)
-    assert np.array_equal(td.denoise(array, channel_axis=-1), expected)
-    assert np.array_equal(td.denoise(Image.fromarray(array)), expected)
-    noise_map = np.full(array.shape, 20.0)
-    close(
-        torch.tensor(td.denoise(array, noise_map, channel_axis=-1)),
-        td.denoise(array, 20, channel_axis=-1),
-        1,
-    )
-    turned = array.astype(">u2")[::-1, :, 0]
-    assert td.denoise(turned).dtype == turned.dtype
-    assert np.array_equal(td.denoise(array, strength=0, channel_axis=2), array)
-
-
-def test_bad_input_is_named():
-    for image, options, message in [
-        (np.zeros((16, 16, 3)), {}, "channel_axis=-1"),
-        (np.zeros((16, 16)), {"channel_axis": -1}, "channel_axis"),
-        ("photo.png", {}, "got str"),
-        (np.zeros((16, 16)), {"strength": -1}, "strength"),
-    ]:
-        with pytest.raises((ValueError, TypeError), match=message):
-            td.denoise(image, **options)
-
-
-@pytest.mark.parametrize("width", [0, 0.6, 1.0])
-def test_the_profile_has_the_noise_of_each_scale(width):
-    noise = td.add_noise(torch.zeros(256, 256), 0.02, "correlated", width=width, seed=0)
-    levels = pywt.wavedec2(noise.numpy(), "sym4", "periodization", 3)[:0:-1]
-    scales = td.AutoDenoiser().noise_profile(RAMP + noise).scales[0, 0, :3]
-    close(scales / torch.tensor([np.std(bands) for bands in levels]), [1, 1, 1], 0.15)
-
-
-def test_the_profile_follows_brightness_and_channel():
-    x = td.add_noise(RAMP, 0.01, "poisson-gaussian", gain=0.005, seed=0)
-    sigma = td.AutoDenoiser().noise_profile(x).sigma_map(RAMP[None, None])
-    errors = (sigma[0, 0] / (0.005 * RAMP + 0.01**2).sqrt() - 1).abs()
-    assert errors[:, 64:].max() < 0.1 and errors[:, 30:].max() < 0.15
-    grey_noise = RAMP + 0.03 * torch.randn(256, 256) + 0.01 * torch.randn(3, 256, 256)
-    close(td.AutoDenoiser().noise_profile(grey_noise).sigma[0], [0.0529, 0.01, 0.01], 0.0025)
-
-
-@pytest.mark.parametrize("make", [td.AutoDenoiser, td.MixedPriorBayes, td.WaveletThreshold])
-def test_correlated_noise_yields_to_the_profile(make):
-    clean = td.psf.blur(photograph(256, 256), td.psf.gaussian(1.5)).expand(3, -1, -1)
-    x = td.add_noise(clean, 0.02, "correlated", width=0.8, seed=0)
-    result = make()(x, td.AutoDenoiser().noise_profile(x))
-    assert td.psnr(result, clean) > td.psnr(td.MixedPriorBayes()(x), clean) + 2
-
-
-def test_a_profile_that_does_not_fit_is_refused():
-    profile = td.AutoDenoiser().noise_profile(noisy(3, 32, 32))
-    with pytest.raises(ValueError, match="3 channel"):
-        td.MixedPriorBayes()(noisy(32, 32), profile)
-    with pytest.raises(TypeError, match="LocalWiener cannot use"):
-        td.LocalWiener()(noisy(3, 32, 32), profile)
 
 
 @pytest.mark.parametrize("name", ["camera", "ascent"])
@@ -85,78 +18,12 @@ def test_no_harm_to_clean_images_and_little_lost_on_white_noise(name):
     assert td.psnr(td.denoise(x), clean) > td.psnr(td.denoise(x, 0.08), clean) - 0.2
 
 
-@pytest.mark.filterwarnings("error")
-def test_slips_of_scale_and_rounding_draw_warnings_and_sound_calls_none():
-    clean = photograph(96, 96)
-    with pytest.warns(UserWarning, match="sigma is 25.*give 0.098"):
-        td.denoise(clean, 25)
-    with pytest.warns(UserWarning, match="as floats"):
-        td.denoise(torch.poisson(clean / 2).short())
-    for level in (0, 1, 10):
-        td.denoise(td.add_noise((clean * 255).byte(), level), level or None)
-        td.denoise(td.add_noise(torch.full((64, 64), 128, dtype=torch.uint8), level))
-
-
-def test_denoise_leaves_random_numbers_alone_and_reads_no_file_twice(monkeypatch):
-    x = noisy(3, 16, 16)
-    expected, state = td.denoise(x), torch.get_rng_state()
-    for name in ("torch.set_rng_state", "torch.random.set_rng_state", "pathlib.Path.read_bytes"):
-        monkeypatch.setattr(name, None)
-    assert torch.equal(td.denoise(x), expected) and torch.equal(torch.get_rng_state(), state)
-
-
 def test_modules_do_not_share_their_parameters():
     first, x = td.LearnedShrinkage(), noisy(16, 16)
     expected = first(x)
     for values in first.luminance.buffers():
         values.zero_()
     assert torch.equal(td.LearnedShrinkage()(x), expected)
-
-
-def test_the_profile_follows_orientation_and_place():
-    banded = RAMP + 0.02 * torch.randn(256, 256) + 0.02 * torch.randn(256, 1)
-    lh, hl, hh = td.AutoDenoiser().noise_profile(banded).orientation[0, 0, 0]
-    close(torch.stack([lh / hl, hh / hl]), [3**0.5, 1], 0.25)
-    true = torch.linspace(0.01, 0.08, 256)[:, None].expand(256, 256)
-    x = RAMP + true * torch.randn(256, 256)
-    found = td.AutoDenoiser().noise_profile(x).sigma_map(x[None, None])[0, 0]
-    assert (found / true).log().abs().mean() < 0.15
-
-
-@pytest.mark.parametrize(
-    "make", [td.LearnedShrinkage, td.WaveletWiener, partial(td.WaveletWiener, transform="dtcwt")]
-)
-def test_a_profiles_orientation_is_used(make):
-    clean = photograph()
-    x = td.add_noise(clean, 0.03, seed=0) + 0.03 * torch.randn(128, 1)
-    profile = td.AutoDenoiser().noise_profile(x)
-    turned = profile._replace(orientation=profile.orientation[..., [1, 0, 2]])
-    assert td.psnr(make()(x, profile), clean) > td.psnr(make()(x, turned), clean) + 0.5
-
-
-def test_a_place_map_is_stretched_as_by_bilinear_interpolation():
-    ones, place = torch.ones(1, 1, 1, 1), torch.rand(1, 1, 3, 5)
-    profile = td.NoiseProfile(torch.ones(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False)
-    expected = torch.nn.functional.interpolate(place, (31, 40), mode="bilinear")
-    close(profile._replace(place=place).sigma_map(torch.rand(1, 1, 31, 40)), expected)
-
-
-def test_unclipping_inverts_the_mean_of_a_clipped_gaussian():
-    truth = torch.linspace(0, 1, 41).expand(1, 1, 9, 41)
-    draws = (truth + 0.15 * torch.randn(20000, 1, 1, 41)).clamp(0, 1)
-    means, ones = draws.mean(0, keepdim=True), torch.ones(1, 1, 1, 1)
-    flat = torch.ones(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False, None
-    profile = td.NoiseProfile(*flat, draws.std(0, keepdim=True), torch.tensor([[[0.0, 1.0]]]))
-    assert (means - truth).abs().max() > 0.05
-    close(unclipped(means, profile.pixel_variance(means), profile), truth, 0.008)
-
-
-def test_clipped_noise_leaves_no_grey_veil_and_photons_are_all_kept():
-    clean = (photograph(192, 192) * 1.6 - 0.3).clamp(0, 1)
-    x = td.add_noise(clean, 0.2, seed=0).clamp(0, 1)
-    assert td.denoise(x)[clean == 0].mean() < 0.6 * x[clean == 0].mean()
-    counts = torch.poisson(3 * clean)
-    close(td.denoise(counts).sum() / counts.sum(), 1, 0.01)
 
 
 def test_clean_text_drawings_and_cloth_are_left_alone():
@@ -182,27 +49,6 @@ def test_the_estimator_is_in_no_state_and_no_pickle():
     assert pickle.loads(b"ctorchdenoise.auto\ndenoise\n.") is td.denoise
 
 
-def test_the_median_is_found_under_a_tone_curve():
-    light = 0.2 + 0.06 * torch.randn(1, 1, 200, 200)
-    x, truth = light.clamp(min=0) ** (1 / 2.2), 0.2 ** (1 / 2.2)
-    ones, means = torch.ones(1, 1, 1, 1), x.mean().expand_as(x)
-    profile = td.NoiseProfile(x.std().expand(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False)
-    variance = profile.pixel_variance(means)
-    found = untoned(means, x, variance, profile._replace(toning=ones[0, 0])).mean()
-    assert abs(found - truth) < 0.2 * abs(x.mean() - truth)
-    assert untoned(means, x, variance, profile) is means
-
-
-def test_a_dim_photograph_keeps_its_brightness():
-    clean = 0.15 + 0.5 * td.psf.blur(photograph(192, 192), td.psf.gaussian(2)).expand(3, -1, -1)
-    sites = torch.tensor([[0, 1], [1, 2]]).repeat(96, 96) == torch.arange(3)[:, None, None]
-    raw = sites * (clean**2.2 + torch.randn(192, 192) * (0.015 * clean**2.2).sqrt())
-    tent = [[1, 2, 1], [2, 4, 2], [1, 2, 1]]
-    x = (td.psf.blur(raw, tent) / td.psf.blur(sites.float(), tent)).clamp(0, 1) ** (1 / 2.2)
-    x = (255 * x).round() / 255
-    assert abs((td.denoise(x) - clean).mean()) < 0.4 * abs((x - clean).mean())
-
-
 @pytest.mark.parametrize("name", ["gravel", "grass", "brick"])
 def test_a_frame_full_of_natural_texture_is_left_alone(name):
     whole = torch.tensor(getattr(skimage.data, name)()) / 255
@@ -224,3 +70,72 @@ def test_soft_print_and_sand_in_the_sun_are_left_alone():
     sand = td.psf.blur(140 + 12 * torch.randn(256, 256) - 50 * specks, td.psf.gaussian(0.45))
     for clean in (td.psf.blur(torch.tensor(np.array(page)), td.psf.gaussian(1.5)), sand):
         assert td.psnr(td.denoise(clean), clean, 255) > 45
+
+
+def unlike_channels():
+    views = [photograph(96, 96), photograph(96, 96, "ascent") / 40, photograph(96, 96, "aero")]
+    return td.add_noise(torch.stack(views), torch.tensor([0.05, 0.002, 0.05]).view(3, 1, 1), seed=0)
+
+
+def test_the_module_agrees_with_the_function(both_forms):
+    x = torch.stack([noisy(3, 96, 96), unlike_channels()])
+    x[0, 1, 40:44, 50], x[1, :, 0, 0] = torch.nan, torch.inf
+    assert [one.color for one in td.analyze(x).images] == ["rgb", "independent"]
+    for color in ("auto", "rgb"):
+        result, expected = td.AutoDenoiser(color=color)(x), td.denoise(x, color=color)
+        torch.testing.assert_close(result, expected, atol=1e-5, rtol=0, equal_nan=True)
+        assert torch.equal(result.isfinite(), x.isfinite())
+    mosaics = torch.stack([x[1, :1, 2:, 2:], x[1, :1, 2:, 1:-1]]) * torch.tensor(
+        [[1, 2], [2, 3]]
+    ).repeat(47, 47)
+    close(td.AutoDenoiser(color="mosaic")(mosaics), td.denoise(mosaics, color="mosaic"))
+
+
+@pytest.mark.parametrize(
+    "denoiser",
+    [
+        td.MixedPriorBayes(),
+        td.ModifiedWiener(),
+        td.DirichletAdaptiveFilter(length=9, iterations=3),
+        td.CycleSpin(td.WaveletThreshold(), 2),
+        td.VarianceStabilized(td.LocalWiener()),
+    ],
+    ids=lambda denoiser: type(denoiser).__name__,
+)
+def test_any_denoiser_gains_from_the_measured_noise(denoiser, tmp_path):
+    clean = td.psf.blur(photograph(), td.psf.gaussian(2)).expand(3, -1, -1)
+    x = td.add_noise(clean, 0.03, "correlated", width=0.7, seed=0)
+    result = td.denoise(x, denoiser=denoiser)
+    assert td.psnr(result, clean) > td.psnr(denoiser(x), clean) + 1
+    td.save(td.AutoDenoiser(denoiser=denoiser), tmp_path / "module")
+    close(td.load(tmp_path / "module")(x), result)
+
+
+def test_a_local_filter_takes_a_profile_as_its_noise_map():
+    x = td.add_noise(photograph(), 0.01, "poisson-gaussian", gain=0.02, seed=0)
+    profile = td.AutoDenoiser().noise_profile(x)
+    close(
+        td.ModifiedWiener()(x, profile),
+        td.ModifiedWiener()(x, profile.sigma_map(x[None, None])[0, 0]),
+    )
+
+
+def test_a_denoiser_from_another_library_gets_the_unit_range_and_one_sigma():
+    class Foreign(torch.nn.Module):
+        def forward(self, x, sigma):
+            self.seen = x.min().item(), x.max().item(), sigma
+            return x
+
+    x, denoiser = 1000 * noisy(96, 96, sigma=0.05) + 500, Foreign()
+    td.denoise(x, denoiser=denoiser)
+    assert denoiser.seen[:2] == (0, 1)
+    close(denoiser.seen[2] * (x.max() - x.min()), 50, 5)
+
+
+def test_the_denoiser_can_be_assigned_and_is_checked():
+    module, x = td.AutoDenoiser(), noisy(32, 32)
+    module.denoiser = td.LocalWiener()
+    close(module(x, 0.1), td.LocalWiener()(x, 0.1))
+    assert "LocalWiener" in repr(module) and "denoiser" not in repr(td.AutoDenoiser())
+    with pytest.raises(ValueError, match="denoiser must have spatial_dims=3"):
+        td.denoise(x[None], denoiser=td.LocalWiener(), spatial_dims=3)

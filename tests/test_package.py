@@ -14,9 +14,20 @@ def test_import_loads_no_heavy_dependency_but_torch_and_numpy():
 
 
 LAYERS = [
-    *("backend", "ops", "inputs", "io", "tunable", "core", "wavelets", "noise", "base"),
-    *("denoisers", "compose", "deblur", "auto psf losses transforms", "pictures", "tuning"),
-    *("_api cli", "__init__ __main__"),
+    *(
+        "_compat",
+        "backend",
+        "ops",
+        "inputs",
+        "io",
+        "tunable",
+        "tiling",
+        "core",
+        "wavelets",
+        "noise",
+    ),
+    *("preprocess", "base", "denoisers", "compose", "deblur", "auto psf losses metrics transforms"),
+    *("functional", "tuning", "_api cli", "__init__ __main__"),
 ]
 
 
@@ -33,10 +44,10 @@ def test_imports_point_one_way():
                 assert not target[-1].endswith("_kernel") or own[-1].endswith("_kernel"), path
 
 
-def test_only_the_seam_decides_whether_a_kernel_runs():
+def test_only_the_dispatcher_decides_whether_a_kernel_runs():
     for path in (ROOT / "torchdenoise").rglob("*.py"):
         text = path.read_text("utf-8")
-        assert "TORCHDENOISE_KERNELS" not in text or path.name == "seam.py"
+        assert "TORCHDENOISE_KERNELS" not in text or path.name == "dispatch.py"
         assert "import numba" not in text or path.parent.name == "backend"
         for name in re.findall(r"^@primitive\((?!when=never).*?^def (\w+)", text, re.S | re.M):
             assert f"def {name}(" in path.with_stem(f"{path.stem}_kernel").read_text("utf-8")

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _compat
+
 if TYPE_CHECKING:
     from . import losses as losses
     from . import psf as psf
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 _SUBMODULES = ("losses", "psf", "transforms")
+_compat.install_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

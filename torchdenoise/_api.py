@@ -1,14 +1,15 @@
 """The public names. Everything here is kept working in every later release."""
 
 from .auto import AutoDenoiser
-from .base import Denoiser
+from .base.denoiser import Denoiser
 from .compose.cycle_spin import CycleSpin
 from .compose.pipeline import Pipeline
 from .compose.tiled import Tiled
 from .compose.variance_stabilized import VarianceStabilized
 from .core.level import Level
 from .core.statistics import Statistic
-from .deblur.deblurrer import Deblurrer, Problem
+from .deblur.common.deblurrer import Deblurrer
+from .deblur.common.problem import Problem
 from .deblur.forward import ForWaRD
 from .deblur.least_squares import ConstrainedLeastSquares
 from .deblur.plug_and_play import PlugAndPlayDeconvolution
@@ -31,11 +32,12 @@ from .denoisers.total_variation import TotalVariation
 from .denoisers.wavelet import WaveletDenoiser
 from .denoisers.wavelet_threshold import WaveletThreshold
 from .denoisers.wavelet_wiener import WaveletWiener
-from .noise.estimate import estimate_sigma
-from .noise.measure import psnr
+from .functional.analysis import Analysis, analyze
+from .functional.denoise import denoise
+from .metrics import psnr
+from .noise.mad import estimate_sigma
 from .noise.profile import NoiseProfile
-from .noise.synthesise import add_noise
-from .pictures.denoising import denoise
+from .noise.synthesis import add_noise
 from .tunable import Tunable
 from .tuning.fit import fit
 from .tuning.storage import load, save
@@ -44,6 +46,7 @@ from .wavelets import DWT, SWT
 __all__ = [
     "DWT",
     "SWT",
+    "Analysis",
     "AutoDenoiser",
     "BilateralFilter",
     "BivariateShrink",
@@ -79,6 +82,7 @@ __all__ = [
     "WaveletWiener",
     "WienerDeconvolution",
     "add_noise",
+    "analyze",
     "denoise",
     "estimate_sigma",
     "fit",

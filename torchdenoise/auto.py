@@ -1,54 +1,61 @@
-"""The denoiser with nothing to choose."""
+"""The denoiser that measures the noise of real images."""
 
-from importlib import import_module
-from typing import Any, NamedTuple
+import math
+from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .backend.records import changed
-from .backend.seam import full_precision
-from .base import ImageModule, Learnable
-from .core.groups import in_groups
-from .core.planes import by_slice
+from ._compat import moved_from_auto
+from .backend.dispatch import full_precision
+from .backend.records import with_fields
+from .base import ImageModule, Learnable, Measurements, Method
+from .compose.parts import call_on_unit_range, checked_part
 from .core.settings import overridable
-from .core.tiles import Tile, in_tiles, whole
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .inputs.arguments import Numbers
-from .inputs.images import as_float, from_batch, with_pixels
-from .inputs.manual import with_shared_arguments
-from .noise.clipping import unclipped
-from .noise.estimate import white_sigma
-from .noise.estimator import HasEstimator, NoiseEstimator, sample
-from .noise.profile import NoiseProfile, noise_on
-from .noise.spikes import SPIKES_HALO, Spikeless, without_spikes
-from .noise.toning import TONING_HALO, untoned
-from .ops.axes import Sides
+from .inputs.docstrings import with_shared_arguments
+from .inputs.images import as_float, from_batch, unless_empty, with_pixels
+from .noise.estimator import HasEstimator, NoiseEstimator
+from .noise.mad import ESTIMATE_HALO, mad_sigma
+from .noise.profile import NoiseProfile, pixel_sigma
+from .ops.axes import Sides, over_space, per_axis, widest
+from .preprocess.bayer import as_color_images, as_mosaics, has_diagonal_green
+from .preprocess.channels import COLORS, are_unrelated, choose_color, detect_color
+from .preprocess.clipping import correct_clipping_bias
+from .preprocess.hot_pixels import HOT_PIXEL_HALO, HotPixels, replace_hot_pixels
+from .preprocess.missing import fill_by_mirroring, find_missing, select
+from .preprocess.tone_curve import TONE_CURVE_HALO, correct_tone_curve_bias
+from .tiling.plan import plan_tiles
+from .tiling.slices import by_slice, map_tensors, middle_slice
+from .tiling.strips import sample_strips
+from .tiling.tiles import Tile, requested_tiling, single_tile
 from .tunable import Tunable
 
-
-class Measured(NamedTuple):
-    """Of whole images: σ or a profile, and the level of white noise, by which spikes are told."""
-
-    noise: Any
-    white: Tensor
-
-    def on(self, tile: Tile) -> "Measured":
-        return Measured(noise_on(tile, self.noise), tile.of(self.white))
+__getattr__ = moved_from_auto
 
 
 @with_shared_arguments
-class AutoDenoiser(HasEstimator, ImageModule):
-    """Measures the noise's profile with a small network, and removes it with `LearnedShrinkage`.
+class AutoDenoiser(HasEstimator, Method):
+    """Measures the noise's profile with a small network, and removes that noise with `denoiser`.
 
-    Given a σ, it takes the noise to be white. Lone pixels far beyond the noise, such as hot ones,
-    come back as they were, and do not affect the others. In a volume, the noise of each slice is
-    measured.
+    This is `denoise` as a module. NaN, infinities and isolated pixels far beyond the noise, such as
+    hot pixels, are returned unchanged and do not affect the others. The bias that clipping or a
+    camera's tone curve gives to noise is corrected. In a volume, each slice's noise is measured.
+
+    A module does not branch on the values of an image, so only `denoise` detects a Bayer mosaic,
+    takes masks and `nodata`, and gives warnings. For the same reason, on a GPU and in a traced
+    graph, `color="auto"` computes both treatments of three channels and selects one. Give `color`
+    there to halve the work.
 
     Args:
         strength: A factor on the noise level: 0 changes nothing, and above 1 smooths more.
+        denoiser: Any module that denoises; by default `LearnedShrinkage`. One from another library
+            gets images from 0 to 1, and one σ per image on that scale if its `forward` takes one.
         sigma: The standard deviation of white noise, in the image's units and in any form that the
-            other modules take. None has the noise's profile measured.
+            other modules take. If None, the noise's profile is measured.
+        color: What the channels are: `"rgb"`, `"independent"`, or one that is a Bayer `"mosaic"`.
+            `"auto"` takes three channels as RGB unless they are clearly unrelated.
 
     Learnable: `strength`, and `sigma` if given.
 
@@ -56,25 +63,25 @@ class AutoDenoiser(HasEstimator, ImageModule):
         >>> import torch, torchdenoise as td
         >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
         >>> result = td.AutoDenoiser(strength=0.8)(noisy)  # keeps a little grain
+        >>> faster = td.AutoDenoiser(denoiser=td.MixedPriorBayes())(noisy)
         >>> profile = td.AutoDenoiser().noise_profile(noisy)
     """
 
-    sigma: Any
-    _takes_profile = True
+    shrinkage: Any  # The denoiser, under the name that stored modules have for it.
+    _colors = COLORS
 
     def __init__(
         self,
         strength: Numbers = 1.0,
         *,
+        denoiser: nn.Module | None = None,
         sigma: Numbers | None = None,
         color: str = "auto",
         learnable: Learnable = False,
         spatial_dims: int = 2,
     ) -> None:
         super().__init__(spatial_dims)
-        self.shrinkage = LearnedShrinkage(spatial_dims=spatial_dims)
-        self.color = color
-        self.estimator = NoiseEstimator()
+        self.denoiser, self.color, self.estimator = denoiser, color, NoiseEstimator()
         settings = [Tunable("strength", strength, (), zero=True)]
         if sigma is None:
             self.sigma = None
@@ -82,87 +89,156 @@ class AutoDenoiser(HasEstimator, ImageModule):
             settings.append(Tunable("sigma", sigma, zero=True))
         self._register(learnable, *settings)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state["_modules"].pop("basis", None)  # Release 0.1.0 kept the estimator's filters there.
-        super().__setstate__(state)
+    @property
+    def denoiser(self) -> Any:
+        return self.shrinkage
 
-    def _checked(self, name: str, value: Any) -> Any:
-        if name == "color":
-            self.shrinkage.color = value
-        return super()._checked(name, value)
+    @denoiser.setter
+    def denoiser(self, value: nn.Module | None) -> None:
+        dims = self._spatial_ndim
+        is_default = value is None
+        value = LearnedShrinkage(spatial_dims=dims) if is_default else value
+        self.shrinkage = checked_part("denoiser", value, dims)
+        self._has_default_denoiser = is_default
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # `nn.Module` would register a module under this name, and not call the setter.
+        if name == "denoiser":
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = super()._arguments()
+        if self._has_default_denoiser:
+            arguments.pop("denoiser", None)
+        return arguments
 
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
-        """The noise measured in `x`, which any wavelet denoiser takes as its `sigma`."""
+        """The noise measured in `x`, which any module takes as its `sigma`.
+
+        With `color="auto"`, three channels are taken as RGB. `analyze` also detects what they are.
+        """
         batch = with_pixels(x, self._spatial_ndim)
         with full_precision(batch.device.type):
-            return self._measure(batch, None).noise
+            batch = fill_by_mirroring(batch, find_missing(batch))
+            return self._analyze(batch, self._given(batch, None)).noise
 
     @overridable
-    def halo(self) -> Sides:
-        return self._halo_for(3)
+    def halo(self) -> Sides | None:
+        return self._halo_for("mosaic" if self.color == "mosaic" else "rgb")
 
     @overridable
     def grid(self) -> Sides:
-        return self.shrinkage.grid
+        return self._grid_for(self.color)
 
-    def _halo_for(self, channels: int) -> Sides:
-        return self.shrinkage._halo_for(channels, SPIKES_HALO + TONING_HALO)
+    def _halo_for(self, color: str) -> Sides | None:
+        inner = self.shrinkage
+        halo = inner._halo_for(color) if isinstance(inner, Method) else getattr(inner, "halo", None)
+        return (
+            None if halo is None else self._in_pixels(halo, color, HOT_PIXEL_HALO + TONE_CURVE_HALO)
+        )
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        def run(x: Tensor, noise: Any) -> Tensor:
-            return self._apply_in_tiles(x, self._measure(x.detach(), noise))
+    def _grid_for(self, color: str) -> Sides:
+        return self._in_pixels(getattr(self.shrinkage, "grid", 1), color)
 
-        return in_groups(run, x, sigma, singly=len(self._layout(x)) > 1)
+    def _in_pixels(self, sides: Sides, color: str, more: int = 0) -> Sides:
+        """The denoiser's `sides`, with `more` within a slice. It sees a mosaic at half its size."""
+        *depth, height, width = per_axis(sides, self._spatial_ndim)
+        within = (max(height, width) + more) * (2 if color == "mosaic" else 1)
+        return (*depth, within, within) if depth else within
 
-    def _layout(self, x: Tensor) -> list[Tile]:
-        """The steps for a volume each work in pieces of their own."""
-        return self.shrinkage._layout(x, self.halo) if x.ndim == 4 else whole(x.shape[2:])
+    def _process(self, x: Tensor, sigma: Any, given: Measurements | None = None) -> Tensor:
+        missing = find_missing(x)
+        filled, result = fill_by_mirroring(x, missing), None
+        if self.color != "auto" or x.shape[1] != 3 or isinstance(sigma, NoiseProfile):
+            return select(missing, x, super()._process(filled, sigma))
+        unrelated = over_space(are_unrelated(middle_slice(filled)), x.ndim - 1)
+        for color, chosen in (("rgb", ~unrelated), ("independent", unrelated)):
+            if unless_empty(chosen) is not None:
+                own = super()._process(filled, sigma, Measurements(sigma, color))
+                result = own if result is None else select(chosen, own, result)
+        return select(missing, x, cast(Tensor, result))
 
-    def _apply_in_tiles(self, x: Tensor, measured: Measured) -> Tensor:
-        if len(layout := self._layout(x)) == 1:
-            return self._apply_to(x, measured)
-        return in_tiles(lambda tile: self._apply_to(tile.of(x), measured.on(tile)), layout)
+    def _given(self, x: Tensor, sigma: Any, detect: bool = False) -> Measurements:
+        """`detect` reads the values of a single image, to find out what its channels are."""
+        is_open = detect and self.color == "auto" and not isinstance(sigma, NoiseProfile)
+        color = choose_color(detect_color(x) if is_open else self.color, x.shape[1], sigma)
+        green = has_diagonal_green(x) if color == "mosaic" else None
+        return Measurements(sigma, color, diagonal_green=green)
 
-    def _measure(self, x: Tensor, noise: Any) -> Measured:
-        def each(part: Tensor) -> Measured:
-            part = as_float(sample(part))
-            white, opponent = white_sigma(part), self.shrinkage._mixes_channels(part)
-            if noise is not None:
-                return Measured(None, white)
-            return Measured(self.estimator.profile(without_spikes(part, white)[0], opponent), white)
+    def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
+        needs_profile, images = given.noise is None, as_denoised(x.detach(), given)
+        found = by_slice(self._analyze_planes, images, given.color, needs_profile)
+        noise = found.noise if needs_profile else given.noise
+        return with_fields(given, noise=noise, white_sigma=found.white_sigma)
 
-        found = by_slice(each, x)
-        return found if noise is None else Measured(noise, found.white)
+    def _analyze_planes(self, x: Tensor, color: str, needs_profile: bool) -> Measurements:
+        x, profile = as_float(sample_strips(x)), None
+        white = mad_sigma(x)
+        if needs_profile:
+            profile = self.estimator.profile(
+                replace_hot_pixels(x, white)[0], color != "independent"
+            )
+        return Measurements(profile, color, white_sigma=white)
 
-    def _apply_to(self, x: Tensor, measured: Measured) -> Tensor:
-        noise, strength = measured.noise, self.setting("strength", measured.white)
-        if isinstance(noise, NoiseProfile):
-            noise = changed(noise, curve=noise.curve * strength)
-        else:
-            noise = noise * strength
+    def _plan(self, x: Tensor, measurements: Measurements) -> list[Tile]:
+        """Volumes, and denoisers that measure the whole image, are left to tile themselves."""
+        size, color = x.shape[2:], measurements.color
+        limit, halo = getattr(self.shrinkage, "_largest_tile", None), self._halo_for(color)
+        if x.ndim == 5 or limit is None or halo is None:
+            return single_tile(size)
+        halo = widest(halo) + widest(self._in_pixels(ESTIMATE_HALO, color))
+        grid = math.lcm(widest(self._grid_for(color)), 2)
+        return plan_tiles(size, halo, grid, self._in_pixels(limit, color), requested_tiling())
+
+    def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
+        x, known = tile.of(x), measurements.in_tile(tile)
+        images, noise = as_denoised(x, known), self._scaled_noise(x, known)
         profile = noise if isinstance(noise, NoiseProfile) else None
-        smooth = by_slice(_smooth, x, measured.white, profile)
-        return by_slice(_finished, x, smooth, self.shrinkage(smooth.pixels, noise), profile)
+        hot = by_slice(replace_hot_pixels, images, known.white_sigma, profile)
+        pixels, noise = _apart_if_independent(hot.replaced, noise, known)
+        if isinstance(self.shrinkage, ImageModule):
+            means = self.shrinkage(pixels, noise)
+        else:
+            means = call_on_unit_range(self.shrinkage, pixels, pixel_sigma(noise, pixels))
+        result = by_slice(_without_bias, images, hot, means.reshape(images.shape), profile)
+        if known.color == "mosaic":
+            return from_batch(as_mosaics(result, known.diagonal_green, tuple(x.shape[2:])), x)
+        return result
+
+    def _scaled_noise(self, x: Tensor, measurements: Measurements) -> Any:
+        """The noise that the denoiser is told of."""
+        noise, strength = measurements.noise, self.setting("strength", measurements.white_sigma)
+        if isinstance(noise, NoiseProfile):
+            return with_fields(noise, curve=noise.curve * strength)
+        if measurements.color == "mosaic" and noise.numel() > 1:
+            noise = as_denoised(noise.expand_as(x), measurements)
+        return noise * strength
 
 
-def _smooth(x: Tensor, white: Tensor, profile: NoiseProfile | None) -> Spikeless:
-    x = as_float(x)
-    if profile is None:
-        return without_spikes(x, white)
-    # A few photons on a dark ground raise the brightness, and so the noise, where they fall.
-    return without_spikes(x, white.maximum(profile.pixel_variance(x.detach()).sqrt()))
+def as_denoised(x: Tensor, measurements: Measurements) -> Tensor:
+    """A mosaic is denoised as two colour images."""
+    is_mosaic = measurements.color == "mosaic"
+    return as_color_images(x, measurements.diagonal_green) if is_mosaic else x
 
 
-def _finished(x: Tensor, smooth: Spikeless, means: Tensor, profile: NoiseProfile | None) -> Tensor:
+def _apart_if_independent(x: Tensor, noise: Any, measurements: Measurements) -> tuple[Tensor, Any]:
+    """Three independent channels become three images, which no denoiser can take for colours."""
+    if measurements.opponent or x.shape[1] != 3:
+        return x, noise
+
+    def apart(values: Tensor) -> Tensor:
+        return values.expand(*x.shape[:2], *values.shape[2:]).flatten(0, 1)[:, None]
+
+    return apart(x), map_tensors(apart, noise)
+
+
+def _without_bias(x: Tensor, hot: HotPixels, means: Tensor, profile: NoiseProfile | None) -> Tensor:
+    """The result, from the local means that a denoiser estimates. Hot pixels are put back."""
     if profile is not None:
         variance = profile.pixel_variance(means.detach())
-        means = unclipped(untoned(means, smooth.pixels, variance, profile), variance, profile)
-    return from_batch(torch.where(smooth.spikes, as_float(x), means), x)
-
-
-def __getattr__(name: str) -> Any:
-    """`denoise` was here in release 0.1.0, and pickles of it say so."""
-    if name != "denoise":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module("torchdenoise").denoise
+        means = correct_tone_curve_bias(means, hot.replaced, variance, profile)
+        means = correct_clipping_bias(means, variance, profile)
+    return from_batch(torch.where(hot.mask, as_float(x), means), x)

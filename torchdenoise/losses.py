@@ -15,14 +15,14 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .base import spatial_dims_of
+from .base.module import spatial_dims_of
 from .inputs.arguments import Numbers, integer, number
+from .inputs.docstrings import with_shared_arguments
 from .inputs.images import per_image, require_one_shape, to_batch
-from .inputs.manual import with_shared_arguments
-from .noise.estimate import white_sigma
-from .noise.synthesise import as_generator
+from .noise.mad import mad_sigma
+from .noise.synthesis import as_generator
 from .ops.axes import along, spatial_axes
-from .ops.borders import surround
+from .ops.borders import pad_around
 
 __all__ = ["blind_spot", "supervised", "sure"]
 
@@ -78,7 +78,7 @@ def sure(
         >>> td.losses.sure(layer, noisy, sigma=0.1).backward()
     """
     y = _batch_for(module, noisy, "noisy")
-    level = white_sigma(y.detach()) if sigma is None else per_image(sigma, noisy, dims=y.ndim - 2)
+    level = mad_sigma(y.detach()) if sigma is None else per_image(sigma, noisy, dims=y.ndim - 2)
     level = level.detach()
     step = number("step", step, zero=False)
     signs = 2 * y.new_empty(y.shape).bernoulli_(0.5, generator=as_generator(seed, y.device)) - 1
@@ -119,7 +119,7 @@ def blind_spot(
         return along(torch.arange(size, device=y.device), dim) % spacing == first
 
     hidden = reduce(torch.logical_and, [lines(dim) for dim in spatial_axes(y)]).expand(y.shape)
-    padded = surround(y, 1, border="reflect")
+    padded = pad_around(y, 1, border="reflect")
     across = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
     around = (padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + across) / 4
     errors = (module(torch.where(hidden, around, y)) - y).square()

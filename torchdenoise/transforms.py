@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .base import spatial_dims_of
+from .base.module import spatial_dims_of
 from .inputs.arguments import Numbers, brief
-from .inputs.pil import through_pil
+from .inputs.pil import unpack_pil
 
 __all__ = ["Denoise"]
 
@@ -48,7 +48,8 @@ class Denoise(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
-            return through_pil(self._denoise, inpt)
+            channels, pack = unpack_pil(inpt)
+            return pack(self._denoise(channels))
         if isinstance(inpt, tv_tensors.Video) and spatial_dims_of(self.module) == 3:
             frames = self._denoise(inpt.as_subclass(Tensor).transpose(-4, -3))
             return tv_tensors.wrap(frames.transpose(-4, -3), like=inpt)

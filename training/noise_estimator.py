@@ -20,13 +20,13 @@ from simulator.chance import Chance
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchdenoise.core.shipped import load_shipped
+from torchdenoise.core.weights import load_weights
 from torchdenoise.io.atomic import write_atomically
 from torchdenoise.noise import features
 from torchdenoise.noise.estimator import FILE
-from torchdenoise.noise.network import NoiseNetworks, nearness
+from torchdenoise.noise.network import NoiseNetworks, knot_weights
 from torchdenoise.noise.profile import SHARES, WAVELET, local_brightness
-from torchdenoise.ops.borders import fill_grid
+from torchdenoise.ops.borders import pad_to_multiple
 from torchdenoise.ops.color import to_opponent
 from torchdenoise.wavelets.filters import filters_of
 
@@ -69,7 +69,7 @@ def examples_of(exposures: list[Exposures], part: tuple[slice, ...] = ()) -> Exa
     """Of the same `part` of the rows and columns of each exposure."""
     pictures = np.stack([(e.first, e.second, _noise_of(e)) for e in exposures], 1)
     pictures = torch.from_numpy(pictures[(slice(None), slice(None), *part)]).movedim(-1, 2)
-    first, second, noise = fill_grid(pictures.contiguous(), (16, 16))
+    first, second, noise = pad_to_multiple(pictures.contiguous(), (16, 16))
     blocks = features.describe_blocks(first, _TAPS)
     if first.shape[1] == 3:
         first, second, noise = map(to_opponent, (first, second, noise))
@@ -79,7 +79,7 @@ def examples_of(exposures: list[Exposures], part: tuple[slice, ...] = ()) -> Exa
     )
     local = local_brightness(first, True)[..., ::2, ::2] - blocks.darkest
     local = (local / (blocks.brightest - blocks.darkest + 1e-9)).clamp(0, 1)[:, 0]
-    knots = features.block_mean(nearness(local).movedim(-1, 1), features.BLOCK // 2)
+    knots = features.square_mean(knot_weights(local).movedim(-1, 1), features.BLOCK // 2)
     kinds = [
         (e.clipped and np.isin(e.first, (0, 1)).mean() > 0.002, e.device == "camera")
         for e in exposures
@@ -178,7 +178,7 @@ def start_afresh(network: NoiseNetworks) -> None:
 
 def main() -> None:
     options, network = parser_for(__doc__).parse_args(), NoiseNetworks()
-    load_shipped(network, FILE)
+    load_weights(network, FILE)
     if options.from_scratch:
         start_afresh(network)
     # Examples are used again only while the code that made them is the same.

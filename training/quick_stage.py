@@ -8,7 +8,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchdenoise.denoisers.learned.bands import at_each_place
-from torchdenoise.denoisers.learned.stage import Scene, Stage, band_variances, by_band, nearby_ratio
+from torchdenoise.denoisers.learned.stage import (
+    Stage,
+    StageInput,
+    band_variances,
+    by_band,
+    nearby_ratio,
+)
 from torchdenoise.noise.profile import SCALES
 from torchdenoise.ops.axes import over_space, spatial_axes
 from torchdenoise.ops.borders import last_axes, source_index
@@ -23,7 +29,7 @@ def make_quick(cascade: nn.Module) -> None:
 class QuickStage(Stage):
     """Maps are `(features, N, h, w)`, so that each product is one plain matrix product."""
 
-    def forward(self, scene: Scene, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, scene: StageInput, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         dims, axes = noise.ndim - 2, spatial_axes(noise)
         analysis, synthesis = (f - f.mean(axes, True) for f in (self.analysis, self.synthesis))
         size = analysis.shape[-1]

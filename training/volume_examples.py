@@ -42,7 +42,7 @@ class VolumeCrops:
         noise, variance, spectrum = _noise_for(chance, clean)
         noisy, noise, variance = (x.transpose(0, 1)[None] for x in (clean + noise, noise, variance))
         spectra = spectrum.expand(*noisy.shape[:2], 1, -1, -1)
-        start = self.module._along_motion(noisy, variance, spectra, slice(None))
+        start = self.module._noise_along_motion(noisy, variance, spectra, chroma, slice(None))
         channel = int(chance.integers(1, 3)) * chroma
         noisy, noise, variance = (x[:, channel] for x in (noisy, noise, variance))
         return Crop(noisy, noise, variance, spectrum, start[0, 2 * channel : 2 * channel + 2])

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import assert_forms_agree, close, random
+from torchdenoise.backend.dispatch import pointwise
 from torchdenoise.backend.fusing import evaluate
-from torchdenoise.backend.seam import pointwise
 
 FORMULAS = {
     "arithmetic": lambda x, y: (2 - x) * y / (3 + y.square()) - 1 / (x * x + 1),

@@ -14,11 +14,11 @@ from torch._subclasses import FakeTensorMode
 
 import torchdenoise as td
 from tests.support import ROOT, close, noisy
-from torchdenoise.backend import cache, compiling, notices, seam, threads
+from torchdenoise.backend import cache, compiling, dispatch, notices, threads
 from torchdenoise.denoisers.total_variation import dual_step
 from torchdenoise.ops.detail import high_passed
-from torchdenoise.ops.guarded import root
-from torchdenoise.ops.similarity import likeness
+from torchdenoise.ops.guarded import safe_sqrt
+from torchdenoise.ops.similarity import similarity_weight
 
 
 @pytest.fixture(params=["openmp", "pool"])
@@ -191,7 +191,11 @@ def functions_used_by(function):
 def test_every_file_of_compiled_code_renews_the_cache():
     marks = re.compile(r"^@(\w*kernel|\w*helper|inlined|lanewise\w*)$|= intrinsic\(", re.MULTILINE)
     files = {f for f in cache._PACKAGE.rglob("*.py") if marks.search(f.read_text("utf-8"))}
-    for formula in (dual_step, likeness, high_passed):  # These are traced into cached kernels.
+    for formula in (
+        dual_step,
+        similarity_weight,
+        high_passed,
+    ):  # These are traced into cached kernels.
         files |= {Path(inspect.getfile(used)) for used in functions_used_by(formula)}
     assert len(files) > 15 and files <= cache.kernel_sources()
 
@@ -261,17 +265,17 @@ def test_a_kernel_that_cannot_be_built_gives_one_warning_and_the_result(fault, t
 
 def test_a_gradient_kernel_that_fails_gives_the_reference_gradient(monkeypatch):
     x = torch.tensor([4.0, 16.0], requires_grad=True)
-    monkeypatch.setattr(seam, "_failure", None)
+    monkeypatch.setattr(dispatch, "_failure", None)
     monkeypatch.setattr("torchdenoise.backend.fusing.gradients", None)
     with pytest.warns(UserWarning, match="cannot be built"):
-        root(x).sum().backward()
+        safe_sqrt(x).sum().backward()
     close(x.grad, [1 / 4, 1 / 8])
 
 
 def test_wrong_arguments_do_not_turn_the_kernels_off():
     with pytest.raises(RuntimeError, match="must match"):
-        seam.pointwise(lambda a, b: a + b)(torch.ones(2), torch.ones(3))
-    assert seam.why_kernels_are_off() is None
+        dispatch.pointwise(lambda a, b: a + b)(torch.ones(2), torch.ones(3))
+    assert dispatch.why_kernels_are_off() is None
 
 
 def test_kernels_run_in_an_application_without_source_files(tmp_path):
@@ -294,7 +298,7 @@ layer(torch.ones(9, 9))
 
 def work():
     threading.main_thread().join()
-    print(layer(torch.ones(600, 600)).sum().item(), td.backend.seam.why_kernels_are_off())
+    print(layer(torch.ones(600, 600)).sum().item(), td.backend.dispatch.why_kernels_are_off())
 
 threading.Thread(target=work).start()
 """

@@ -57,7 +57,9 @@ def test_axes_that_are_not_described_are_assumed_aloud(cli, tmp_path, how):
     assert np.array_equal(np.load(tmp_path / "b.npy"), median_along(x, 0))
 
 
-@pytest.mark.parametrize(("shape", "axes"), [((3,), "Z"), ((3,), None), ((4,), None), ((5, 3), "TZ")])
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((3,), "Z"), ((3,), None), ((4,), None), ((5, 3), "TZ")]
+)
 def test_a_thin_stack_that_is_stored_as_colour(cli, tmp_path, shape, axes):
     x, options = pixels(*shape, 8, 9), {"photometric": "rgb", "planarconfig": "separate"}
     tifffile.imwrite(

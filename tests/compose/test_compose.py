@@ -5,8 +5,6 @@ import torch
 import torchdenoise as td
 from tests.support import close, noisy, photograph
 from torchdenoise.compose.cycle_spin import spread_shifts
-from torchdenoise.compose.variance_stabilized import destabilise, inverse_bias, stabilise
-from torchdenoise.noise.shot import variance_line
 
 
 def test_a_later_stage_is_not_told_the_first_ones_sigma():
@@ -39,27 +37,6 @@ def test_wrappers_keep_a_zero_sigma_exact_and_refuse_other_modules():
         assert torch.equal(wrap(td.LocalWiener())(x, 0), x)
         with pytest.raises(TypeError, match="module must be"):
             wrap(td.LocalWiener)
-
-
-@pytest.mark.parametrize(("photons", "read"), [(0.5, 0), (2, 0), (5, 2), (100, 3)])
-def test_the_transform_is_anscombes_and_its_inverse_is_unbiased(photons, read):
-    x = torch.poisson(torch.full((400_000,), float(photons))).double() + read * torch.randn(400_000)
-    unit = torch.tensor(photons + read**2 + 3 / 8).double().sqrt()
-    z = stabilise((x - photons) / unit, 1 / unit)
-    inside = x + read**2 > 0
-    close(z[inside], 2 * (x[inside] + 3 / 8 + read**2).sqrt() - 2 * unit, 1e-9)
-    close(destabilise(z, 1 / unit) * unit + photons, x, 1e-9)
-    error = (destabilise(z.mean(), 1 / unit) + inverse_bias(z.mean(), 1 / unit)) * unit
-    assert abs(error) < 0.05  # The algebraic inverse is off by up to 0.25.
-
-
-@pytest.mark.parametrize("gain", [0, 0.02])
-def test_gain_and_noise_are_estimated(gain):
-    clean = td.psf.blur(photograph(400, 400), td.psf.gaussian(1))  # Fine grass reads as noise.
-    x = td.add_noise(clean, 0.05, "poisson-gaussian", gain=gain, seed=0)
-    variance, slope = variance_line(x[None, None])
-    assert slope.item() == pytest.approx(gain, abs=0.002)
-    assert variance.item() == pytest.approx(gain * clean.mean().item() + 0.05**2, rel=0.12)
 
 
 @pytest.mark.parametrize("known", [{}, {"gain": 0.05}, {"gain": 0.05, "read_noise": 0.01}])

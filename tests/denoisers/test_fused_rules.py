@@ -5,13 +5,13 @@ import torch
 
 import torchdenoise as td
 from tests.support import assert_forms_agree, close, definitions, random
+from torchdenoise.deblur.common.boundary import boundary_update
+from torchdenoise.deblur.common.fourier import filtered, laplacian, power, transfer_function
 from torchdenoise.deblur.forward import band_variances
-from torchdenoise.deblur.fourier import filtered, laplacian, power, transfer_function
-from torchdenoise.deblur.margins import likeliest_margin
 from torchdenoise.denoisers.learned import stage_kernel
-from torchdenoise.denoisers.learned.stage import Scene
+from torchdenoise.denoisers.learned.stage import StageInput
 from torchdenoise.denoisers.mixed_prior import mixed_prior_residual
-from torchdenoise.denoisers.sigma_filter import mean_difference_within
+from torchdenoise.denoisers.sigma_filter import sigma_filter_residual
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_a_stage_in_boxes(cascade, index, size, monkeypatch, three_threads):
     blocks = [side // 2 + stage.analysis.shape[-1] // 2 for side in size]
     noisy, noise, guide = torch.randn(3, 2, 1, *size)
     spectrum = 0.5 + torch.rand(2, *blocks[:-2], 4, 3)
-    scene = Scene(noisy, 0.5 + torch.rand(2, 1, *blocks), spectrum, guide)
+    scene = StageInput(noisy, 0.5 + torch.rand(2, 1, *blocks), spectrum, guide)
     arguments = scene, noise / 2, torch.randn(2, len(stage.gate), *blocks)
     with definitions():
         expected = stage(*arguments)
@@ -45,9 +45,9 @@ def test_the_margin_in_strips(size, whole):
     passed = power(transfer_function(td.psf.motion(5, 30).double()[None, None], y))
     penalty = random(2, 2, 1, 1).abs() * laplacian(y) / 50
     with definitions():
-        expected = likeliest_margin(y, size, passed, penalty)
+        expected = boundary_update(y, size, passed, penalty)
     assert expected.abs().max() > 0.1
-    close(likeliest_margin(y, size, passed, penalty), expected, 1e-8)
+    close(boundary_update(y, size, passed, penalty), expected, 1e-8)
 
 
 @pytest.mark.parametrize("size", [(32, 45), (17, 16, 20)])
@@ -80,6 +80,4 @@ def test_the_mixed_prior(size, spacing, parts):
 @pytest.mark.parametrize("is_map", [False, True])
 def test_the_sigma_filter(size, window, is_map):
     limit = 0.5 + random(2, 1, *[side if is_map else 1 for side in size]).abs()
-    assert_forms_agree(
-        lambda x, t: mean_difference_within(x, t, window), random(2, 2, *size), limit
-    )
+    assert_forms_agree(lambda x, t: sigma_filter_residual(x, t, window), random(2, 2, *size), limit)

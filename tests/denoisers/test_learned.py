@@ -5,6 +5,7 @@ import torch
 
 import torchdenoise as td
 from tests.support import benchmark_image, close, noisy, photograph
+from torchdenoise.base.measurements import Measurements
 from torchdenoise.denoisers.learned.bands import band_energies, shrink_bands
 
 
@@ -61,9 +62,10 @@ def test_beats_bm3d_on_cameraman():
 
 
 def test_its_own_tiles_do_not_show(monkeypatch):
-    x, module = noisy(3, 24, 500), td.LearnedShrinkage()
+    x, module = noisy(3, 24, 400).repeat(1, 1, 2), td.LearnedShrinkage()
     whole = module(x)
     monkeypatch.setattr(td.LearnedShrinkage, "_largest_tile", 150)
+    assert len(module._plan(x[None], Measurements(None, "rgb"))) > 1
     close(module(x), whole)
 
 

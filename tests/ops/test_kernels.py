@@ -19,7 +19,7 @@ from torchdenoise.ops.filterbank import analyse, synthesise
 from torchdenoise.ops.geometry import FilterBank
 from torchdenoise.ops.knots import curve_at, sums_at_knots
 from torchdenoise.ops.neighbours import window_median
-from torchdenoise.ops.shrinkage import thresholded_away
+from torchdenoise.ops.shrinkage import threshold_residual
 from torchdenoise.ops.statistics import mean_square, median, running_sum
 from torchdenoise.ops.windows import window_moments, window_sum
 from torchdenoise.wavelets import DWT
@@ -70,7 +70,7 @@ def test_window_operations(size, window):
 @given(sizes, st.sampled_from(["soft", "garrote"]))
 def test_thresholding(size, mode):
     x, threshold = random(2, 3, *size), random(3, 1, 1).abs()
-    assert_forms_agree(lambda x, t: thresholded_away(x, t, mode), x, threshold)
+    assert_forms_agree(lambda x, t: threshold_residual(x, t, mode), x, threshold)
 
 
 @pytest.mark.parametrize("mode", ["soft", "garrote"])
@@ -131,7 +131,7 @@ def test_statistics_detail_and_mixing(size):
 @pytest.mark.parametrize("mode", ["soft", "hard", "garrote"])
 def test_threshold_zero_changes_nothing(mode, both_forms):
     x = torch.tensor([[0.0, 1.0, -2.0]])
-    assert not thresholded_away(x, torch.zeros(1, 1), mode).any()
+    assert not threshold_residual(x, torch.zeros(1, 1), mode).any()
 
 
 def test_median_of_an_even_count_and_without_zeros(both_forms):

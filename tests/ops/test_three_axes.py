@@ -8,13 +8,14 @@ import torch
 
 import torchdenoise as td
 from tests.support import close
-from torchdenoise.core.tiles import in_tiles, tiles
-from torchdenoise.deblur.fourier import filtered, laplacian, transfer_function
-from torchdenoise.noise.estimate import white_sigma
+from torchdenoise.deblur.common.fourier import filtered, laplacian, transfer_function
+from torchdenoise.noise.mad import mad_sigma
 from torchdenoise.ops.detail import diagonal_detail
 from torchdenoise.ops.neighbours import neighbours, window_median
 from torchdenoise.ops.warping import warp
 from torchdenoise.ops.windows import window_mean, window_moments
+from torchdenoise.tiling.plan import plan_tiles
+from torchdenoise.tiling.tiles import TilingRequest, in_tiles
 
 
 @pytest.fixture
@@ -59,8 +60,8 @@ def test_neighbours_and_medians(x):
 
 def test_the_estimate_of_sigma_in_tiles(x):
     close(diagonal_detail(x, 3), pywt.dwtn(x.numpy(), "db2", axes=(2, 3, 4))["ddd"], 1e-10)
-    layout = tiles(x.shape[2:], 8, 4, 2)
-    close(white_sigma(x, False, layout), white_sigma(x), 1e-12)
+    layout = plan_tiles(x.shape[2:], 4, 2, request=TilingRequest(8, None))
+    close(mad_sigma(x, False, layout), mad_sigma(x), 1e-12)
     smoothed = in_tiles(lambda tile: window_mean(tile.of(x), 5, 1, 3), layout)
     close(smoothed, window_mean(x, 5, 1, 3), 1e-12)
 

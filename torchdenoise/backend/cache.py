@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ import numba
 import platformdirs
 from numba.core import caching, sigutils
 
-from .. import __version__
 from .notices import announce_compilation
 from .target import target_cpu
 
@@ -42,7 +42,8 @@ def _source_checksum() -> int:
     if sources := sorted(kernel_sources()):
         return zlib.crc32(b"".join(map(Path.read_bytes, sources)))
     program = os.stat(sys.executable)  # A frozen application has no source files.
-    return zlib.crc32(f"{__version__} {program.st_size} {program.st_mtime}".encode())
+    version = import_module("torchdenoise").__version__
+    return zlib.crc32(f"{version} {program.st_size} {program.st_mtime}".encode())
 
 
 def cache_folder() -> Path:

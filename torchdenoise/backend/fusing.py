@@ -17,9 +17,9 @@ from numba.core import cgutils
 from torch import Tensor
 
 from .compiling import empty
-from .lanes import Lanes, pulled_back
+from .dispatch import Gradients
+from .lanes import Lanes, backpropagate
 from .lanewise import along_rows
-from .seam import Gradients
 from .target import target_cpu
 from .threads import launch
 
@@ -66,7 +66,7 @@ class _Task(NamedTuple):
         if not self.wanted:
             return self.results(*lanes)
         count = self.constants.count(Tensor)
-        return pulled_back(self.results, lanes[:count], lanes[count:], self.wanted)
+        return backpropagate(self.results, lanes[:count], lanes[count:], self.wanted)
 
     def results(self, *lanes: Lanes) -> Sequence[Lanes]:
         given = iter(lanes)

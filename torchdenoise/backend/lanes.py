@@ -195,7 +195,7 @@ class Lanes(_Traced):
         return self + weight * (end - self)
 
 
-def pulled_back(
+def backpropagate(
     formula: Callable[..., Sequence[Lanes]],
     inputs: Sequence[Lanes],
     grads: Sequence[Lanes],

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 Record = TypeVar("Record", bound=Any)
 
 
-def changed(record: Record, **fields: Any) -> Record:
+def with_fields(record: Record, **fields: Any) -> Record:
     """A copy of a named tuple or dataclass with these fields."""
     kind = type(record)
     names = kind.__match_args__

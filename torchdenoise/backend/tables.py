@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .seam import is_untransformed
+from .dispatch import is_eager
 
 
 def table(like: Tensor, make: Callable[..., np.ndarray], *key: Any) -> Tensor:
     """`make(*key)` beside `like`, in its dtype unless it holds indices. Do not change it."""
-    if not is_untransformed(like):
+    if not is_eager(like):
         return _made(like.dtype, like.device, make, *key)
     kept = _kept(like.dtype, like.device, make, *key)
     if type(kept) is not Tensor:  # Made under a mode that fakes tensors.
@@ -31,7 +31,9 @@ def _floats(values: tuple[Any, ...]) -> np.ndarray:
 
 
 def _made(dtype: torch.dtype, device: torch.device, make: Callable[..., Any], *key: Any) -> Tensor:
-    values = torch.tensor(make(*key))  # Older exporters lose what `from_numpy` makes.
+    # Older exporters lose what `from_numpy` makes. To Dynamo, the array is a tensor already.
+    convert = torch.as_tensor if torch.compiler.is_dynamo_compiling() else torch.tensor
+    values = convert(make(*key))
     return values.to(device, dtype if values.is_floating_point() else None)
 
 

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from operator import methodcaller
 from pathlib import Path
 from threading import Thread
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ _IMPORTED_IN = os.getpid()
 _FORKED_WITHOUT_EXEC = 0x40  # Among the process's flags, in Linux.
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.py_object)
-_call = _Task(lambda work: work())
+_call = _Task(methodcaller("__call__"))
 
 
 @cache
@@ -43,7 +44,7 @@ def _openmp(process: int) -> Any:
     return None
 
 
-class Blank(NamedTuple):
+class ThreadScratch(NamedTuple):
     """Among the arguments of `launch`, it stands for zeros that each thread has to itself."""
 
     shape: tuple[int, ...]
@@ -53,12 +54,12 @@ class Blank(NamedTuple):
 def launch(function: Callable[..., Any], count: int, elements: int, *args: Any) -> None:
     """Call `function(start, stop, *args)` over `range(count)`, a job of `elements` in all."""
 
-    def run(start: int, stop: int) -> None:
-        function(start, stop, *[np.zeros(*arg) if type(arg) is Blank else arg for arg in args])
+    def own_arguments() -> list[Any]:
+        return [np.zeros(*arg) if type(arg) is ThreadScratch else arg for arg in args]
 
     threads = min(torch.get_num_threads(), count, elements // _GRAIN)
     if threads <= 1:
-        run(0, count)
+        function(0, count, *own_arguments())
         return
     shares = iter([(count * i // threads, count * (i + 1) // threads) for i in range(threads)])
     errors: list[BaseException] = []
@@ -66,7 +67,7 @@ def launch(function: Callable[..., Any], count: int, elements: int, *args: Any) 
     def work() -> None:
         try:
             for start, stop in shares:
-                run(start, stop)
+                function(start, stop, *own_arguments())
         except BaseException as error:  # Nothing can be raised through OpenMP.
             errors.append(error)
 

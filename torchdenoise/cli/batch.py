@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from ..io.atomic import clear_leftovers
 from ..io.formats import Page, format_inside, format_named, read_pages, write_pages
-from .console import describe, say
+from .console import describe, say, say_report
 from .plan import Job
 
 _LARGE = 2**27  # Bytes of a page beyond which no other is held in memory beside it.
@@ -117,6 +117,8 @@ def _write(job: Job, items: Iterator[Item], bar: tqdm, targets: dict[Path, Path]
         for number, item in enumerate((item for item in items if item.job is job), 1):
             page = _page_of(item)
             bar.set_postfix_str(f"page {number} of {page.count}" if page.count > 1 else "")
+            if page.report:
+                say_report(job.source, number, page.report)
             seen.append(page)
             yield page
             notes.extend(page.notes)

@@ -38,6 +38,10 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exi
 Skip = Annotated[bool, Option("--skip-existing", help="Leave outputs that exist; resumes a run.")]
 Limit = Annotated[float, Option("--max-megapixels", min=0, max=1e9, help="Refuse a larger image.")]
 _MEGAPIXELS = 1000.0
+Nodata = Annotated[
+    float | None, Option(help="The value that marks missing pixels, in place of the file's own.")
+]
+Verbose = Annotated[bool, Option("--verbose", "-v", help="Show what is found in each image.")]
 Dims = Annotated[
     int | None,
     Option(
@@ -80,6 +84,8 @@ def run(
     overwrite: Overwrite = False,
     skip: Skip = False,
     megapixels: Limit = _MEGAPIXELS,
+    nodata: Nodata = None,
+    verbose: Verbose = False,
 ) -> None:
     """Denoise files and folders."""
     if model is not None and (method or options):
@@ -88,7 +94,8 @@ def run(
         module = make_method(method or "auto", options or (), spatial_dims=dims or 2)
     elif (module := td.load(model)).spatial_dims != (dims or module.spatial_dims):
         raise ValueError(f"{model} holds a module for --spatial-dims {module.spatial_dims}")
-    _restore(module, inputs, output, sigma, extension, dtype, device, overwrite, skip, megapixels)
+    settings = sigma, extension, dtype, device, overwrite, skip, megapixels, nodata, verbose
+    _restore(module, inputs, output, *settings)
 
 
 @app.command()
@@ -111,13 +118,15 @@ def deblur(
     overwrite: Overwrite = False,
     skip: Skip = False,
     megapixels: Limit = _MEGAPIXELS,
+    nodata: Nodata = None,
+    verbose: Verbose = False,
 ) -> None:
     """Undo a known blur."""
     from .psf_option import psf_named
 
     kernel, spacing = psf_named(psf, dims or 2)
     module = make_method(method, options or (), DEBLURRERS, psf=kernel, spatial_dims=dims or 2)
-    settings = sigma, extension, dtype, device, overwrite, skip, megapixels
+    settings = sigma, extension, dtype, device, overwrite, skip, megapixels, nodata, verbose
     _restore(module, inputs, output, *settings, spacing if resample_psf else None)
 
 
@@ -132,11 +141,14 @@ def _restore(
     overwrite: bool,
     skip: bool,
     megapixels: float,
+    nodata: float | None,
+    verbose: bool,
     psf_spacing: tuple[float | None, ...] | None = None,
 ) -> None:
     from .batch import run_jobs
+    from .device import checked_device
     from .plan import plan_jobs
-    from .restore import Restorer, checked_device, tiled_if_possible
+    from .restore import Restorer, tiled_if_possible
     from .stacks import restored_pages
 
     if overwrite and skip:
@@ -145,8 +157,8 @@ def _restore(
         raise ValueError(f"--dtype must be float32 or float64; got {dtype!r}")
     place = checked_device(device)
     jobs, others = plan_jobs(inputs, output, extension)
-    restorer = Restorer(tiled_if_possible(module).to(place), sigma, place, psf_spacing)
-    restore = partial(restored_pages, restorer, dtype)
+    restorer = Restorer(tiled_if_possible(module).to(place), sigma, place, psf_spacing, verbose)
+    restore = partial(restored_pages, restorer, dtype, nodata)
     existing = "overwrite" if overwrite else "skip" if skip else "fail"
     raise typer.Exit(run_jobs(jobs, restore, existing, round(megapixels * 1e6), others))
 
@@ -167,10 +179,11 @@ def fit(
     megapixels: Limit = _MEGAPIXELS,
 ) -> None:
     """Tune a method on your images, and save it for 'run --model'."""
-    from ..inputs.safeguards import check_sigma
+    from ..functional.checks import sigma_warnings
     from .console import say
+    from .device import checked_device
+    from .pages import tensors_in
     from .plan import check_free, paired_images
-    from .restore import checked_device, tensors_in
 
     sources, truths = paired_images(noisy, clean)
     check_free(output, overwrite, sources + truths)
@@ -183,18 +196,19 @@ def fit(
         raise ValueError(f"the images must have the same channels; got {', '.join(sorted(kinds))}")
     if not list(module.parameters()):
         raise ValueError(f"{method} has nothing to tune")
-    check_sigma(images[0], sigma, lambda message: say(f"warning: {sources[0]}: {message}"))
+    for message in sigma_warnings(images[0], sigma):
+        say(f"warning: {sources[0]}: {message}")
     td.fit(module, images, references or None, loss=loss, sigma=sigma, steps=steps, seed=seed)
     td.save(module, output)
     print(f"{module}\nWrote {output}")
 
 
 @app.command()
-def estimate(inputs: Inputs, megapixels: Limit = _MEGAPIXELS) -> None:
-    """Print the noise level of each image, in its own units."""
+def estimate(inputs: Inputs, megapixels: Limit = _MEGAPIXELS, nodata: Nodata = None) -> None:
+    """Print each image's noise level in its own units, and on stderr what else is found in it."""
     from .reports import print_estimates
 
-    raise typer.Exit(print_estimates(inputs, round(megapixels * 1e6)))
+    raise typer.Exit(print_estimates(inputs, round(megapixels * 1e6), nodata))
 
 
 @app.command()
@@ -234,8 +248,8 @@ def compare(
 ) -> None:
     """Draw methods side by side, with zoomed crops and what each removed."""
     from . import reports
+    from .device import checked_device
     from .plan import check_free
-    from .restore import checked_device
 
     check_free(output, overwrite, [source])
     names = names or ["auto", "mixed-prior-bayes", "wavelet-threshold", "modified-wiener"]

@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 import sys
+import textwrap
 from pathlib import Path
 
 from tqdm import tqdm
@@ -32,6 +33,10 @@ def as_cell(path: Path) -> str:
 
 def say(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
+
+
+def say_report(source: Path, page: int, report: str) -> None:
+    say(f"{source}, page {page}:\n{textwrap.indent(report, '  ')}")
 
 
 def is_out_of_memory(error: Exception) -> bool:

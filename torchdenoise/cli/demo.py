@@ -6,8 +6,8 @@ from pathlib import Path
 import pywt.data
 import torch
 
-from ..noise.measure import psnr
-from ..noise.synthesise import add_noise
+from ..metrics import psnr
+from ..noise.synthesis import add_noise
 from .methods import DENOISERS, make_method
 from .picture import draw_side_by_side
 

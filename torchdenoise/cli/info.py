@@ -9,13 +9,16 @@ from torch import nn
 
 import torchdenoise as td
 
-from ..backend.seam import why_kernels_are_off
+from ..backend.dispatch import why_kernels_are_off
 from ..io.progress import progress_bar
 from .methods import DEBLURRERS, DENOISERS, make_method
 
 _PACKAGES = "torch", "numpy", "numba", "llvmlite", "PyWavelets", "tifffile", "Pillow"
 _PLANAR = "dirichlet-adaptive-filter", "vaguelette"
-_SHAPES = {2: [(1, 96, 96), (3, 96, 96)], 3: [(1, 16, 32, 32), (3, 16, 32, 32)]}
+_SHAPES: dict[int, list[tuple[int, ...]]] = {
+    2: [(1, 96, 96), (3, 96, 96)],
+    3: [(1, 16, 32, 32), (3, 16, 32, 32)],
+}
 
 
 def print_info() -> None:
@@ -63,7 +66,8 @@ def _cached_count() -> int:
 @torch.no_grad()
 def compile_kernels() -> None:
     """Run each method, with its default settings, on small images and volumes."""
-    start, modules = time.perf_counter(), _default_modules()
+    start = time.perf_counter()
+    modules = _default_modules()
     with progress_bar("compiling", len(modules), " methods") as bar:
         for dims, module in modules:
             if (reason := why_kernels_are_off()) is not None:

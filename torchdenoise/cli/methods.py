@@ -45,7 +45,7 @@ def options_of(name: str, methods: Methods) -> dict[str, Any]:
     if name not in methods:
         raise ValueError(f"--method must be one of {', '.join(methods)}; got {name!r}")
     parameters = inspect.signature(getattr(td, methods[name][0])).parameters
-    hidden = "psf", "denoiser", "sigma", "learnable", "spatial_dims"
+    hidden = "psf", "sigma", "learnable", "spatial_dims"
     return {key: parameter.default for key, parameter in parameters.items() if key not in hidden}
 
 
@@ -65,4 +65,8 @@ def make_method(
             arguments[key] = ast.literal_eval(text.strip())
         except (SyntaxError, ValueError):
             arguments[key] = text.strip()
+    if arguments.get("denoiser") is not None:
+        if (inner := arguments["denoiser"]) not in list(DENOISERS):
+            raise ValueError(f"denoiser must be one of {', '.join(DENOISERS)}; got {inner!r}")
+        arguments["denoiser"] = make_method(inner, spatial_dims=fixed.get("spatial_dims", 2))
     return getattr(td, methods[name][0])(**arguments, **fixed)

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from .. import psf as shapes
-from ..deblur.measured import prepared
 from ..inputs.arguments import Numbers
 from ..io.formats.spacing import UNDECLARED, Spacing
 from ..io.psf import NUMBER, read_psf
+from ..psf.preparation import prepare_psf
 from .console import say
 
 _EXAMPLES = {
@@ -36,7 +36,7 @@ def psf_named(text: str, dims: int) -> tuple[Numbers, Spacing]:
     notes: list[str] = []
     measured, spacing = read_psf(Path(text), dims, notes.append)
     try:
-        psf = measured if measured.ndim > dims + 1 else prepared(measured, notes.append, dims)
+        psf = measured if measured.ndim > dims + 1 else prepare_psf(measured, notes.append, dims)
     except ValueError as error:
         raise ValueError(f"--psf {text}: {error}") from None
     for note in dict.fromkeys(notes):

@@ -9,14 +9,16 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..auto import AutoDenoiser
-from ..inputs.safeguards import check_sigma
+from ..functional.analysis import analysis_of
+from ..functional.checks import sigma_warnings
 from ..io.formats import read_pages, upright
-from ..noise.estimate import estimate_sigma
-from .console import as_cell, describe, say
+from ..noise.mad import estimate_sigma
+from .console import as_cell, describe, say, say_report
 from .methods import DEBLURRERS, DENOISERS, make_method, options_of
+from .pages import as_tensor, prepared_page, with_options
 from .picture import draw_comparison
 from .plan import find_images
-from .restore import as_tensor
+from .restore import for_channels_of
 
 _REGION, _ZOOM = 768, 96  # Pixels a side that `compare` denoises, and that it enlarges.
 
@@ -33,22 +35,22 @@ def list_methods() -> None:
             print(f"  {name}: {purpose}\n      {options}")
 
 
-def print_estimates(inputs: Sequence[Path], limit: int) -> int:
-    """A line of tab-separated values a page. Returns the exit status."""
-    status, auto, (jobs, _) = 0, AutoDenoiser(color="independent"), find_images(inputs)
+@torch.no_grad()
+def print_estimates(inputs: Sequence[Path], limit: int, nodata: float | None) -> int:
+    """A row of tab-separated values per page, and its analysis on stderr. Returns the status."""
+    status, (jobs, _) = 0, find_images(inputs)
+    auto, by_channel = AutoDenoiser(), AutoDenoiser(color="independent")
     print("file\tpage\twhite sigma by channel\tall noise by channel")
     for source, _ in jobs:
         try:
             for number, page in enumerate(read_pages(source, limit), 1):
-                x = as_tensor(page)
-                levels = (
-                    torch.cat([estimate_sigma(plane) for plane in x]),
-                    auto.noise_profile(x).sigma,
-                )
-                columns = (
-                    " ".join(f"{value:.4g}" for value in level.flatten()) for level in levels
-                )
-                print(as_cell(source), number, *columns, sep="\t")
+                prepared = prepared_page(with_options(None, nodata, page))
+                x = prepared.pixels
+                levels = torch.cat(list(map(estimate_sigma, x))), by_channel.noise_profile(x).sigma
+                columns = (" ".join(f"{v:.4g}" for v in level.flatten()) for level in levels)
+                print(as_cell(source), number, *columns, sep="\t", flush=True)
+                analysis = analysis_of(for_channels_of(page, auto), prepared, None)
+                say_report(source, number, str(analysis))
         except BrokenPipeError:
             raise
         except Exception as error:
@@ -75,7 +77,8 @@ def compare(
         x = as_tensor(page).float()
     except Exception as error:
         raise ValueError(f"{source}: {describe(error)}") from None
-    check_sigma(x, sigma, lambda message: say(f"warning: {source}: {message}"))
+    for message in sigma_warnings(x, sigma):
+        say(f"warning: {source}: {message}")
     results = {"input": x}
     for name, module in modules.items():
         module(x[:, :64, :64].to(device), sigma)  # Loading is not part of the time.

@@ -7,26 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ..core.tiles import Tile, tiles
 from ..io.formats import Page
 from ..ops.axes import per_axis
-from .restore import Restorer, store, untiled
+from ..tiling.plan import plan_tiles
+from ..tiling.tiles import Tile, single_tile
+from .pages import store, with_options
+from .restore import Restorer, untiled
 
 _SLAB = 2**24  # Values that a slab adds to the result, unless its halo asks for more.
 
 
-def restored_pages(restorer: Restorer, dtype: str | None, pages: Iterator[Page]) -> Iterator[Page]:
+def restored_pages(
+    restorer: Restorer, dtype: str | None, nodata: float | None, pages: Iterator[Page]
+) -> Iterator[Page]:
     """The pages, in their order, each as soon as it is done."""
-    pages = map(partial(_converted, dtype), pages)
+    pages = map(partial(with_options, dtype, nodata), pages)
     if restorer.module.spatial_dims == 2:
         return map(partial(_alone, restorer), pages)
     return _in_volumes(restorer, pages)
-
-
-def _converted(dtype: str | None, page: Page) -> Page:
-    if dtype is not None:
-        page.convert(dtype)
-    return page
 
 
 def _alone(restorer: Restorer, page: Page) -> Page:
@@ -64,7 +62,7 @@ class _Volume:
             self._restore(self.slabs.popleft())
 
     def _restore(self, slab: Tile) -> None:
-        read, own = self.indices[slab.read[0]], self.indices[slab.place[0]]
+        read, own = self.indices[slab.read[0]], self.indices[slab.target[0]]
         result = self.restorer(np.concatenate([self.colours[k] for k in read]), self.pages[own[0]])
         by_page = result.reshape(len(read), -1, *result.shape[1:])
         for index, colours in zip(own, by_page[slab.keep], strict=True):
@@ -77,7 +75,6 @@ class _Volume:
 def _slabs(depth: int, values: int, module: Any) -> list[Tile]:
     """For slices of so many values. A module that states no halo gets the whole volume."""
     if getattr(module, "halo", None) is None:
-        return tiles([depth], depth, 0)
-    halo, grid = (per_axis(v, 3)[0] for v in (module.halo, module.grid))
-    thickness = max(_SLAB // values, 2 * halo, 1)
-    return tiles([depth], thickness if depth > thickness + 2 * halo else depth, halo, grid)
+        return single_tile([depth])
+    halo, grid = (per_axis(sides, 3)[0] for sides in (module.halo, module.grid))
+    return plan_tiles([depth], halo, grid, max(_SLAB // values, 2 * halo, 1))

@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..backend.seam import is_untransformed
+from ..backend.dispatch import is_eager
+from ..backend.records import with_fields
 from ..inputs.arguments import integer
 from ..inputs.images import as_float
-from ..ops.borders import region, surround
+from ..noise.profile import NoiseProfile, pixel_sigma
+from ..ops.borders import pad_around, region
+from ..tiling.slices import map_tensors
 from .parts import Wrapper, call
 
 # By the number of axes. The padding of each copy grows with the number of shifts too.
@@ -57,11 +60,11 @@ class CycleSpin(Wrapper):
             return integer(name, value, most=_MOST_SHIFTS[self._spatial_ndim])
         return super()._checked(name, value)
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
         x, offsets = as_float(x), spread_shifts(self.shifts, x.ndim - 2)
         room = max([max(offset) for offset in offsets])
         step = len(offsets)
-        if is_untransformed(x):
+        if is_eager(x):
             step = max(1, _BATCH // math.prod([*x.shape[:2], *[n + room for n in x.shape[2:]]]))
         batches = [offsets[start : start + step] for start in range(0, len(offsets), step)]
         # Averaging what was removed, not what is left, keeps an untouched image exact.
@@ -71,20 +74,26 @@ class CycleSpin(Wrapper):
         return x - total / len(offsets)
 
     def _total_removed(
-        self, x: Tensor, sigma: Tensor | None, offsets: list[tuple[int, ...]], room: int
+        self, x: Tensor, sigma: Any, offsets: list[tuple[int, ...]], room: int
     ) -> Tensor:
         size = x.shape[2:]
 
         def shifted(image: Tensor) -> Tensor:
-            padded, larger = surround(image, room, len(size)), [side + room for side in size]
+            padded, larger = pad_around(image, room, len(size)), [side + room for side in size]
             return torch.cat(
                 [region(padded, [room - k for k in shift], larger) for shift in offsets]
             )
 
-        if sigma is not None and max(sigma.shape[2:]) > 1:
-            sigma = shifted(sigma.expand(x.shape[0], -1, *size))
-        elif sigma is not None and sigma.shape[0] > 1:
-            sigma = torch.cat([sigma] * len(offsets))
+        def repeated(values: Tensor) -> Tensor:
+            return values if values.shape[0] == 1 else torch.cat([values] * len(offsets))
+
+        if isinstance(sigma, NoiseProfile) and len(size) == 2:
+            place = sigma._place_at(size)
+            place = None if place is None else shifted(place.expand(x.shape[0], -1, -1, -1))
+            sigma = with_fields(map_tensors(repeated, sigma), place=place)
+        elif (sigma := pixel_sigma(sigma, x)) is not None:
+            is_map = max(sigma.shape[2:]) > 1
+            sigma = shifted(sigma.expand(x.shape[0], -1, *size)) if is_map else repeated(sigma)
         copies = shifted(x)
         removed = (copies - call(self.module, copies, sigma)).unflatten(0, (len(offsets), -1))
         pairs = zip(removed.unbind(), offsets, strict=True)

@@ -7,13 +7,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..base import ImageModule, spatial_dims_of
-from ..core.tiles import Tile, asked_tiling, in_tiles, whole
+from ..base.module import ImageModule, spatial_dims_of
 from ..inputs.arguments import brief
-from ..noise.estimate import white_sigma
-from ..noise.profile import NoiseProfile
+from ..noise.mad import mad_sigma
+from ..noise.profile import NoiseProfile, pixel_sigma
 from ..ops.axes import over_space
-from ..ops.guarded import nonzero, root
+from ..ops.guarded import safe_divisor, safe_sqrt
+from ..tiling.plan import plan_tiles
+from ..tiling.tiles import Tile, in_tiles, requested_tiling
 
 _NAMES_OF_SIGMA = re.compile("sigma|noise|std|^ths$|^level$")
 
@@ -42,12 +43,10 @@ def call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
     if isinstance(part, ImageModule):
         return part(x) if sigma is None else part(x, sigma)
     takes, needs = _place_for_sigma(part)
-    if takes and isinstance(sigma, NoiseProfile):
-        raise TypeError(f"sigma is a noise profile, which {type(part).__name__} cannot use")
-    asked = asked_tiling()
-    layout = whole(x.shape[2:]) if asked is None else asked.for_unknown(x.shape[2:])
-    if needs and sigma is None:  # Other libraries take one σ an image.
-        sigma = root(white_sigma(x.detach()).square().mean(1, keepdim=True))
+    if isinstance(sigma, NoiseProfile):
+        sigma = _rms_per_image(pixel_sigma(sigma, x))
+    elif needs and sigma is None:
+        sigma = _rms_per_image(mad_sigma(x.detach()))
 
     def run(tile: Tile) -> Tensor:
         piece = tile.of(x)
@@ -63,7 +62,12 @@ def call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
             )
         return result.to(x.dtype)
 
-    return in_tiles(run, layout)
+    return in_tiles(run, plan_tiles(x.shape[2:], None, request=requested_tiling()))
+
+
+def _rms_per_image(sigma: Tensor) -> Tensor:
+    """Modules from other libraries take one σ per image."""
+    return safe_sqrt(sigma.square().mean(list(range(1, sigma.ndim)), keepdim=True))
 
 
 def _plainest(sigma: Tensor) -> Tensor:
@@ -79,9 +83,8 @@ def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Tensor) -> Tensor:
     if isinstance(part, ImageModule):
         return call(part, x, as_estimate(part, estimate))
     low, high = (over_space(ends, x.ndim - 1) for ends in x.detach().flatten(1).aminmax(dim=1))
-    span = nonzero(high - low)
-    each = root(estimate.square().mean(1, keepdim=True))
-    return call(part, (x - low) / span, each / span) * span + low
+    span = safe_divisor(high - low)
+    return call(part, (x - low) / span, _rms_per_image(estimate) / span) * span + low
 
 
 def _place_for_sigma(part: Any) -> tuple[bool, bool]:

@@ -29,7 +29,6 @@ class Pipeline(Composite):
     """
 
     stages: Any
-    _takes_profile = True
 
     def __init__(self, *stages: nn.Module, spatial_dims: int | None = None) -> None:
         super().__init__(

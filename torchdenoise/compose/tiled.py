@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..base import ImageModule
-from ..core.tiles import Tiling, tiling
+from ..base.module import ImageModule
 from ..inputs.arguments import Numbers, for_each_axis, integer
 from ..inputs.images import as_float
 from ..noise.profile import NoiseProfile
-from ..ops.axes import Sides
+from ..ops.axes import Sides, per_axis
+from ..tiling.tiles import TilingRequest, request_tiling
 from .parts import Composite, Wrapper, call
 
 _USUAL_TILE = {2: 1536, 3: 256}
@@ -40,7 +40,6 @@ class Tiled(Wrapper):
     """
 
     tile: Any
-    _takes_profile = True
 
     def __init__(
         self,
@@ -52,9 +51,6 @@ class Tiled(Wrapper):
     ) -> None:
         super().__init__(module, spatial_dims)
         self.tile, self.halo = tile, halo
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"halo": None, **state})  # Release 0.1.0 had none.
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "tile" or (name == "halo" and value is not None):
@@ -69,15 +65,18 @@ class Tiled(Wrapper):
         return value
 
     def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
-        is_image = isinstance(x, Tensor) and x.ndim >= self._spatial_ndim
-        if not is_image or Tiling(self.tile, None).covers(x.shape[-self._spatial_ndim :]):
+        dims = self._spatial_ndim
+        is_image = isinstance(x, Tensor) and x.ndim >= dims
+        if not is_image or all(
+            [x.shape[k] <= per_axis(self.tile, dims)[k] for k in range(-dims, 0)]
+        ):
             return self._call(x, sigma)
         # Tiles are a loop in Python, which is left out of a compiled graph.
         compiling = torch.compiler.is_dynamo_compiling()
         return (torch.compiler.disable(self._in_tiles) if compiling else self._in_tiles)(x, sigma)
 
     def _in_tiles(self, x: Tensor, sigma: Any) -> Tensor:
-        with tiling(Tiling(self.tile, self.halo)):
+        with request_tiling(TilingRequest(self.tile, self.halo)):
             return self._call(x, sigma)
 
     def _call(self, x: Tensor, sigma: Any) -> Tensor:

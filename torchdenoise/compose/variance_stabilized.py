@@ -1,44 +1,29 @@
 """Denoising shot noise through the generalised Anscombe transform."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..base import Learnable
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers
+from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import as_float, per_image
-from ..inputs.manual import with_shared_arguments
-from ..noise.shot import variance_line
+from ..noise.poisson_gaussian import (
+    anscombe,
+    fit_poisson_gaussian,
+    inverse_anscombe,
+    inverse_anscombe_bias,
+)
+from ..noise.profile import pixel_sigma
 from ..ops.axes import spatial_axes
-from ..ops.guarded import nonzero, root
+from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.statistics import channel_mean
 from ..ops.windows import window_mean
 from ..tunable import Tunable
 from .parts import Composite, call_on_unit_range, default_sigma
 
-# Below this share of the noise at the mean brightness, the root gives way to its tangent.
-_KNEE = 0.05
-
-
-def stabilise(u: Tensor, rate: Tensor) -> Tensor:
-    """2·(√(1 + rate·u) − 1)/rate, in a form that becomes u as the rate goes to 0."""
-    ratio = (1 + rate * u).clamp(min=_KNEE**2).sqrt()
-    above = torch.maximum(u, (_KNEE**2 - 1) / rate.clamp(min=1e-6))
-    return 2 * above / (1 + ratio) + (u - above) / _KNEE
-
-
-def destabilise(z: Tensor, rate: Tensor) -> Tensor:
-    """The algebraic inverse of `stabilise`."""
-    above = torch.maximum(z, 2 * (_KNEE - 1) / rate.clamp(min=1e-6))
-    return above + rate * above * above / 4 + (z - above) * _KNEE
-
-
-def inverse_bias(z: Tensor, rate: Tensor) -> Tensor:
-    """What makes `destabilise` unbiased, in the closed form of Mäkitalo and Foi (2013)."""
-    t = (rate / (2 + rate * z).clamp(min=2 * _KNEE)).clamp(max=math.sqrt(2 / 3))
-    return rate * (1 / 4 + math.sqrt(1.5) * (t / 4 + 5 / 8 * t**3) - 11 / 8 * t * t)
+_VARIANCE_FLOOR = 0.05**2  # In units of the variance at the mean brightness.
 
 
 @with_shared_arguments
@@ -102,24 +87,24 @@ class VarianceStabilized(Composite):
             )
         return value
 
-    def _process(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
         x = as_float(x)
         mean = channel_mean(x)
-        variance, gain = self._noise(x, mean, sigma)
-        # In units of the noise at the mean, a value u has variance 1 + rate·u.
-        unit = root(variance + 3 / 8 * gain * gain)
-        rate = gain / nonzero(unit)
-        z = stabilise((x - mean) / nonzero(unit), rate)
+        variance, gain = self._noise(x, mean, pixel_sigma(sigma, x))
+        # In units of the noise at the mean, a value u has variance 1 + u·gain/unit.
+        unit = safe_sqrt(variance + 3 / 8 * gain * gain)
+        line = gain / safe_divisor(unit), _VARIANCE_FLOOR
+        z = anscombe((x - mean) / safe_divisor(unit), *line)
         denoised = call_on_unit_range(self.module, z, x.new_ones([1] * x.ndim))
-        removed = destabilise(z, rate) - destabilise(denoised, rate) - inverse_bias(denoised, rate)
-        return x - unit * removed
+        removed = inverse_anscombe(z, *line) - inverse_anscombe(denoised, *line)
+        return x - unit * (removed - inverse_anscombe_bias(denoised, *line))
 
     def _noise(self, x: Tensor, mean: Tensor, sigma: Tensor | None) -> tuple[Tensor, Tensor]:
         """The noise variance at the mean brightness, and the gain."""
         names = [name for name in ("gain", "read_noise") if name in self.settings]
         given = {name: per_image(self.setting(name, x), x, name, x.ndim - 2) for name in names}
         if "gain" not in given or (sigma is None and "read_noise" not in given):
-            variance, slope = variance_line(x)
+            variance, slope = fit_poisson_gaussian(x)
         gain = given["gain"] if "gain" in given else slope * self.setting("shot_gain", x)
         if sigma is not None:
             variance = channel_mean(sigma * sigma)

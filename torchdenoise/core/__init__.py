@@ -1,1 +1,1 @@
-"""What the modules are built on: settings, whole-image statistics, tiles and groups."""
+"""What the modules are built on: settings, weights, wavelet levels and their statistics."""

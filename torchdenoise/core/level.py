@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..backend.records import changed
+from ..backend.records import with_fields
 from ..ops.axes import Sides
 from ..ops.windows import window_mean
 
@@ -56,7 +56,7 @@ class Level:
 
     def changed(self, **fields: Any) -> "Level":
         """A copy with these fields."""
-        return changed(self, **fields)
+        return with_fields(self, **fields)
 
     def window_mean(self, values: Tensor, window: Sides) -> Tensor:
         """The mean of `values` over a window of independent coefficients around each."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
+from .._compat import upgrade_state_dict, upgrade_unpickled
 from ..inputs.arguments import brief
 from ..tunable import Tunable
 
@@ -37,8 +38,6 @@ class Configurable(nn.Module):
     _weights: ClassVar[tuple[str, ...]] = ()  # What else `learnable` may name.
     # The names that settings had when they were released, under which they are still stored.
     _stored_as: ClassVar[Mapping[str, str]] = {}
-    # Settings that are newer than some stored modules. Those get 0, which is how they were tuned.
-    _added: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,21 +45,11 @@ class Configurable(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in self._added:
-            if name not in self.settings:
-                like = next(iter(self.settings.values())).start
-                self._register(self.learnable, Tunable(name, 0, (), zero=True).to(like))
+        upgrade_unpickled(self)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        for name in self._added:
-            like = state.get(f"{prefix}settings.{next(iter(self.settings))}.start")
-            if like is not None:
-                for part in ("start", "shift"):
-                    state.setdefault(f"{prefix}settings.{name}.{part}", like.new_zeros(()))
+        upgrade_state_dict(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
-
-    def _after_loading(self) -> None:
-        """Called by `load`, once the constructor has been given the stored arguments."""
 
     def setting(self, name: str, like: Tensor) -> Tensor:
         """A setting's value to compute with, in the dtype and on the device of `like`."""

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..ops.axes import Sides, over_space
+from ..tiling.tiles import Tile
 from .level import Level
-from .tiles import Tile
 
 
 class Statistic(NamedTuple):
@@ -65,16 +65,16 @@ def _is_mean(statistic: Statistic) -> bool:
     return statistic.summary is None or statistic.additive
 
 
-def measure_image(statistic: Statistic, x: Tensor, layout: list[Tile], step: Sides = 1) -> Tensor:
+def measure_image(statistic: Statistic, x: Tensor, tiles: list[Tile], step: Sides = 1) -> Tensor:
     """A statistic whose `samples`, `step` pixels apart, come straight from the image."""
-    shares = [share(statistic, statistic.samples(tile.of(x)), tile, step) for tile in layout]
-    return summarise(statistic, shares, len(layout[0].size))
+    shares = [share(statistic, statistic.samples(tile.of(x)), tile, step) for tile in tiles]
+    return summarise(statistic, shares, len(tiles[0].size))
 
 
 def measure_levels(
     statistics: Mapping[str, Statistic],
     levels_of: Callable[[Tile], Sequence[Level]],
-    layout: list[Tile],
+    tiles: list[Tile],
 ) -> dict[int, dict[str, Tensor]]:
     """Each level's statistics by name. One that needs another takes a further pass."""
     known: dict[int, dict[str, Tensor]] = {}
@@ -88,14 +88,14 @@ def measure_levels(
         if not ready:
             raise ValueError(f"the statistics {list(waiting)} need each other, or unknown ones")
         shares: dict[tuple[int, str], list[tuple[Tensor, int]]] = defaultdict(list)
-        for tile in layout:
+        for tile in tiles:
             for level in levels_of(tile):
                 for name, statistic in ready.items():
                     needed = {need: known[level.index][need] for need in statistic.needs}
                     samples = statistic.samples(level, **needed)
                     shares[level.index, name].append(share(statistic, samples, tile, level.step))
         for index, name in list(shares):
-            value = summarise(ready[name], shares.pop((index, name)), len(layout[0].size))
+            value = summarise(ready[name], shares.pop((index, name)), len(tiles[0].size))
             known[index] = {**known.get(index, {}), name: value}
         waiting = {name: statistic for name, statistic in waiting.items() if name not in ready}
     return known

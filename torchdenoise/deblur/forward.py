@@ -8,21 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.seam import pointwise
+from ..backend.dispatch import pointwise
 from ..backend.tables import table
-from ..base import Learnable
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import over_space, spatial_axes
 from ..ops.filterbank import analyse
 from ..ops.geometry import Size, Taps
-from ..ops.guarded import positive, root
-from ..ops.shrinkage import thresholded_away
+from ..ops.guarded import positive, safe_sqrt
+from ..ops.shrinkage import threshold_residual
 from ..ops.statistics import channel_power
 from ..tunable import Tunable
 from ..wavelets import SWT, HasBasis
-from .deblurrer import Deblurrer, Problem
-from .fourier import filtered, power
+from .common.deblurrer import Deblurrer
+from .common.fourier import filtered, power
+from .common.problem import Problem
 
 _FEEDBACK_REGULARIZATION = 6.0  # The misfit is mostly noise.
 _USUAL_LEVELS = {2: 4, 3: 3}
@@ -66,7 +67,7 @@ def _shrunk(
 
 
 def _beneath(high: Tensor, noise: Tensor, multiple: Tensor) -> Tensor:
-    return thresholded_away(high, multiple * root(noise), "garrote")
+    return threshold_residual(high, multiple * safe_sqrt(noise), "garrote")
 
 
 @pointwise
@@ -105,7 +106,6 @@ class ForWaRD(Deblurrer, HasBasis):
     """
 
     _stored_as: ClassVar = {"regularization": "caution"}
-    _added = ("feedback",)
 
     def __init__(
         self,
@@ -147,7 +147,7 @@ class ForWaRD(Deblurrer, HasBasis):
             response = torch.fft.irfftn(inverse, size, axes)
             shares = response.square() / positive(channel_power(response))
             spread = torch.fft.rfftn(shares, dim=axes, norm="forward")
-            sigma = sigma * root(filtered(problem.noise_map, spread))
+            sigma = sigma * safe_sqrt(filtered(problem.noise_map, spread))
 
         noises = band_variances(self.pilot_basis, passed, sigma, size)
         multiple = self.setting("threshold", rough)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..inputs.manual import with_shared_arguments
-from ..ops.guarded import nonzero, positive
-from .deblurrer import Problem
-from .fourier import laplacian, power
-from .linear import LinearDeblurrer
-from .spectrum import pooled, soft_minimiser
+from ..inputs.docstrings import with_shared_arguments
+from ..ops.guarded import positive, safe_divisor
+from .common.fourier import laplacian, power
+from .common.linear import LinearDeblurrer
+from .common.power_spectrum import pooled, soft_minimiser
+from .common.problem import Problem
 
 
 def best_weight(problem: Problem) -> Tensor:
@@ -18,7 +18,7 @@ def best_weight(problem: Problem) -> Tensor:
     roughness, passed = pooled(laplacian(y), dims), pooled(power(problem.blur), dims)[:, :, None]
     factors = torch.linspace(-5, 5, 31, dtype=y.dtype, device=y.device)
     penalty = noise * factors.exp()[:, None] * roughness**2
-    signal = torch.exp(-slope * nonzero(roughness).log())
+    signal = torch.exp(-slope * safe_divisor(roughness).log())
     divisor = passed + penalty + 1e-12
     errors = ((penalty / divisor) ** 2 * signal + passed / divisor * (noise / divisor)).mean(-1)
     return (

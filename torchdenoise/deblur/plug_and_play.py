@@ -6,19 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..base import ImageModule, Learnable
 from ..compose.parts import call_on_unit_range, checked_part
+from ..core.settings import Learnable
 from ..denoisers.learned_shrinkage import LearnedShrinkage
 from ..inputs.arguments import Numbers, integer
-from ..inputs.manual import with_shared_arguments
-from ..ops.color import conversions, from_opponent, same
-from ..ops.guarded import nonzero, root
-from ..ops.statistics import channel_mean, channel_power
+from ..inputs.docstrings import with_shared_arguments
+from ..ops.color import conversions, identity
+from ..ops.guarded import safe_divisor, safe_sqrt
+from ..ops.statistics import channel_power
 from ..tunable import Tunable
-from .deblurrer import Deblurrer, Problem
-from .fourier import filtered, power, regularised_inverse
-from .margins import likeliest_margin
-from .uneven import NoiseLine, fitted, noise_line
+from .common.boundary import boundary_update
+from .common.deblurrer import Deblurrer
+from .common.fourier import filtered, power, regularised_inverse
+from .common.poisson_data_step import fitted, noise_line
+from .common.problem import Problem
 
 # Where the first and last σₖ lie between σ (0) and the image's deviation (1), on a log scale.
 _FIRST, _LAST = 0.8, 0.25
@@ -59,7 +60,6 @@ class PlugAndPlayDeconvolution(Deblurrer):
 
     denoiser: Any
     _has_default_denoiser = False
-    _added = ("margin",)
 
     def __init__(
         self,
@@ -101,24 +101,14 @@ class PlugAndPlayDeconvolution(Deblurrer):
             self.denoiser.color = value
         return value
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_has_default_denoiser" not in state:
-            self._after_loading()
-
-    def _after_loading(self) -> None:
-        """Files and older pickles do not record whether the denoiser was given."""
-        is_learned = type(self.denoiser) is LearnedShrinkage
-        self._has_default_denoiser = is_learned and self.denoiser.color == self.color
-
     def deconvolve(self, problem: Problem) -> Tensor:
         blur, (level, multiples) = problem.blur, self._levels(problem)
         to_channels, to_pixels = conversions(problem.opponent)
-        y, line = to_pixels(problem.y), _line_of(problem)
-        stabilised, restored = (same, same) if line is None else (line.stabilised, line.restored)
-        if line is not None:  # Modules from other libraries take one σ an image.
-            ours = isinstance(self.denoiser, ImageModule)
-            level = level * (line.by_place if ours else channel_mean(line.by_place)).sqrt()
+        y, line = to_pixels(problem.y), noise_line(problem)
+        stabilised, restored = (
+            (identity, identity) if line is None else (line.stabilised, line.restored)
+        )
+        level = level if line is None else level * line.by_place.sqrt()
 
         passed = power(blur)
         z = to_pixels(filtered(to_channels(stabilised(y)), problem.wiener_filter()))
@@ -126,7 +116,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
             predicted, penalty = filtered(restored(z), blur), weight / multiple**2
             misfit = to_pixels(problem.misfit(to_channels(predicted)))
             if self.border != "periodic":
-                freed = likeliest_margin(misfit, problem.size, passed, penalty, _MARGIN_STEPS)
+                freed = boundary_update(misfit, problem.size, passed, penalty, _MARGIN_STEPS)
                 misfit = misfit + self.setting("margin", y) * freed
             if line is None:
                 x = z + filtered(misfit, regularised_inverse(blur, penalty))
@@ -143,17 +133,8 @@ class PlugAndPlayDeconvolution(Deblurrer):
             energy, noise = energy.mean(1, keepdim=True), noise.mean(1, keepdim=True)
         # With no noise to end at, the schedule would be too steep; and a guessed margin is noise.
         floored = torch.maximum(noise, 1e-5 * energy)
-        log_contrast = torch.log1p(energy / nonzero(floored)) / 2
+        log_contrast = torch.log1p(energy / safe_divisor(floored)) / 2
         shares = [_FIRST + (_LAST - _FIRST) * k / max(1, self.steps - 1) for k in range(self.steps)]
         factors = zip(self.setting("schedule", energy), shares, strict=True)
         multiples = [factor * torch.exp(share * log_contrast) for factor, share in factors]
-        return root(noise if self.border == "periodic" else floored), multiples
-
-
-def _line_of(problem: Problem) -> NoiseLine | None:
-    if problem.noise_map is None or problem.trend is None:
-        return None
-    if not problem.opponent:
-        return noise_line(problem.y, problem.trend, problem.noise_map)
-    y, trend = from_opponent(problem.y), from_opponent(problem.trend)
-    return noise_line(y, trend, problem.noise_map[:, :1])
+        return safe_sqrt(noise if self.border == "periodic" else floored), multiples

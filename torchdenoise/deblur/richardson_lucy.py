@@ -1,26 +1,28 @@
 """Richardson-Lucy deconvolution, for images that count photons."""
 
-from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backend.records import changed
-from ..base import Learnable
-from ..core.tiles import Tile, watched
+from ..backend.records import with_fields
+from ..base.measurements import Measurements
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers, brief, choice, integer
-from ..inputs.manual import with_shared_arguments
-from ..noise.estimator import sample
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import spatial_axes
-from ..ops.guarded import nonzero
+from ..ops.guarded import safe_divisor
 from ..ops.windows import window_mean
+from ..preprocess.saturation import Saturation
+from ..tiling.strips import sample_strips
+from ..tiling.tiles import Tile, with_progress
 from ..tunable import Tunable
-from .counts import Iterates, estimate_at, iterates
-from .deblurrer import Deblurrer
-from .stopping import first_minimum, risks, stopped_at
-from .unseen import Frame, Recording
+from .common.deblurrer import Deblurrer
+from .common.observation import Observation, observe
+from .common.richardson_lucy_iteration import Iterates, estimate_at, richardson_lucy_iterates
+from .common.stopping import first_minimum, risks, stopped_at
 
 _MOST_ITERATIONS = 100_000
 
@@ -61,6 +63,7 @@ class RichardsonLucy(Deblurrer):
     """
 
     background: Any
+    _mixes_channels = False
 
     def __init__(
         self,
@@ -95,58 +98,54 @@ class RichardsonLucy(Deblurrer):
     def _is_fixed(self, name: str) -> bool:
         return name == "background" or super()._is_fixed(name)
 
-    def _mixes_channels(self, x: Tensor) -> bool:
-        return False
+    def _saturation(self, x: Tensor) -> Saturation:
+        saturation = super()._saturation(x)
+        return saturation if self.iterations is None else Saturation(saturation.minimum)
 
-    def _recording(self, x: Tensor, psf: Tensor) -> Recording:
-        recording = super()._recording(x, psf)
-        if self.iterations is None:
-            return recording
-        return changed(recording, ceiling=None, white=None)
+    def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
+        known = self._observe(x, given)
+        known = with_fields(known, statistics={"background": self._background(x, known)})
+        if self.iterations is not None:
+            return known
+        known = self._measure_noise(x, known)
+        statistics = {"background": known.statistics["background"], "stop": self._stop(x, known)}
+        return with_fields(known, statistics=statistics)
 
-    def _plan(
-        self, recording: Recording, sigma: Any, layout: list[Tile]
-    ) -> Callable[[Frame, Tile], Tensor]:
-        background, fixed = self._background(recording), self.iterations
-        shift = -torch.minimum(recording.darkest, background).clamp(max=0)
-        accelerate = fixed is None if self.accelerate is None else self.accelerate
-
-        def iterate(frame: Frame) -> Iterates:
-            every = iterates(frame, recording.psf, background, shift, self.border, accelerate)
-            return islice(every, (fixed or self.max_iterations) + 1)
-
-        if fixed is not None:
-            return lambda frame, _: estimate_at(fixed, iterate(frame))
-        scene = self._scene(recording, sigma)
-
-        def risks_on(tile: Tile) -> Iterator[Tensor]:
-            return risks(iterate, recording.frame(tile.of), scene, tile)
-
-        with torch.no_grad():
-            if len(layout) == 1:
-                stop = first_minimum(risks_on(layout[0]))
-            else:
-                curves = torch.stack(
-                    [torch.stack(list(risks_on(tile))) for tile in watched(layout)]
-                )
-                stop = first_minimum(iter(curves.sum(0)))
-        # Going back, more noise means an earlier stop.
-        stop = stop * (nonzero(scene.deviation).detach() / nonzero(scene.deviation))
-        return lambda frame, _: stopped_at(stop, iterate(frame))
-
-    def _background(self, recording: Recording) -> Tensor:
-        if "background" not in self.settings:  # Read noise alone does not put black under 0.
-            pixels = recording.frame(sample).pixels
-            return (
-                window_mean(pixels, 5, 1, self._spatial_ndim)
-                .amin(spatial_axes(pixels), keepdim=True)
-                .clamp(max=0)
-            )
-        levels = self.setting("background", recording.darkest).reshape(
-            -1, *[1] * self._spatial_ndim
-        )
-        if len(levels) not in (1, channels := recording.x.shape[1]):
+    def _background(self, x: Tensor, known: Measurements) -> Tensor:
+        dims = self._spatial_ndim
+        if "background" not in self.settings:  # Averaged, so that read noise does not lower it.
+            means = window_mean(observe(x, known, sample_strips).pixels, 5, 1, dims)
+            return means.amin(spatial_axes(x), keepdim=True).clamp(max=0)
+        levels = self.setting("background", known.saturation.minimum).reshape(-1, *[1] * dims)
+        if len(levels) not in (1, x.shape[1]):
             raise ValueError(
-                f"background has {len(levels)} values, but the image {channels} channel(s)"
+                f"background has {len(levels)} values, but the image {x.shape[1]} channel(s)"
             )
         return levels
+
+    def _stop(self, x: Tensor, known: Measurements) -> Tensor:
+        """For each channel, the iteration at which the estimated error over all tiles is least."""
+        tiles, iterate = self._plan(x, known), partial(self._iterates, known)
+        with torch.no_grad():
+            if len(tiles) == 1:
+                stop = first_minimum(risks(iterate, x, known, tiles[0]))
+            else:
+                curves = [list(risks(iterate, x, known, tile)) for tile in with_progress(tiles)]
+                stop = first_minimum(iter(torch.stack(list(map(torch.stack, curves))).sum(0)))
+        # In the gradient, more noise means an earlier stop.
+        sigma = safe_divisor(known.rms_sigma)
+        return stop * (sigma.detach() / sigma)
+
+    def _deblur(self, observed: Observation, measurements: Measurements, tile: Tile) -> Tensor:
+        estimates = self._iterates(measurements, observed)
+        if self.iterations is None:
+            return stopped_at(measurements.statistics["stop"], estimates)
+        return estimate_at(self.iterations, estimates)
+
+    def _iterates(self, known: Measurements, observed: Observation) -> Iterates:
+        background = known.statistics["background"]
+        shift = -torch.minimum(known.saturation.minimum, background).clamp(max=0)
+        accelerate = self.iterations is None if self.accelerate is None else self.accelerate
+        settings = known.psf, background, shift, self.border, accelerate
+        count = (self.iterations or self.max_iterations) + 1
+        return islice(richardson_lucy_iterates(observed, *settings), count)

@@ -5,18 +5,18 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..backend.seam import pointwise, recomputed
-from ..base import Learnable
+from ..backend.dispatch import pointwise, recomputed
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers, only_planes
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.filterbank import analyse
-from ..ops.guarded import nonzero, positive, root
+from ..ops.guarded import positive, safe_divisor, safe_sqrt
 from ..ops.statistics import plane_mean, plane_power
 from ..ops.windows import window_mean
 from ..tunable import Tunable
 from ..wavelets import SWT, HasBasis
-from .deblurrer import Deblurrer, Problem
-from .problem import deconvolved
+from .common.deblurrer import Deblurrer
+from .common.problem import Problem, deconvolved
 
 _VARIANCE_WINDOW = 3
 _ENTROPY_WINDOW = 5
@@ -115,7 +115,7 @@ def removed_from_level(
 ) -> tuple[Tensor, Tensor]:
     """What the four steps take from a level's bands, and the share of noise power that is left."""
     energy = plane_power(high)
-    unit = 1 / nonzero(energy + noise)
+    unit = 1 / safe_divisor(energy + noise)
     entropies, total = block_entropy(high, unit, spacing)
     terms = *activity(low, energy, noise, spacing, edges), entropies, rival_entropy(entropies)
     removed, gain = _shrunk(high, noise, *terms, total, unit, entropy)
@@ -196,7 +196,7 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
         names = "edges", "entropy", "smoothing", "regularization"
         edges, entropy, smoothing, regularization = (self.setting(name, y) for name in names)
         removed, sigma = [], problem.sigma
-        sigma = sigma if problem.noise_map is None else sigma * root(problem.noise_map)
+        sigma = sigma if problem.noise_map is None else sigma * safe_sqrt(problem.noise_map)
         for index, bank in enumerate(self.basis._banks(size)):
             low, high = analyse(low, bank)
             noise = (sigma[:, :, None] * self.basis._gains_for(y)[index]).square()
@@ -207,6 +207,6 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
                 regularization = regularization * (1 + 3 * left)
         denoised = y - self.basis.inverse(torch.zeros_like(low), removed, size)
         # Shrinkage has evened out much of the noise.
-        evened = None if problem.noise_map is None else root(problem.noise_map)
+        evened = None if problem.noise_map is None else safe_sqrt(problem.noise_map)
         penalty = regularization * problem.noise_to_signal()
         return deconvolved(denoised, problem.blur, penalty, evened)

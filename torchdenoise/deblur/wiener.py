@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from ..inputs.manual import with_shared_arguments
-from .deblurrer import Problem
-from .fourier import laplacian
-from .linear import LinearDeblurrer
+from ..inputs.docstrings import with_shared_arguments
+from .common.fourier import laplacian
+from .common.linear import LinearDeblurrer
+from .common.problem import Problem
 
 
 @with_shared_arguments

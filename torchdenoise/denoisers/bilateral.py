@@ -2,14 +2,12 @@
 
 from torch import Tensor
 
-from ..base import Learnable
-from ..core.settings import overridable
+from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers
-from ..inputs.manual import with_shared_arguments
-from ..ops.axes import Sides, per_axis, widest
-from ..ops.convolution import levelled
-from ..ops.guarded import nonzero, positive
-from ..ops.similarity import difference_from_alike, gaussian_penalties
+from ..inputs.docstrings import with_shared_arguments
+from ..ops.axes import Sides, widest
+from ..ops.convolution import without_offset
+from ..ops.similarity import similarity_residual
 from ..ops.windows import window_mean
 from ..tunable import Tunable
 from .window import WindowFilter
@@ -69,10 +67,7 @@ class BilateralFilter(WindowFilter):
         return widest(self.window) // 2 + 1
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        dims = x.ndim - 2
-        penalties = gaussian_penalties(per_axis(self.window, dims), self.setting("width", x))
-        precision = 0.5 / positive(nonzero((self.setting("threshold", x) * sigma).square()))
-        guide = levelled(x, dims)
-        guide = guide.lerp(window_mean(guide, 3, 1, dims), self.setting("smoothing", x))
-        terms = precision, x.new_zeros(()), penalties, (1,) * dims, False
-        return difference_from_alike(x, guide, *terms) * sigma.detach().sign()
+        guide = without_offset(x, x.ndim - 2)
+        guide = guide.lerp(window_mean(guide, 3, 1, x.ndim - 2), self.setting("smoothing", x))
+        bandwidth, width = 2**0.5 * self.setting("threshold", x) * sigma, self.setting("width", x)
+        return similarity_residual(x, guide, bandwidth, x.new_zeros(()), width, self.window)

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..base import Learnable
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import Sides
-from ..ops.guarded import positive, root
+from ..ops.guarded import positive, safe_sqrt
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
 from .wavelet import WindowRule, Windows
@@ -21,7 +21,7 @@ def bivariate_residual(level: Level, window: Sides, gain: Tensor) -> Tensor:
     energy = y * y
     signal = level.window_mean(energy, window) - noise
     # Two roots: the product of two variances leaves float32's range on very faint images.
-    strength = root(signal) * root(energy + parents * parents)
+    strength = safe_sqrt(signal) * safe_sqrt(energy + parents * parents)
     limit = gain * noise * math.sqrt(3 / level.parts)
     return y * (limit / torch.maximum(strength, positive(limit)))
 

@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from ..backend.seam import pointwise
-from ..base import Learnable
+from ..backend.dispatch import pointwise
+from ..core.settings import Learnable
 from ..core.statistics import Statistic
 from ..inputs.arguments import Numbers
-from ..inputs.manual import with_shared_arguments
-from ..ops.guarded import nonzero
+from ..inputs.docstrings import with_shared_arguments
+from ..ops.guarded import safe_divisor
 from ..ops.knots import curve_at, sums_at_knots
 from ..ops.neighbours import neighbours
-from ..ops.shrinkage import thresholded_away
+from ..ops.shrinkage import threshold_residual
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
 from .wavelet import WaveletDenoiser
@@ -24,7 +24,7 @@ _PRIOR_COUNT = 4.0  # Pure-noise coefficients added to each bin, which steady a 
 
 @pointwise
 def _in_sigmas(values: Tensor, sigma: Tensor) -> Tensor:
-    return values.abs() / nonzero(sigma)
+    return values.abs() / safe_divisor(sigma)
 
 
 def _sizes(level: Level) -> Tensor:
@@ -144,4 +144,4 @@ class ContextThreshold(WaveletDenoiser):
 
     def rule(self, level: Level, products: Tensor, bins: Tensor) -> Tensor:
         gain = self.per_band("threshold_gain", level)
-        return thresholded_away(level.values, context_threshold(level, products, bins) * gain)
+        return threshold_residual(level.values, context_threshold(level, products, bins) * gain)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.seam import recomputed
-from ..base import Denoiser, Learnable
-from ..core.settings import overridable
+from ..backend.dispatch import recomputed
+from ..base.denoiser import Denoiser
+from ..core.settings import Learnable, overridable
 from ..inputs.arguments import (
     WIDEST_WINDOW,
     Numbers,
@@ -20,12 +20,12 @@ from ..inputs.arguments import (
     odd,
     only_planes,
 )
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..io.progress import progress_bar
-from ..noise.synthesise import as_generator
-from ..ops.guarded import nonzero, positive, root
+from ..noise.synthesis import as_generator
+from ..ops.guarded import positive, safe_divisor, safe_sqrt
 from ..ops.neighbours import map_patches, patches
-from ..ops.steps import reaches
+from ..ops.steps import step_function
 from ..ops.windows import window_moments
 from ..tunable import Tunable
 from .local_wiener import wiener_residual
@@ -52,7 +52,7 @@ def summarise(infer: Inference, values: Tensor, sigma: Tensor) -> Tensor:
     values = values - values.mean(-1, keepdim=True)
     total = (values * values).mean(-1, keepdim=True)
     # Far below the noise, nothing is left to resolve.
-    unit = nonzero(root(torch.maximum(total, 1e-2 * sigma * sigma)))
+    unit = safe_divisor(safe_sqrt(torch.maximum(total, 1e-2 * sigma * sigma)))
     noise = (sigma / unit).square().clamp(min=1e-3)
     fit = infer((values / unit).reshape(-1, count), noise.reshape(-1, 1))
     score, within, predicted = (part.reshape(*total.shape[:-1], -1) for part in fit)
@@ -200,7 +200,7 @@ class DirichletAdaptiveFilter(Denoiser):
         which = 2 if self.noise_from == "within" else 3
         better = torch.where(upright_wins, upright, level)[..., which]
         worse = torch.where(upright_wins, level, upright)[..., which]
-        features = reaches(torch.maximum(upright[..., 1], level[..., 1]), 2 * sigma * sigma)
+        features = step_function(torch.maximum(upright[..., 1], level[..., 1]), 2 * sigma * sigma)
         noise = worse + features * (better - worse)
         size = [(count - 1) * self.stride + 1 for count in noise.shape[-2:]]
         noise = F.interpolate(noise, size, mode="bilinear", align_corners=True)

@@ -1,28 +1,29 @@
 """Wiener-like shrinkage in learned filter banks."""
 
 import math
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.seam import is_untransformed, pointwise
-from ..base import Denoiser, Learnable, Overall, View
-from ..core.groups import in_groups
-from ..core.level import Level
-from ..core.planes import by_slice, of_slices
-from ..core.settings import overridable
-from ..core.shipped import freeze, load_shipped
-from ..core.tiles import Tile, asked_tiling, in_tiles, tile_of_at_most, tiles, whole
+from ..backend.dispatch import is_eager, pointwise
+from ..base.denoiser import Denoiser, View
+from ..base.measurements import Measurements
+from ..core.settings import Learnable, overridable
+from ..core.weights import freeze, load_weights
 from ..inputs.arguments import Numbers
+from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import from_batch
-from ..inputs.manual import with_shared_arguments
-from ..noise.estimate import ESTIMATE_HALO
+from ..noise.mad import ESTIMATE_HALO
 from ..noise.profile import SCALES
-from ..ops.axes import Sides, per_axis, spatial_axes
-from ..ops.borders import corner
+from ..ops.axes import Sides, spatial_axes
+from ..ops.borders import crop_to
+from ..tiling.groups import join_batch, split_batch
+from ..tiling.plan import limit_for_samples, plan_tiles
+from ..tiling.slices import by_slice, of_slices
+from ..tiling.tiles import Tile, in_tiles, requested_tiling
 from .learned import merging
 from .learned.cascade import Cascade, VolumeCascade, chroma_cascade, luminance_cascade
 
@@ -30,7 +31,7 @@ FOLDER = Path(__file__).with_name("learned")
 _GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
 _SLICE_TILE, _VOXELS = 1024, 2**22  # The most at a time within slices, and across them.
 # The stages look further, but what lies there counts for next to nothing.
-_ACROSS_HALO = 20, 16, 16
+_VOLUME_HALO = 20, 16, 16
 
 
 @with_shared_arguments
@@ -56,7 +57,6 @@ class LearnedShrinkage(Denoiser):
     """
 
     _weights = ("filters",)
-    _takes_profile = True
     _largest_tile = 2048
 
     def __init__(
@@ -73,88 +73,91 @@ class LearnedShrinkage(Denoiser):
             self.volume = VolumeCascade()
         for name, cascade in self.named_children():
             if isinstance(cascade, Cascade):
-                load_shipped(cascade, FOLDER / f"{name}.safetensors")
+                load_weights(cascade, FOLDER / f"{name}.safetensors")
                 if not self._learns("filters"):
                     freeze(cascade)
 
     @overridable
     def halo(self) -> Sides:
-        return self._halo_for(3)
+        return self._halo_for("rgb")
 
-    def _halo_for(self, channels: int, more: int = 0) -> Sides:
-        """With `more` added within a slice."""
-        within = self._slice_halo(channels) + more
+    def _halo_for(self, color: str) -> Sides:
+        within = self._slice_halo(color)
         if self._spatial_ndim == 2:
             return within
-        return tuple(map(sum, zip(_ACROSS_HALO, merging.HALO, (0, within, within), strict=True)))
+        return tuple(map(sum, zip(_VOLUME_HALO, merging.HALO, (0, within, within), strict=True)))
 
     @overridable
     def grid(self) -> Sides:
         within = self.chroma.grid
         return within if self._spatial_ndim == 2 else (self.volume.grid, within, within)
 
-    def _slice_halo(self, channels: int) -> int:
-        return self.luminance.reach + self.chroma.reach * (channels == 3)
+    def _slice_halo(self, color: str) -> int:
+        return self.luminance.reach + self.chroma.reach * (color != "independent")
 
-    def _layout(self, x: Tensor, halo: Sides | None) -> list[Tile]:
-        """For volumes, that of the stages across slices."""
+    def _plan(self, x: Tensor, measurements: Measurements) -> list[Tile]:
+        """For a volume, the tiles of the second pass, which works across slices."""
         if x.ndim == 4:
-            return super()._layout(x, halo)
-        size, asked = x.shape[2:], asked_tiling()
-        if not is_untransformed(x):
-            return whole(size)
-        tile = tile_of_at_most(_VOXELS, size, _ACROSS_HALO)
-        tile = tile if asked is None else list(map(min, tile, per_axis(asked.tile, 3)))
-        return tiles(size, tile, _ACROSS_HALO, (self.volume.grid, 2, 2))
+            return super()._plan(x, measurements)
+        size, grid = x.shape[2:], (self.volume.grid, 2, 2)
+        limit = limit_for_samples(_VOXELS, size, _VOLUME_HALO) if is_eager() else None
+        return plan_tiles(size, _VOLUME_HALO, grid, limit, requested_tiling())
 
-    def _denoise(self, x: Tensor, overall: Overall, layout: list[Tile]) -> Tensor:
+    def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
+        view = self._view(x, measurements, tile)
+        noise = self._noise_within_slices(*_cascade_input(view), view.opponent)
+        return from_batch(view.without([noise]), tile.of(x))
+
+    def _apply_in_tiles(self, x: Tensor, measurements: Measurements, tiles: list[Tile]) -> Tensor:
+        """A volume takes two passes, as their receptive fields differ too much to share tiles."""
         if x.ndim == 4:
-            return super()._denoise(x, overall, layout)
+            return super()._apply_in_tiles(x, measurements, tiles)
+        slabs = self._plan_first_pass(x, measurements.color)
+        estimate = in_tiles(partial(self._first_pass, x, measurements), slabs)
+        return in_tiles(partial(self._second_pass, x, measurements, estimate), tiles)
 
-        def first_estimate(tile: Tile) -> Tensor:
-            kept, told = tile.keep[0], _told(self._view_on(tile, x, overall))
-            found = self._along_motion(*told, kept)
-            return F.pad(found, (0, 0, 0, 0, kept.start, told[0].shape[2] - kept.stop))
+    def _plan_first_pass(self, x: Tensor, color: str) -> list[Tile]:
+        """Slabs: the receptive field is wide within a slice, and short across slices."""
+        size, depth = x.shape[2:], merging.HALO[0]
+        within = self._slice_halo(color) + merging.HALO[1] + ESTIMATE_HALO
+        values = math.prod([x.shape[1], *[min(side, _SLICE_TILE) for side in size[1:]]])
+        limit = max(_VOXELS // values, depth), _SLICE_TILE, _SLICE_TILE
+        return plan_tiles(size, (depth, within, within), (1, *[self.chroma.grid] * 2), limit)
 
-        first = in_tiles(first_estimate, self._slabs(x))
+    def _first_pass(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
+        view, kept = self._view(x, measurements, tile), tile.keep[0]
+        estimate = self._noise_along_motion(*_cascade_input(view), view.opponent, kept)
+        return F.pad(estimate, (0, 0, 0, 0, kept.start, view.x.shape[2] - kept.stop))
 
-        def refined(tile: Tile) -> Tensor:
-            view = self._view_on(tile, x, overall)
-            return from_batch(self._restore(view, {0: {"first": tile.of(first)}}), tile.of(x))
+    def _second_pass(
+        self, x: Tensor, measurements: Measurements, estimate: Tensor, tile: Tile
+    ) -> Tensor:
+        view, estimate = self._view(x, measurements, tile), tile.of(estimate)
+        if view.x.shape[2] == 1:
+            noise = estimate[:, ::2].clone()
+        else:
+            noise = _noise_in(self.volume, *_cascade_input(view), estimate)
+        return from_batch(view.without([noise]), tile.of(x))
 
-        return in_tiles(refined, layout)
+    def _noise_along_motion(
+        self, x: Tensor, variance: Tensor, spectrum: Tensor, opponent: bool, kept: slice
+    ) -> Tensor:
+        """The noise in the `kept` slices of volumes, each first merged with its neighbours.
 
-    def _slabs(self, x: Tensor) -> list[Tile]:
-        """The tiles for the first estimate, which looks far within a slice, and little across."""
-        size, within = x.shape[2:], self._slice_halo(x.shape[1]) + merging.HALO[1] + ESTIMATE_HALO
-        if not is_untransformed(x):
-            return whole(size)
-        values = math.prod([min(side, _SLICE_TILE) for side in size[1:]], start=x.shape[1])
-        tile = max(_VOXELS // values, merging.HALO[0]), _SLICE_TILE, _SLICE_TILE
-        return tiles(size, tile, (merging.HALO[0], within, within), (1, *[self.chroma.grid] * 2))
-
-    def _removed(self, view: View, level: Level, known: Any) -> Tensor:
-        if level.dims == 2:
-            return self._within_slices(*_told(view))
-        if level.values.shape[2] == 1:
-            return known["first"][:, ::2].clone()
-        return _noise_in(self.volume, *_told(view), known["first"])
-
-    def _along_motion(self, x: Tensor, variance: Tensor, spectrum: Tensor, kept: slice) -> Tensor:
-        """The noise in some slices of volumes, each first merged with its neighbours.
-
-        Each channel is followed by a map of how far it is related to those.
+        Each channel is followed by a map, from 0 to 1, of how well those neighbours matched.
         """
         mean, left = x, variance
         if x.shape[2] > 1:
-            mean, left = merging.merged(x, variance, spectrum, self._mixes_channels(x))
-        told = mean[:, :, kept], of_slices(kept, left), of_slices(kept, spectrum)
-        noise = (x - mean)[:, :, kept] + by_slice(self._within_slices, *told)
-        related = merging.relatedness(of_slices(kept, variance), told[1]).expand_as(noise)
+            mean, left = merging.merge_slices(x, variance, spectrum, opponent)
+        merged = mean[:, :, kept], of_slices(kept, left), of_slices(kept, spectrum)
+        noise = (x - mean)[:, :, kept] + by_slice(self._noise_within_slices, *merged, opponent)
+        related = merging.relatedness(of_slices(kept, variance), merged[1]).expand_as(noise)
         return torch.stack([noise, related], 2).flatten(1, 2)
 
-    def _within_slices(self, x: Tensor, variance: Tensor, spectrum: Tensor) -> Tensor:
-        if not self._mixes_channels(x):
+    def _noise_within_slices(
+        self, x: Tensor, variance: Tensor, spectrum: Tensor, opponent: bool
+    ) -> Tensor:
+        if not opponent:
             return _noise_in(self.luminance, x, variance, spectrum)
         noise = _noise_in(self.luminance, x[:, :1], variance[:, :1], spectrum[:, :1])
         guide = (x[:, :1] - noise).expand_as(x[:, 1:])
@@ -162,7 +165,7 @@ class LearnedShrinkage(Denoiser):
         return torch.cat([noise, chroma], 1)
 
 
-def _told(view: View) -> tuple[Tensor, Tensor, Tensor]:
+def _cascade_input(view: View) -> tuple[Tensor, Tensor, Tensor]:
     """What a cascade takes: the channels, and the variance and spectrum of the noise in each."""
     (level,) = view.levels
     x, each = level.values, (*level.values.shape[:2], *[-1] * level.dims)
@@ -170,7 +173,7 @@ def _told(view: View) -> tuple[Tensor, Tensor, Tensor]:
     white = variance.new_ones([1] * level.dims + [SCALES, 1])
     spectrum = (white if view.spectrum is None else view.spectrum).expand(each)
     # The filters ignore an offset, but rounding does not.
-    x = x - corner(x.detach(), (1,) * level.dims)
+    x = x - crop_to(x.detach(), (1,) * level.dims)
     # Noise this far below the signal is none, and its reciprocal would overflow.
     least = (1e-12 * x.detach().abs().amax(spatial_axes(x), keepdim=True)).square()
     return x, _beyond(variance, least), spectrum
@@ -187,5 +190,7 @@ def _noise_in(
     """Run a cascade on each channel of `(N, C, ...)` images."""
     planes, variances = (value.flatten(0, 1)[:, None] for value in (x, variance))
     guides = None if guide is None else guide.reshape(planes.shape[0], -1, *x.shape[2:])
-    noise = in_groups(cascade, planes, variances, spectrum.flatten(0, 1), guides, most=_GROUP)
-    return noise.reshape(x.shape) * variance.detach().sign()
+    parts = []
+    for group in split_batch(planes, variances, spectrum.flatten(0, 1), guides, most=_GROUP):
+        parts.append(cascade(*group))
+    return join_batch(parts).reshape(x.shape) * variance.detach().sign()

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import primitive
-from ..base import Learnable
+from ..backend.dispatch import primitive
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import Sides
 from ..ops.guarded import positive
 from ..ops.windows import window_moments

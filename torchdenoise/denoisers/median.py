@@ -1,14 +1,15 @@
 """The median filter."""
 
-from typing import Any
-
 from torch import Tensor
 
-from ..base import Learnable, View
+from ..base.measurements import Measurements
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
+from ..inputs.images import as_float, from_batch
 from ..ops.axes import Sides
 from ..ops.neighbours import window_median
+from ..tiling.tiles import Tile
 from .window import WindowFilter
 
 
@@ -48,8 +49,9 @@ class MedianFilter(WindowFilter):
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return x - window_median(x, self.window, x.ndim - 2)
 
-    def _restore(self, view: View, known: Any) -> Tensor:
-        if view.opponent:
-            return super()._restore(view, known)
+    def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
+        if measurements.opponent:
+            return super()._apply_to_tile(x, measurements, tile)
         # Not by way of a residual: subtracting a huge impulse from itself would round the median.
-        return window_median(view.x, self.window, view.x.ndim - 2)
+        part = tile.of(x)
+        return from_batch(window_median(as_float(part), self.window, x.ndim - 2), part)

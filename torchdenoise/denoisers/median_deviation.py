@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from ..base import Learnable
+from ..core.settings import Learnable
 from ..core.statistics import Statistic
 from ..inputs.arguments import Numbers
-from ..inputs.manual import with_shared_arguments
-from ..ops.shrinkage import thresholded_away
+from ..inputs.docstrings import with_shared_arguments
+from ..ops.shrinkage import threshold_residual
 from ..ops.statistics import median
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
@@ -66,4 +66,4 @@ class MedianDeviationThreshold(WaveletDenoiser):
 
     def rule(self, level: Level, deviation: Tensor) -> Tensor:
         threshold = deviation.mean(2, keepdim=True) * self.per_band("threshold_gain", level)
-        return thresholded_away(level.values, threshold)
+        return threshold_residual(level.values, threshold)

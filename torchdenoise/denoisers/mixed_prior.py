@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backend.seam import pointwise, primitive
-from ..base import Learnable
-from ..core.settings import overridable
+from ..backend.dispatch import pointwise, primitive
+from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers, choice
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import Sides, per_axis, widest
-from ..ops.guarded import nonzero, positive
-from ..ops.steps import reaches
+from ..ops.guarded import positive, safe_divisor
+from ..ops.steps import step_function
 from ..ops.windows import window_sum
 from ..tunable import Tunable
 from ..wavelets import Level, Transform, make_transform
@@ -34,7 +33,7 @@ def mixed_prior_residual(
     Each of the `(N, C, bands, h, w)` values y stands for `parts` real numbers.
     """
     dims = y.ndim - 3
-    flags = reaches(
+    flags = step_function(
         window_sum(y.detach().square(), window, spacing, dims), critical * sigma * sigma
     )
     flagged, energy = [
@@ -55,18 +54,26 @@ def _posterior_noise(
     y: Tensor, sigma: Tensor, flagged: Tensor, energy: Tensor, size: int, parts: int, exact: bool
 ) -> Tensor:
     """Given how many of the `size` values in a window are `flagged`, and their `energy`."""
-    noise = sigma * sigma
-    ratio = sigma / torch.maximum(energy / nonzero(flagged), positive(noise)).sqrt()  # σ/√(v + σ²)
-    wiener = 1 - ratio.square()
-    # The likelihood of noise over that of signal. As a factor on the count of unflagged
-    # neighbours it needs no odds p/(1 − p), which are infinite where all are flagged.
+    ratio = noise_to_total(sigma, flagged, energy)
+    # The likelihood of noise over that of signal.
     likelihood = ratio
     if exact:
+        noise = sigma * sigma
         capped = torch.minimum(y.square(), 200 * noise)  # exp(−100) is already nothing.
-        likelihood = torch.exp(-wiener * capped / positive(2 * noise)) / ratio.clamp(min=1e-6)
-    likelihood = likelihood if parts == 1 else likelihood.square()
+        exponent = (ratio.square() - 1) * capped / positive(2 * noise)
+        likelihood = torch.exp(exponent) / ratio.clamp(min=1e-6)
+    return noise_given(y, flagged, size, ratio, likelihood if parts == 1 else likelihood.square())
+
+
+def noise_to_total(sigma: Any, flagged: Any, energy: Any) -> Any:
+    """σ/√(v + σ²)."""
+    return sigma / torch.maximum(energy / safe_divisor(flagged), positive(sigma * sigma)).sqrt()
+
+
+def noise_given(y: Any, flagged: Any, size: Any, ratio: Any, likelihood: Any) -> Any:
+    """y less its posterior mean. The odds p/(1 − p) are avoided, as they can be infinite."""
     posterior = flagged / flagged.addcmul(size - flagged, likelihood)
-    return y.addcmul(y, posterior * wiener, value=-1)
+    return y.addcmul(y, posterior * (1 - ratio.square()), value=-1)
 
 
 def _counts(basis: Transform, windows: Sequence[Sides]) -> list[list[int]]:

@@ -6,17 +6,17 @@ import numpy as np
 from torch import Tensor
 
 from ..backend.compiling import bare_kernel, empty, inlined, per_plane, planes
-from ..backend.lanes import pulled_back
+from ..backend.dispatch import Gradients
+from ..backend.lanes import backpropagate
 from ..backend.lanewise import copy, lanewise
 from ..backend.pointers import row
-from ..backend.seam import Gradients
-from ..backend.threads import Blank, launch
+from ..backend.threads import ThreadScratch, launch
 from ..ops.depth_kernel import combine_rows, first_axis_matrix
 from ..ops.filterbank_kernel import Scratch, analyse_planes
-from ..ops.guarded import nonzero, positive
 from ..ops.plans_kernel import Plan, plan_for
-from ..ops.steps import reaches
+from ..ops.steps import step_function
 from ..ops.windows import centred_bank
+from .mixed_prior import noise_given, noise_to_total
 
 
 def mixed_prior_residual(y: Tensor, sigma: Tensor, critical: Tensor, *geometry: Any) -> Tensor:
@@ -62,25 +62,27 @@ def _launch(
     depth, dtype = y.shape[-3] if dims == 3 else 1, slices.dtype
     across = first_axis_matrix(centred_bank((depth,), taps, spacing), False, dtype)
     settings = per_plane(sigma, y), per_plane(critical, y), window**dims, parts == 2
-    maps, sources = Blank((dims, 3, depth, slices[0].size), dtype), Blank(across.columns.shape)
+    maps, sources = (
+        ThreadScratch((dims, 3, depth, slices[0].size), dtype),
+        ThreadScratch(across.columns.shape),
+    )
     plan, *scratch = plan_for((centred_bank(tuple(y.shape[-2:]), taps, spacing),), dtype)
     arguments = slices, results, *settings, maps, plan, tuple(across), sources, *scratch
     launch(kernel, len(slices) // depth, y.numel() * 4, *arguments)
 
 
 def _flagged(y: Any, sums: Any, limit: Any) -> Any:
-    flag = reaches(sums, limit)
+    flag = step_function(sums, limit)
     return y * y * flag, flag
 
 
 def _removed(y: Any, energy: Any, flagged: Any, sigma: Any, size: Any, complex_valued: Any) -> Any:
-    ratio = sigma / (energy / nonzero(flagged)).maximum(positive(sigma * sigma)).sqrt()
-    likelihood = (complex_valued > 0).choose(ratio * ratio, ratio)
-    return [y - y * (flagged / (flagged + (size - flagged) * likelihood)) * (1 - ratio * ratio)]
+    ratio = noise_to_total(sigma, flagged, energy)
+    return [noise_given(y, flagged, size, ratio, (complex_valued > 0).choose(ratio * ratio, ratio))]
 
 
 def _flagged_back(y: Any, sums: Any, limit: Any, to_y: Any, *grads: Any) -> Any:
-    through_sums, to_limit = pulled_back(_flagged, [y, sums, limit], grads, [0, 2])
+    through_sums, to_limit = backpropagate(_flagged, [y, sums, limit], grads, [0, 2])
     return to_y + through_sums, to_limit
 
 
@@ -88,7 +90,7 @@ _square_rows = lanewise(lambda y: [y * y])
 _flag_rows, _remove_rows = lanewise(_flagged), lanewise(_removed)
 _flag_rows_back = lanewise(_flagged_back, sums=1)
 _remove_rows_back = lanewise(
-    lambda grad, *known: pulled_back(_removed, known, [grad], range(4)), sums=1
+    lambda grad, *known: backpropagate(_removed, known, [grad], range(4)), sums=1
 )
 
 

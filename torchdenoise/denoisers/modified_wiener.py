@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base import Learnable
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers, choice
+from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import to_batch
-from ..inputs.manual import with_shared_arguments
-from ..noise.estimate import white_sigma
+from ..noise.mad import mad_sigma
+from ..noise.profile import pixel_sigma
 from ..ops.axes import Sides
 from ..ops.guarded import positive
-from ..ops.steps import reaches
+from ..ops.steps import step_function
 from ..ops.windows import window_moments
 from ..tunable import Tunable
 from .window import WindowFilter
@@ -26,7 +27,7 @@ def song_residual(x: Tensor, sigma: Tensor, window: Sides, k: Tensor, switch: bo
     # The cap is where exp has long vanished; it keeps the gradient finite when σ is 0.
     pull = torch.exp(torch.minimum(variance, 60 * scale.detach()) / -scale)
     if switch:
-        pull = 1 + reaches(variance, noise) * (pull - 1)
+        pull = 1 + step_function(variance, noise) * (pull - 1)
     return deviation * pull * sigma.detach().sign()
 
 
@@ -80,8 +81,8 @@ class ModifiedWiener(WindowFilter):
         batch = to_batch(x, "x", self._spatial_ndim)
         if batch.numel() == 0:
             return torch.zeros_like(x, dtype=torch.bool)
-        level: Any = self._noise_for(x, sigma)
-        level = self._as_estimate(white_sigma(batch)) if level is None else level
+        level = pixel_sigma(self._noise_for(x, sigma), batch)
+        level = self._as_estimate(mad_sigma(batch)) if level is None else level
         return (window_moments(batch, self.window, self._spatial_ndim)[1] > level * level).reshape(
             x.shape
         )

@@ -4,13 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..base import Learnable
-from ..core.settings import overridable
+from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers, brief, for_each_axis, limit_product, odd
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import Sides, per_axis, widest
-from ..ops.guarded import nonzero, positive
-from ..ops.similarity import difference_from_alike, gaussian_penalties, reach_of
+from ..ops.similarity import patch_radii, similarity_residual
 from ..tunable import Tunable
 from .window import WindowFilter
 
@@ -88,15 +86,9 @@ class NonLocalMeans(WindowFilter):
 
     @overridable
     def halo(self) -> int:
-        return widest(self.window) // 2 + max(reach_of(per_axis(self.patch, 1), self.patchwise))
+        return widest(self.window) // 2 + max(patch_radii(per_axis(self.patch, 1), self.patchwise))
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        dims, h = x.ndim - 2, self.setting("h", x)
-        precision = 1 / positive(nonzero((h * sigma).square()))
-        terms = (
-            precision,
-            self.setting("allowance", x) / (h * h),
-            gaussian_penalties(per_axis(self.window, dims), self.setting("width", x)),
-        )
-        removed = difference_from_alike(x, x, *terms, per_axis(self.patch, dims), self.patchwise)
-        return removed * sigma.detach().sign()
+        h, allowance, width = [self.setting(name, x) for name in ("h", "allowance", "width")]
+        sizes = self.window, self.patch, self.patchwise
+        return similarity_residual(x, x, h * sigma, allowance / (h * h), width, *sizes)

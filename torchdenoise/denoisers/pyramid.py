@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import may_overwrite, primitive
+from ..backend.dispatch import can_overwrite, primitive
 from ..ops.axes import over_space
-from ..ops.channels import Matrix, mix_channels, take_away
-from ..ops.convolution import levelled
+from ..ops.channels import Matrix, mix_channels, subtract_residual
+from ..ops.convolution import without_offset
 from ..ops.filterbank import stacked_analysis, stacked_synthesis
 from ..ops.geometry import Pyramid
 from ..ops.guarded import positive
@@ -29,7 +29,7 @@ def threshold_pyramid(
     threshold is first divided by its band's `bayes_divisor`.
     """
     dims = x.ndim - 2
-    low, levels = levelled(x, dims), []
+    low, levels = without_offset(x, dims), []
     for bank in pyramid.analysis:
         levels.append(stacked_analysis(low, bank))
         low = levels[-1][:, :, 0]
@@ -41,7 +41,7 @@ def threshold_pyramid(
     low = limits.new_zeros(()).expand_as(low)
     for index in reversed(range(len(levels))):
         bands, limit = levels.pop(), limits[:, :, index]
-        if may_overwrite(bands, limit) and not garrote:
+        if can_overwrite(bands, limit) and not garrote:
             bands[:, :, 1:].clamp_(-limit, limit)
             bands[:, :, 0] = low
         else:
@@ -62,4 +62,4 @@ def denoise_in_basis(
 ) -> Tensor:
     """`x` less what `threshold_pyramid` removes from its channels in an orthonormal `basis`."""
     removed = threshold_pyramid(mix_channels(x, basis), pyramid, garrote, threshold, noise_variance)
-    return take_away(x, removed, basis)
+    return subtract_residual(x, removed, basis)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..backend.compiling import bare_kernel, empty, helper, inlined, planes, summing_helper
 from ..backend.lanewise import copy, lanewise
 from ..backend.pointers import row, spaced
-from ..backend.threads import Blank, launch
+from ..backend.threads import ThreadScratch, launch
 from ..ops.channels import Matrix, negated_inverse
 from ..ops.channels_kernel import mixed, mixed_onto
 from ..ops.filterbank_kernel import Scratch, analyse_rows, synthesise_rows
@@ -81,7 +81,13 @@ def _arguments(
     (analysis, *own), (synthesis, *others) = (plan_for(banks, images.dtype) for banks in pyramid)
     scratch = [max(pair, key=lambda blank: blank.shape) for pair in zip(own, others, strict=True)]
     size = sum([4 * bank.band_size[0] * bank.band_size[1] for bank in pyramid.analysis])
-    return images, (analysis, synthesis), rule, Blank((stores, size), images.dtype), *scratch
+    return (
+        images,
+        (analysis, synthesis),
+        rule,
+        ThreadScratch((stores, size), images.dtype),
+        *scratch,
+    )
 
 
 @inlined

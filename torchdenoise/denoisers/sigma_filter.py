@@ -3,34 +3,34 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import primitive, recomputed
-from ..base import Learnable
+from ..backend.dispatch import primitive, recomputed
+from ..core.settings import Learnable
 from ..inputs.arguments import Numbers
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import Sides
 from ..ops.neighbours import neighbours
-from ..ops.steps import reaches
+from ..ops.steps import step_function
 from ..tunable import Tunable
 from .window import WindowFilter
 
 
-def alike_sums(
+def sums_within_limit(
     x: Tensor, limit: Tensor, total: Tensor, count: Tensor, *others: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Adds the differences from those of the `others` that are within `limit`, and counts them."""
     for other in others:
         difference = x - other
-        alike = 1 - reaches(difference.detach().abs(), limit)
+        alike = 1 - step_function(difference.detach().abs(), limit)
         total, count = total.addcmul(alike, difference), count + alike
     return total, count
 
 
-@recomputed
 @primitive(backward="kernel")
-def mean_difference_within(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
+@recomputed
+def sigma_filter_residual(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
     """Each pixel less the mean of those in its window that differ from it by less than `limit`."""
     start = torch.zeros_like(x), torch.ones_like(x)
-    total, count = alike_sums(x, limit, *start, *neighbours(x, window, 1, x.ndim - 2))
+    total, count = sums_within_limit(x, limit, *start, *neighbours(x, window, 1, x.ndim - 2))
     return total / count
 
 
@@ -70,4 +70,4 @@ class SigmaFilter(WindowFilter):
         self.window = window
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return mean_difference_within(x, sigma * self.setting("threshold", x), self.window)
+        return sigma_filter_residual(x, sigma * self.setting("threshold", x), self.window)

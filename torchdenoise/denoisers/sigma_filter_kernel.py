@@ -6,21 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backend.dispatch import Gradients
 from ..backend.fusing import evaluate, gradients
-from ..backend.seam import Gradients
 from ..ops.axes import Sides
 from ..ops.neighbours import neighbours
-from .sigma_filter import alike_sums
+from .sigma_filter import sums_within_limit
 
 _AT_A_TIME = 24  # Neighbours. More would take long to compile.
 
 
-def mean_difference_within(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
+def sigma_filter_residual(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
     total, count = _sums(x, limit, _around(x, window))
     return total.div_(count)
 
 
-def mean_difference_within_gradients(
+def sigma_filter_residual_gradients(
     x: Tensor, limit: Tensor, window: Sides, grad: Tensor
 ) -> Gradients:
     """A pixel lies in the windows of just those in its own, so it can gather what they send."""
@@ -34,7 +34,7 @@ def mean_difference_within_gradients(
         to_x = evaluate(_exchanged, to_x, x, share, limit, *pixels, *shares, *theirs)
     to_sums = (share, -share * total / count) if limit.requires_grad else ()
     for pixels in around if limit.requires_grad else []:
-        found: Any = gradients(alike_sums, (x, limit, total, count, *pixels), to_sums)
+        found: Any = gradients(sums_within_limit, (x, limit, total, count, *pixels), to_sums)
         to_limit += found[1]
     return to_x, to_limit
 
@@ -49,7 +49,7 @@ def _sums(x: Tensor, limit: Tensor, around: Sequence[Sequence[Tensor]]) -> tuple
         (x.new_zeros(()), x.new_ones(())) if around else (torch.zeros_like(x), torch.ones_like(x))
     )
     for pixels in around:
-        sums = evaluate(alike_sums, x, limit, *sums, *pixels)
+        sums = evaluate(sums_within_limit, x, limit, *sums, *pixels)
     return sums
 
 

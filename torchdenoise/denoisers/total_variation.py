@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.seam import pointwise, primitive, recomputed
-from ..base import Denoiser, Learnable
-from ..core.settings import overridable
-from ..inputs.arguments import Numbers, integer, two_or_three
-from ..inputs.manual import with_shared_arguments
+from ..backend.dispatch import pointwise, primitive, recomputed
+from ..base.denoiser import Denoiser
+from ..core.settings import Learnable, overridable
+from ..inputs.arguments import Numbers, checked_dims, integer
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import spatial_axes
-from ..ops.guarded import nonzero, root
+from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.windows import window_moments
 from ..tunable import Tunable
 
@@ -25,8 +25,8 @@ def dual_step(weight: Any, *terms: Any) -> list[Any]:
     """The next dual field, from its component along each axis and then the image's slope there."""
     dims = len(terms) // 2
     duals, slopes, step = terms[:dims], terms[dims:], 1 / (2 * dims)
-    steepness = root(sum([slope.square() for slope in slopes[1:]], slopes[0].square()))
-    share = weight / nonzero(weight + step * steepness)
+    steepness = safe_sqrt(sum([slope.square() for slope in slopes[1:]], slopes[0].square()))
+    share = weight / safe_divisor(weight + step * steepness)
     return [(dual - step * slope) * share for dual, slope in zip(duals, slopes, strict=True)]
 
 
@@ -35,7 +35,7 @@ _dual_step = pointwise(dual_step)
 
 @recomputed
 @primitive()
-def variation_removed(y: Tensor, weight: Tensor, iterations: int) -> Tensor:
+def total_variation_residual(y: Tensor, weight: Tensor, iterations: int) -> Tensor:
     """The divergence of the dual field, which is what the method takes from `y`."""
     axes, removed = spatial_axes(y), torch.zeros_like(y)
     given, duals = [_slope(y, dim) for dim in axes], [removed] * len(axes)
@@ -54,7 +54,7 @@ def _slope(x: Tensor, dim: int) -> Tensor:
 
 @pointwise
 def _local_weight(weight: Tensor, sigma: Tensor, variance: Tensor, adaptivity: Tensor) -> Tensor:
-    noise = nonzero(sigma * sigma)
+    noise = safe_divisor(sigma * sigma)
     return weight * sigma * (1 - adaptivity * (1 - noise / variance.maximum(noise))).relu()
 
 
@@ -94,7 +94,7 @@ class TotalVariation(Denoiser):
         learnable: Learnable = False,
         spatial_dims: int = 2,
     ) -> None:
-        weight = _USUAL_WEIGHT[two_or_three(spatial_dims)] if weight is None else weight
+        weight = _USUAL_WEIGHT[checked_dims(spatial_dims)] if weight is None else weight
         settings = Tunable("weight", weight, ()), Tunable("adaptivity", adaptivity, (), zero=True)
         super().__init__(sigma, color, learnable, *settings, spatial_dims=spatial_dims)
         self.iterations = iterations
@@ -112,4 +112,4 @@ class TotalVariation(Denoiser):
         _, variance = window_moments(x, _WINDOW, x.ndim - 2)
         weight, adaptivity = self.setting("weight", x), self.setting("adaptivity", x)
         weights = _local_weight(weight, sigma, variance, adaptivity)
-        return variation_removed(x, weights, self.iterations)
+        return total_variation_residual(x, weights, self.iterations)

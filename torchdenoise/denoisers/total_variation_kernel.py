@@ -8,22 +8,32 @@ from torch import Tensor
 from ..backend.compiling import bare_kernel, planes
 from ..backend.lanewise import copy, lanewise
 from ..backend.pointers import first, row, spaced
-from ..backend.threads import Blank, launch
+from ..backend.threads import ThreadScratch, launch
 from .total_variation import dual_step
 
 
-def variation_removed(y: Tensor, weight: Tensor, iterations: int) -> Tensor:
+def total_variation_residual(y: Tensor, weight: Tensor, iterations: int) -> Tensor:
     result, dims = y.new_zeros(y.shape), y.ndim - 2
     images, weights, results = (
         planes(x if dims == 3 else x.unsqueeze(2), 3) for x in (y, weight.expand_as(y), result)
     )
     # A slice, or for a plane a row, of zeros lies before each component of the dual field.
     lag = images.shape[2] if dims == 3 else 1
-    duals = Blank((dims, lag + images[0, ..., 0].size, images.shape[3]), images.dtype)
+    duals = ThreadScratch((dims, lag + images[0, ..., 0].size, images.shape[3]), images.dtype)
     components = tuple([k * duals.shape[1] * duals.shape[2] for k in range(dims)])
     # The last column goes on its own. LLVM 14 fails on a count that it knows to be 1.
     counts = images.shape[3] - 1, 1
-    arguments = images, weights, results, iterations, lag, counts, components, duals, Blank((2, 3))
+    arguments = (
+        images,
+        weights,
+        results,
+        iterations,
+        lag,
+        counts,
+        components,
+        duals,
+        ThreadScratch((2, 3)),
+    )
     launch(_sweep, len(images), y.numel() * iterations, *arguments)
     return result
 

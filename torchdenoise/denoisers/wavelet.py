@@ -5,18 +5,19 @@ from typing import Any
 
 from torch import Tensor
 
-from ..backend.records import changed
-from ..base import Denoiser, Learnable, Overall, View
-from ..core.former import hook
+from .._compat import hook
+from ..backend.records import with_fields
+from ..base.denoiser import Denoiser, View
+from ..base.measurements import Measurements
 from ..core.level import Level
-from ..core.settings import overridable
+from ..core.settings import Learnable, overridable
 from ..core.statistics import Statistic, measure_image
-from ..core.tiles import Tile
 from ..inputs.arguments import Numbers, brief, for_each_axis, odd
+from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import as_float
-from ..inputs.manual import with_shared_arguments
 from ..ops.axes import Sides, over_space, widest
 from ..ops.color import to_opponent
+from ..tiling.tiles import Tile
 from ..tunable import Tunable
 from ..wavelets import HasBasis, Transform, make_transform
 
@@ -49,7 +50,6 @@ class WaveletDenoiser(Denoiser, HasBasis):
     """
 
     rule_halo: Any = None
-    _takes_profile = True
 
     def __init__(
         self,
@@ -74,8 +74,6 @@ class WaveletDenoiser(Denoiser, HasBasis):
     def per_band(self, name: str, level: Level) -> Tensor:
         """A `(levels, bands)` setting, shaped to broadcast to the level's values."""
         return over_space(self.setting(name, level.values)[level.index], level.dims)
-
-    _per_band = per_band  # Its name in release 0.1.0.
 
     @property
     def transform(self) -> str:
@@ -105,27 +103,28 @@ class WaveletDenoiser(Denoiser, HasBasis):
             )
         return super()._checked(name, value)
 
-    def _measure(self, x: Tensor, sigma: Any, layout: list[Tile]) -> Overall:
-        overall = super()._measure(x, sigma, layout)
-        if not self.basis._sees_offset:
-            return overall
-        mean = measure_image(Statistic(as_float), x, layout)
-        return changed(overall, mean=to_opponent(mean) if overall.opponent else mean)
+    def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
+        if self.basis._sees_offset:
+            mean = measure_image(Statistic(as_float), x, self._plan(x, given))
+            given = with_fields(given, mean=to_opponent(mean) if given.opponent else mean)
+        return super()._analyze(x, given)
 
-    def _view(self, x: Tensor, overall: Overall) -> View:
-        view = super()._view(x, overall)
+    def _view(self, x: Tensor, measurements: Measurements, tile: Tile) -> View:
+        view = super()._view(x, measurements, tile)
         (image,) = view.levels
-        if overall.mean is not None:
-            image = image.changed(values=image.values - overall.mean)
+        if measurements.mean is not None:
+            image = image.changed(values=image.values - measurements.mean)
         levels, rebuild = self.basis._decompose(image)
         if view.spectrum is not None:
             for level in levels:
-                shares = self.basis._band_shares(view.spectrum, level.index, tuple(x.shape[2:]))
+                shares = self.basis._band_shares(
+                    view.spectrum, level.index, tuple(view.x.shape[2:])
+                )
                 level.sigma = level.sigma * shares.sqrt()
-        return changed(view, levels=levels, rebuild=rebuild)
+        return with_fields(view, levels=levels, rebuild=rebuild)
 
-    def _removed(self, view: View, level: Level, known: Mapping[str, Tensor]) -> Tensor:
-        return hook(self, "rule")(level, **known)
+    def _residual_of(self, level: Level, statistics: Mapping[str, Tensor]) -> Tensor:
+        return hook(self, "rule")(level, **statistics)
 
 
 class WindowRule(WaveletDenoiser):

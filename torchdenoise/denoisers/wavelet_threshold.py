@@ -8,17 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base import Learnable, Overall
+from ..base.measurements import Measurements
+from ..core.settings import Learnable
 from ..core.statistics import Statistic
-from ..core.tiles import Tile
 from ..inputs.arguments import Numbers, choice
-from ..inputs.images import as_float
-from ..inputs.manual import with_shared_arguments
-from ..ops.channels import take_away
+from ..inputs.docstrings import with_shared_arguments
+from ..inputs.images import as_float, from_batch
+from ..ops.channels import subtract_residual
 from ..ops.color import BASIS
-from ..ops.guarded import nonzero
-from ..ops.shrinkage import thresholded_away
+from ..ops.guarded import safe_divisor
+from ..ops.shrinkage import threshold_residual
 from ..ops.statistics import mean_square, running_sum
+from ..tiling.tiles import Tile
 from ..tunable import Tunable
 from ..wavelets import Level, make_transform
 from .pyramid import bayes_divisor, denoise_in_basis, threshold_pyramid
@@ -55,7 +56,7 @@ def _least_risk(sizes: Tensor, parts: int) -> Tensor:
     squares = sizes.detach().square()
     risk = running_sum(squares) + beyond * (squares + 2)
     if parts > 1:  # Shrinking a vector also turns it, which counts towards the divergence.
-        inverses = 1 / nonzero(sizes.detach())
+        inverses = 1 / safe_divisor(sizes.detach())
         later = running_sum(inverses.flip(-1)).flip(-1) - inverses
         risk = risk - 2 * (1 - 1 / parts) * sizes.detach() * later
     least, position = risk.min(-1, keepdim=True)
@@ -141,7 +142,7 @@ class WaveletThreshold(WaveletDenoiser):
 
         def sizes(level: Level) -> Tensor:
             # With σ held still here, its gradient is that of scaling the threshold.
-            return values(level).abs() / nonzero(level.sigma.detach())
+            return values(level).abs() / safe_divisor(level.sigma.detach())
 
         if self._named_rule() == "bayes":
             noise = Statistic(lambda level: level.sigma.square())
@@ -156,28 +157,28 @@ class WaveletThreshold(WaveletDenoiser):
             threshold = level.sigma * self.per_band("threshold", level)
         else:
             threshold = _RULES[name](level, **statistics) * self.per_band("threshold_gain", level)
-        return thresholded_away(level.values, threshold, self.mode)
+        return threshold_residual(level.values, threshold, self.mode)
 
     def _named_rule(self) -> str | None:
         return None if "threshold" in self.settings else self.threshold
 
-    def _denoise(self, x: Tensor, overall: Overall, layout: list[Tile]) -> Tensor:
-        """In one fused step, where one threshold serves a band and is quickly found."""
-        name, sigma = self._named_rule(), overall.noise
-        pyramid = self.basis._pyramid(tuple(x.shape[2:]))
+    def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
+        """Uses one fused primitive where each band has one threshold that is quickly found."""
+        name, sigma, pixels = self._named_rule(), measurements.noise, math.prod(tile.size)
+        pyramid = self.basis._pyramid(tile.size)
         uniform = isinstance(sigma, Tensor) and math.prod(sigma.shape[2:]) == 1
-        small = len(layout) == 1 and overall.pixels <= _LARGEST_FUSED
+        small = tile.is_whole and pixels <= _LARGEST_FUSED
         quick = name != "sure" and self.mode != "hard" and type(self).rule is WaveletThreshold.rule
         if pyramid is None or not (uniform and small and quick):
-            return super()._denoise(x, overall, layout)
-        x, variance = as_float(x), None
+            return super()._apply_to_tile(x, measurements, tile)
+        like, x, variance = x, as_float(x), None
         sigma = sigma.flatten(2)[..., None] * self.basis._gains_for(x).flatten(1)
         threshold = sigma * self.setting("threshold" if name is None else "threshold_gain", x)
         if name == "bayes":
             threshold, variance = threshold * sigma, sigma * sigma
         elif name == "universal":
-            threshold = threshold * _universal_multiple(overall.pixels)
+            threshold = threshold * _universal_multiple(pixels)
         terms = pyramid, self.mode == "garrote", threshold, variance
-        if overall.opponent:
-            return denoise_in_basis(x, BASIS, *terms)
-        return take_away(x, threshold_pyramid(x, *terms))
+        if measurements.opponent:
+            return from_batch(denoise_in_basis(x, BASIS, *terms), like)
+        return from_batch(subtract_residual(x, threshold_pyramid(x, *terms)), like)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base import Learnable
+from ..core.settings import Learnable
 from ..core.statistics import Statistic
 from ..inputs.arguments import Numbers, choice
-from ..inputs.manual import with_shared_arguments
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import Sides, per_axis
 from ..ops.guarded import positive
 from ..tunable import Tunable

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..base import Denoiser
+from ..base.denoiser import Denoiser
 from ..core.settings import overridable
 from ..inputs.arguments import MOST_WINDOW_SAMPLES, for_each_axis, limit_product, odd
 from ..ops.axes import Sides, per_axis, widest

@@ -14,7 +14,7 @@ Numbers = float | list[Any] | tuple[Any, ...] | np.ndarray | Tensor
 
 # Well above real use. Past them lies a slip, which would cost hours or all memory.
 WIDEST_WINDOW = 255
-MOST_WINDOW_SAMPLES = 2**18  # For a method that visits each of them, at each pixel.
+MOST_WINDOW_SAMPLES = 2**16  # For a method that visits each of them, at each pixel.
 MOST_LEVELS = 32
 WIDEST_PSF = 4096
 WIDEST_BLUR = 1025  # For the shapes that are made here, which unlike an array are not padding.
@@ -106,13 +106,13 @@ def as_stored(values: Tensor) -> Tensor:
     return values.to(device, torch.get_default_dtype())
 
 
-def two_or_three(spatial_dims: Any) -> int:
+def checked_dims(spatial_dims: Any) -> int:
     return integer("spatial_dims", spatial_dims, 2, 3)
 
 
 def only_planes(spatial_dims: Any, method: str, reason: str) -> int:
     """Refuse three axes for a method that is two-dimensional by its definition."""
-    if two_or_three(spatial_dims) == 3:
+    if checked_dims(spatial_dims) == 3:
         raise ValueError(f"{method} cannot take spatial_dims=3: it is two-dimensional, as {reason}")
     return 2
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.seam import may_read
-from .arguments import number, numbers, two_or_three
+from ..backend.dispatch import can_read_values
+from .arguments import checked_dims, number, numbers
 
 
 def to_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
@@ -32,7 +32,7 @@ def as_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
         )
     if x.dtype == torch.bool or x.is_complex():
         raise TypeError(f"{name} must hold real floats or integers; got {x.dtype}")
-    axes = "H, W" if two_or_three(dims) == 2 else "D, H, W"
+    axes = "H, W" if checked_dims(dims) == 2 else "D, H, W"
     if x.ndim < dims:
         raise ValueError(
             f"{name} must have shape ({axes}) or (..., C, {axes}); got {tuple(x.shape)}"
@@ -141,11 +141,16 @@ def not_finite(x: Tensor) -> Tensor | None:
     if not x.is_floating_point() or not x.numel():
         return None
     # The extremes tell, without a temporary the size of the image.
-    if may_read(x) and all([bool(end.isfinite()) for end in x.detach().aminmax()]):
+    if can_read_values(x) and all([bool(end.isfinite()) for end in x.detach().aminmax()]):
         return None
     return ~x.isfinite()
 
 
-def either(first: Any, second: Any) -> Any:
+def mask_union(first: Any, second: Any) -> Any:
     """The union of two masks, each of which may be None."""
     return second if first is None else first if second is None else first | second
+
+
+def unless_empty(mask: Tensor) -> Tensor | None:
+    """The mask, or None if it is known to hold nothing."""
+    return None if can_read_values(mask) and not mask.any() else mask

@@ -7,36 +7,19 @@ import torch
 from torch import Tensor
 
 from ..core.settings import Configurable
-from ..core.shipped import freeze, load_shipped
-from ..ops.borders import fill_grid
-from ..ops.guarded import nonzero, root
+from ..core.weights import freeze, load_weights
+from ..ops.borders import pad_to_multiple
+from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.statistics import plane_mean
 from ..wavelets.filters import filters_of
 from .features import BLOCK, describe_blocks
-from .network import NoiseNetworks, nearness
+from .network import NoiseNetworks, knot_weights
 from .profile import WAVELET, NoiseProfile
 
 FILE = Path(__file__).with_name("estimator.safetensors")
 _GRID = 2 * BLOCK
-_STRIPS, _STRIP = 16, 128
 # Odds of one in twenty: to allow for a tone curve that is not there costs next to nothing.
 _LEAST_TONING = -3.0
-
-
-def strips(side: int) -> list[slice]:
-    """What is measured along an axis: all of it, or of a long one evenly spread strips."""
-    if side <= _STRIP * _STRIPS:
-        return [slice(side)]
-    starts = [(side - _STRIP) * k // (_STRIPS - 1) // _GRID * _GRID for k in range(_STRIPS)]
-    return [slice(start, start + _STRIP) for start in starts]
-
-
-def sample(x: Tensor) -> Tensor:
-    """The `strips` of each plane."""
-    for dim in (-2, -1):
-        if len(parts := strips(x.shape[dim])) > 1:
-            x = torch.cat([x.narrow(dim, part.start, _STRIP) for part in parts], dim)
-    return x
 
 
 class NoiseEstimator(NoiseNetworks):
@@ -46,21 +29,21 @@ class NoiseEstimator(NoiseNetworks):
         super().__init__()
         self.taps = filters_of(WAVELET).analysis
         freeze(self, persistent=False)
-        load_shipped(self, FILE)
+        load_weights(self, FILE)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         # The module may have been made on the meta device, to be filled from a state.
         super()._load_from_state_dict(*arguments)
         if self.grey.first.affine.is_meta:
             self.to_empty(device="cpu")
-        load_shipped(self, FILE)
+        load_weights(self, FILE)
 
     def profile(self, x: Tensor, opponent: bool) -> NoiseProfile:
         """Of float `(N, C, H, W)` images, which are red, green and blue if `opponent`."""
         count, channels = x.shape[0], 3 if opponent else 1
         for dim in (-2, -1):
             x = x.narrow(dim, 0, x.shape[dim] // _GRID * _GRID or x.shape[dim])
-        x = fill_grid(x if opponent else x.flatten(0, 1)[:, None], (_GRID, _GRID))
+        x = pad_to_multiple(x if opponent else x.flatten(0, 1)[:, None], (_GRID, _GRID))
         blocks = describe_blocks(x, self.taps)
         reading = self(blocks.features, blocks.brightness, opponent)
         bands, curve, place = (part[:, :channels].clamp(max=30).exp() for part in reading[:3])
@@ -68,7 +51,7 @@ class NoiseEstimator(NoiseNetworks):
         # The factors are scaled so that the image's mean noise variance is that of `scales`.
         over_place = plane_mean(place)
         place = place / over_place
-        by_block = curve @ nearness(blocks.brightness.flatten(1)).mT
+        by_block = curve @ knot_weights(blocks.brightness.flatten(1)).mT
         in_blocks = place.repeat_interleave(2, -2).repeat_interleave(2, -1).flatten(2)
         over_curve = (by_block * in_blocks).mean(-1, keepdim=True)
         ends = blocks.extremes[:, None]
@@ -86,12 +69,12 @@ class NoiseEstimator(NoiseNetworks):
             return values.reshape(count, -1, *values.shape[2:])
 
         return NoiseProfile(
-            by_image(root(scales * level)),
-            by_image((curve / nonzero(over_curve)).sqrt()),
+            by_image(safe_sqrt(scales * level)),
+            by_image((curve / safe_divisor(over_curve)).sqrt()),
             by_image(blocks.darkest),
             by_image(blocks.brightest),
             opponent,
-            by_image((bands / nonzero(scales)[..., None]).sqrt()),
+            by_image((bands / safe_divisor(scales)[..., None]).sqrt()),
             by_image(place.sqrt()),
             by_image(clipping),
             by_image(toning[:, None]),

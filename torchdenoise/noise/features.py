@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.seam import pointwise
+from ..backend.dispatch import pointwise
+from ..ops.blocks import block_mean
 from ..ops.color import to_opponent
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank, Taps
-from ..ops.guarded import nonzero
+from ..ops.guarded import safe_divisor
 from ..ops.windows import window_mean
 from .profile import SCALES, local_brightness
 
@@ -23,7 +24,7 @@ _RINGS = (1.5, 3.5), (3.5, 5.5), (5.5, 8.5), (8.5, 12)  # In cycles a patch.
 _LARGE = 1024  # Blocks: from here on, more of them make a reading no surer.
 
 
-class Blocks(NamedTuple):
+class BlockFeatures(NamedTuple):
     """Of `(N, 1 or 3, H, W)` images whose sides are multiples of 16.
 
     Attributes:
@@ -54,11 +55,8 @@ def detail_bands(channels: Tensor, taps: Taps) -> list[Tensor]:
     return scales
 
 
-def block_mean(x: Tensor, side: int) -> Tensor:
-    if side == 1:
-        return x
-    rows = x.unflatten(-2, (-1, side)).sum(-2)
-    return rows.unflatten(-1, (-1, side)).sum(-1) / side**2
+def square_mean(x: Tensor, side: int) -> Tensor:
+    return x if side == 1 else block_mean(x, (side, side))
 
 
 def smoothed(x: Tensor) -> Tensor:
@@ -73,12 +71,12 @@ def _squared(x: Tensor) -> Tensor:
 
 def block_energies(bands: list[Tensor]) -> Tensor:
     """`(N, C, SCALES, 3, h, w)`. The coarsest has one coefficient a block, and so is smoothed."""
-    energies = [block_mean(_squared(high), BLOCK >> scale) for scale, high in enumerate(bands)]
+    energies = [square_mean(_squared(high), BLOCK >> scale) for scale, high in enumerate(bands)]
     energies[-1] = smoothed(energies[-1].flatten(1, 2)).reshape(energies[-1].shape)
     return torch.stack(energies, 2)
 
 
-def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
+def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
     """`taps` are the analysis filters of the profile's wavelet."""
     colour = x.shape[1] == 3
     corner = x[:, :1, :1, :1]
@@ -86,12 +84,12 @@ def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
     local = local_brightness(channels, True)
     darkest, brightest = (f(local, (-2, -1), keepdim=True) for f in (torch.amin, torch.amax))
     extremes = x.amin((1, 2, 3), True), x.amax((1, 2, 3), True)
-    span = nonzero(brightest - darkest + 1e-3 * (extremes[1] - extremes[0]))
+    span = safe_divisor(brightest - darkest + 1e-3 * (extremes[1] - extremes[0]))
     channels, local = channels / span, (local - darkest) / span
     bands = detail_bands(channels, taps)
     energies = block_energies(bands)
 
-    varies = block_mean(_differs(x, x.roll(1, -1), x.roll(1, -2)), BLOCK).mean(1, keepdim=True)
+    varies = square_mean(_differs(x, x.roll(1, -1), x.roll(1, -2)), BLOCK).mean(1, keepdim=True)
     weights = varies**4 + 1e-4
     logs = (energies[:, :1, :2].mean((2, 3)) + 1e-13).log()
     level = ((weights * logs).sum((2, 3), True) / weights.sum((2, 3), True)).exp()
@@ -108,11 +106,11 @@ def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
         side, energy, bands_of = BLOCK >> scale, energies[:, :, scale].mean(2), high.unbind(2)
         # Edges and specks have a larger root mean square for their mean size than noise has.
         features.append(
-            three(log(energy) - log(block_mean(_mean_size(*bands_of), side) ** 2)) - 0.5
+            three(log(energy) - log(square_mean(_mean_size(*bands_of), side) ** 2)) - 0.5
         )
         # Scenes are alike in luminance and chroma, and noise seldom is.
         shared = (
-            block_mean(_mean_product(*high[:, :1].unbind(2), *high[:, 1:].unbind(2)), side)
+            square_mean(_mean_product(*high[:, :1].unbind(2), *high[:, 1:].unbind(2)), side)
             if colour
             else None
         )
@@ -122,12 +120,12 @@ def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
             if shared is None
             else 2 * shared.abs() / (spread[:, :1].sqrt() * spread[:, 1:].sqrt())
         )
-    quarters = block_mean(_mean_product(*bands[0].unbind(2) * 2), BLOCK // 2)
+    quarters = square_mean(_mean_product(*bands[0].unbind(2) * 2), BLOCK // 2)
     features.append(three(log(-F.max_pool2d(-quarters, 2))) / 4)
 
-    brightness = block_mean(local, BLOCK)
-    at_extremes = [block_mean(_equals(x, end), BLOCK).mean(1, True) for end in extremes]
-    saturation = block_mean(channels[:, 1:], BLOCK).square().sum(1, True)
+    brightness = square_mean(local, BLOCK)
+    at_extremes = [square_mean(_equals(x, end), BLOCK).mean(1, True) for end in extremes]
+    saturation = square_mean(channels[:, 1:], BLOCK).square().sum(1, True)
     arithmetic, geometric = _ring_powers(channels[:, :1], level)
     features += [
         (arithmetic - geometric)[:, :3],  # A few directions stand out in a weave or print.
@@ -138,7 +136,7 @@ def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
         torch.log1p(brightness / level.sqrt()) / 2 - 1,
         (level.log() / 6 + 1).expand_as(varies),
         torch.log1p(saturation / level) / 6,
-        log((block_mean(local * local, BLOCK) - brightness**2).clamp(min=0) + 1e-6) / 4,
+        log((square_mean(local * local, BLOCK) - brightness**2).clamp(min=0) + 1e-6) / 4,
         torch.full_like(varies, float(colour)),
         geometric / 4 - 1,
         _skewness(channels[:, :1], level, 0),
@@ -148,7 +146,7 @@ def describe_blocks(x: Tensor, taps: Taps) -> Blocks:
     ]
     offset = corner * math.sqrt(x.shape[1])
     described = torch.cat(features, 1).movedim(1, -1)
-    return Blocks(
+    return BlockFeatures(
         described,
         brightness[:, 0],
         level * span**2,
@@ -188,9 +186,9 @@ def _square_and_cube(pixels: Tensor, mean: Tensor, unit: Tensor) -> tuple[Tensor
 
 def _skewness(luminance: Tensor, level: Tensor, scale: int) -> Tensor:
     """Of each block's detail at one scale. Specks of sand are dark, and photons bright."""
-    pixels = block_mean(luminance, 2**scale)
+    pixels = square_mean(luminance, 2**scale)
     powers = _square_and_cube(pixels, window_mean(pixels, 3), level.sqrt())
-    second, third = (block_mean(power, BLOCK >> scale) for power in powers)
+    second, third = (square_mean(power, BLOCK >> scale) for power in powers)
     return 2 * (third / (second + 1e-4) ** 1.5).tanh()
 
 

@@ -14,7 +14,7 @@ _WIDTH, _SHARED, _HEADS, _ROUNDS = 48, 16, 3, 3
 _OUTPUTS = [ENERGIES, 3, 3, 3 * SCALES + 3]
 
 
-class Reading(NamedTuple):
+class Prediction(NamedTuple):
     """Logarithms of three factors whose product is a band's noise variance, in the blocks' unit.
 
     Attributes:
@@ -34,7 +34,7 @@ class Reading(NamedTuple):
     clean: Tensor
 
 
-def nearness(brightness: Tensor) -> Tensor:
+def knot_weights(brightness: Tensor) -> Tensor:
     """The weights, on a new last axis, that interpolate between evenly spaced knots from 0 to 1."""
     knots = torch.arange(KNOTS, dtype=brightness.dtype, device=brightness.device)
     return (1 - (brightness[..., None] * (KNOTS - 1) - knots).abs()).clamp(min=0)
@@ -97,9 +97,9 @@ class NoiseNetwork(nn.Module):
         self.knot_hidden = Dense(pooled + 2 + 2 * _WIDTH, _WIDTH)
         self.knot_output = Dense(_WIDTH, 3)
 
-    def forward(self, features: Tensor, brightness: Tensor) -> Reading:
+    def forward(self, features: Tensor, brightness: Tensor) -> Prediction:
         grid = features.shape[1], features.shape[2]
-        features, near = features.flatten(1, 2), nearness(brightness.flatten(1))
+        features, near = features.flatten(1, 2), knot_weights(brightness.flatten(1))
         state = self.second(self.first(features).relu())
         for exchange in self.rounds:
             state = exchange(state, near, grid)
@@ -131,7 +131,7 @@ class NoiseNetwork(nn.Module):
         finest = bands[:, :, :1, 2]
         finest = finest.lerp(finest[:, 1:].mean(1, keepdim=True), shared)
         bands = bands.lerp(finest[..., None], white.unflatten(1, (3, SCALES)))
-        return Reading(bands, curve, place, *odds.unbind(1))
+        return Prediction(bands, curve, place, *odds.unbind(1))
 
 
 class NoiseNetworks(nn.Module):
@@ -141,5 +141,5 @@ class NoiseNetworks(nn.Module):
         super().__init__()
         self.grey, self.colour = NoiseNetwork(), NoiseNetwork()
 
-    def forward(self, features: Tensor, brightness: Tensor, colour: bool) -> Reading:
+    def forward(self, features: Tensor, brightness: Tensor, colour: bool) -> Prediction:
         return (self.colour if colour else self.grey)(features, brightness)

@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.records import changed
-from ..backend.seam import pointwise
+from ..backend.dispatch import pointwise
+from ..backend.records import with_fields
 from ..backend.tables import constant, table
-from ..core.planes import mapped, of_slices
-from ..core.tiles import Tile
 from ..ops.axes import along
-from ..ops.borders import corner
+from ..ops.borders import crop_to
 from ..ops.color import to_opponent
-from ..ops.guarded import nonzero, root
+from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.knots import curve_at
 from ..ops.windows import window_mean
+from ..tiling.slices import map_tensors, of_slices
+from ..tiling.tiles import Tile
 
 SCALES = 4
 WAVELET = "sym4"
@@ -28,7 +28,7 @@ SHARES = (3 / 4, 3 / 16, 3 / 64, 1 / 64)
 
 def local_brightness(channels: Tensor, opponent: bool) -> Tensor:
     guide = channels[:, :1] if opponent else channels
-    first = corner(guide.detach(), (1, 1))  # Kept out of the sums, as `levelled` explains.
+    first = crop_to(guide.detach(), (1, 1))  # Kept out of the sums, as `levelled` explains.
     return window_mean(guide - first, 5) + first
 
 
@@ -80,12 +80,12 @@ class NoiseProfile(NamedTuple):
     @property
     def sigma(self) -> Tensor:
         """`(N, C)` the standard deviation of a pixel's noise, where all factors are 1."""
-        return root((self.scales.square() * constant(SHARES, self.scales)).sum(-1))
+        return safe_sqrt((self.scales.square() * constant(SHARES, self.scales)).sum(-1))
 
     @property
     def spectrum(self) -> Tensor:
         """`(N, C, 4)` each scale's variance in units of `sigma`²."""
-        return (self.scales / nonzero(self.sigma)[..., None]).square().clamp(min=1e-3)
+        return (self.scales / safe_divisor(self.sigma)[..., None]).square().clamp(min=1e-3)
 
     @property
     def band_spectrum(self) -> Tensor:
@@ -98,17 +98,25 @@ class NoiseProfile(NamedTuple):
         """The standard deviation of the noise at each pixel of the profile's channels."""
         brightness = local_brightness(channels, self.opponent)
         last = self.curve.shape[-1] - 1
-        span = nonzero(self.brightest - self.darkest)
+        span = safe_divisor(self.brightest - self.darkest)
         knot = _among_knots(brightness, self.darkest, last / span, last).flatten(-2)
         # Between knots it is the variance that runs straight, as that of shot noise does.
         levels = (self.curve * self.sigma[..., None]).square().expand(*channels.shape[:-2], -1)
-        sigma, size = (
-            root(curve_at(levels, knot)).reshape(channels.shape),
-            tuple(channels.shape[-2:]),
+        sigma = safe_sqrt(curve_at(levels, knot)).reshape(channels.shape)
+        place = self._place_at(channels.shape[-2:])
+        return sigma if place is None else sigma * place
+
+    def _knots(self) -> Tensor:
+        """The brightness of each entry of `curve`."""
+        steps = torch.linspace(
+            0, 1, self.curve.shape[-1], dtype=self.curve.dtype, device=self.curve.device
         )
-        if self.place is None:
-            return sigma
-        return sigma * _stretched(self.place, size, [slice(0, side) for side in size])
+        return self.darkest[..., 0] + (self.brightest - self.darkest)[..., 0] * steps
+
+    def _place_at(self, size: Sequence[int]) -> Tensor | None:
+        """`place` at each pixel of planes of this size."""
+        everything = [slice(0, side) for side in size]
+        return None if self.place is None else _stretched(self.place, size, everything)
 
     def pixel_variance(self, image: Tensor) -> Tensor:
         """The noise variance in the image's own channels. Red, green and blue share one map."""
@@ -131,18 +139,23 @@ class NoiseProfile(NamedTuple):
                 f"which does not fit images of size {tuple(shape[2:])}"
             )
         serves_each_slice = len(shape) == 5 and not slices
-        return mapped(lambda v: (v[:, :, None] if serves_each_slice else v).to(like), self)
+        return map_tensors(lambda v: (v[:, :, None] if serves_each_slice else v).to(like), self)
 
 
-def noise_on(tile: Tile, noise: Any) -> Any:
+def noise_in_tile(tile: Tile, noise: Any) -> Any:
     """σ, a map of it or a profile, for what a tile reads."""
-    if not isinstance(noise, NoiseProfile):
+    if tile.is_whole or not isinstance(noise, NoiseProfile):
         return tile.of(noise)
     if len(tile.size) == 3:
-        noise = mapped(partial(of_slices, tile.read[0]), noise)
+        noise = map_tensors(partial(of_slices, tile.read[0]), noise)
     if noise.place is None:
         return noise
-    return changed(noise, place=_stretched(noise.place, tile.size[-2:], tile.read[-2:]))
+    return with_fields(noise, place=_stretched(noise.place, tile.size[-2:], tile.read[-2:]))
+
+
+def pixel_sigma(noise: Any, x: Tensor) -> Any:
+    """For a method that cannot use a profile, its σ map for the image `x`. A σ is unchanged."""
+    return safe_sqrt(noise.pixel_variance(x.detach())) if isinstance(noise, NoiseProfile) else noise
 
 
 def _stretched(place: Tensor, size: Sequence[int], part: Sequence[slice]) -> Tensor:

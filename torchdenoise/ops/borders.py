@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.seam import on_cpu, primitive
+from ..backend.dispatch import on_cpu, primitive
 from ..backend.tables import table
-from . import slices
+from . import shifted_sums
 from .axes import Sides, per_axis
 
 Margins = tuple[tuple[int, int], ...]
@@ -65,24 +65,24 @@ def extend(x: Tensor, margins: Margins, border: str = "symmetric") -> Tensor:
     return _gathered(x, indices, margins)
 
 
-@on_cpu(slices.copied_margins)
+@on_cpu(shifted_sums.copied_margins)
 def _gathered(x: Tensor, indices: Sequence[Tensor], margins: Margins) -> Tensor:
     axes = enumerate(indices, 1 - len(margins))
     return x[last_axes([index.view(-1, *[1] * -dim) for dim, index in axes])]
 
 
-def surround(x: Tensor, width: Sides, dims: int = 2, border: str = "symmetric") -> Tensor:
+def pad_around(x: Tensor, width: Sides, dims: int = 2, border: str = "symmetric") -> Tensor:
     """Add `width` samples on every side."""
     return extend(x, tuple([(side, side) for side in per_axis(width, dims)]), border)
 
 
-def fill_grid(x: Tensor, grid: Sequence[int]) -> Tensor:
+def pad_to_multiple(x: Tensor, grid: Sequence[int]) -> Tensor:
     """Mirror the far ends until each of the last axes is a multiple of its entry in `grid`."""
     margins = tuple([(0, -x.shape[dim] % step) for dim, step in enumerate(grid, -len(grid))])
     return extend(x, margins) if any([after for _, after in margins]) else x
 
 
-def corner(x: Tensor, size: tuple[int, ...]) -> Tensor:
+def crop_to(x: Tensor, size: tuple[int, ...]) -> Tensor:
     """The part of this size that starts at the first sample."""
     return x[last_axes([slice(side) for side in size])]
 

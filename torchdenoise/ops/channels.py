@@ -5,7 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, may_overwrite, primitive
+from ..backend.dispatch import Gradients, can_overwrite, primitive
 from ..backend.tables import constant
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -37,9 +37,9 @@ def mix_channels(
     return cast(Tensor, onto)
 
 
-def take_away(x: Tensor, residual: Tensor, basis: Matrix | None = None) -> Tensor:
+def subtract_residual(x: Tensor, residual: Tensor, basis: Matrix | None = None) -> Tensor:
     """x less a residual, which is used up, and may be given in an orthonormal basis of channels."""
-    spend = may_overwrite(x, residual) and residual.is_contiguous() and residual.shape == x.shape
+    spend = can_overwrite(x, residual) and residual.is_contiguous() and residual.shape == x.shape
     spend = spend and residual.dtype == x.dtype and residual.data_ptr() != x.data_ptr()
     if basis is not None:
         return mix_channels(residual, negated_inverse(basis), x, spend)

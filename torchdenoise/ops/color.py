@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .channels import mix_channels, transposed
-from .guarded import root
+from .guarded import safe_sqrt
 
 BASIS = (
     (1 / math.sqrt(3), 1 / math.sqrt(3), 1 / math.sqrt(3)),
@@ -26,13 +26,13 @@ def from_opponent(channels: Tensor) -> Tensor:
 
 def conversions(opponent: bool) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
     """From an image's own channels to those that are worked on, and back."""
-    return (to_opponent, from_opponent) if opponent else (same, same)
+    return (to_opponent, from_opponent) if opponent else (identity, identity)
 
 
-def same(x: Tensor) -> Tensor:
+def identity(x: Tensor) -> Tensor:
     return x
 
 
 def opponent_sigma(sigma: Tensor) -> Tensor:
     """The σ of luminance and chroma, given that of channels with independent noise."""
-    return sigma if sigma.shape[1] == 1 else root(mix_channels(sigma * sigma, _SQUARED))
+    return sigma if sigma.shape[1] == 1 else safe_sqrt(mix_channels(sigma * sigma, _SQUARED))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backend.seam import primitive
-from .borders import corner
+from ..backend.dispatch import primitive
+from .borders import crop_to
 
 
 def convolve(
@@ -55,10 +55,10 @@ def _head(x: Tensor) -> Tensor:
 
 
 @primitive(linear=True, backward=lambda x, dims, grad: [grad])
-def levelled(x: Tensor, dims: int = 2) -> Tensor:
+def without_offset(x: Tensor, dims: int = 2) -> Tensor:
     """`x`, give or take a constant in each plane, for filters that pass no constant.
 
     A runtime that is given an exported graph may round to TF32 whatever is asked, and would lose
     the detail on a large offset. The kernels have no such need.
     """
-    return x - corner(x.detach(), (1,) * dims)
+    return x - crop_to(x.detach(), (1,) * dims)

@@ -3,5 +3,5 @@
 from torch import Tensor
 
 
-def levelled(x: Tensor, dims: int) -> Tensor:
+def without_offset(x: Tensor, dims: int) -> Tensor:
     return x

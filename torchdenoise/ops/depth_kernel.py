@@ -10,7 +10,7 @@ from ..backend.compiling import bare_kernel, empty, planes
 from ..backend.lanewise import copy
 from ..backend.pointers import address, row
 from ..backend.rows import weighted_sums
-from ..backend.threads import Blank, launch
+from ..backend.threads import ThreadScratch, launch
 from .borders import source_index
 from .geometry import FilterBank
 
@@ -53,7 +53,7 @@ def along_first_axis(x: Tensor, dim: int, bank: FilterBank, adjoint: bool = Fals
         stacks,
         targets,
         *matrix,
-        Blank(matrix.columns.shape),
+        ThreadScratch(matrix.columns.shape),
     )
     return result
 

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..backend.seam import primitive
+from ..backend.dispatch import primitive
 from .borders import extend
 
 # The db2 high-pass filter is a second difference followed by these two taps.

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..backend.compiling import bare_kernel, empty, planes
 from ..backend.lanewise import lanewise
 from ..backend.pointers import row
-from ..backend.threads import Blank, launch
+from ..backend.threads import ThreadScratch, launch
 from .borders_kernel import sources
 from .detail import TAPS, high_passed
 
@@ -18,7 +18,13 @@ def diagonal_detail(x: Tensor, dims: int) -> Tensor:
     height, width = ((size + 3) // 2 for size in x.shape[-2:])
     detail = empty(x, (*x.shape[:-2], height, width))
     rows, columns = (sources(-2, size + 3, size, "symmetric") for size in x.shape[-2:])
-    arguments = images, planes(detail), rows, columns, Blank((3, len(columns)), images.dtype)
+    arguments = (
+        images,
+        planes(detail),
+        rows,
+        columns,
+        ThreadScratch((3, len(columns)), images.dtype),
+    )
     launch(_detail, len(images) * height, x.numel(), *arguments)
     return detail if dims == 2 else high_passed(detail, [-3])
 

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, never, on_cpu, primitive
+from ..backend.dispatch import Gradients, never, on_cpu, primitive
 from ..backend.tables import table
-from . import slices
-from .borders import corner, extend, fold
+from . import shifted_sums
+from .borders import crop_to, extend, fold
 from .convolution import convolve
 from .geometry import FilterBank, Taps
 
@@ -50,7 +50,7 @@ def stacked_analysis(x: Tensor, bank: FilterBank) -> Tensor:
     dims = len(bank.size)
     bands = _filtered(extend(x, bank.margins(), bank.border), bank)
     shape = *x.shape[:-dims], len(bank.taps) ** dims, *bands.shape[-dims:]
-    return corner(bands.reshape(shape), bank.band_size)
+    return crop_to(bands.reshape(shape), bank.band_size)
 
 
 @primitive(when=never, backward=lambda x, bank, grad: [stacked_analysis(grad, bank)], linear=True)
@@ -64,14 +64,14 @@ def stacked_synthesis(bands: Tensor, bank: FilterBank) -> Tensor:
     return fold(x, margins, bank.border)
 
 
-@on_cpu(slices.filtered)
+@on_cpu(shifted_sums.filtered)
 def _filtered(x: Tensor, bank: FilterBank) -> Tensor:
     for axes in _passes(bank):
         x = _convolved(x.reshape(-1, 1, *x.shape[-len(bank.size) :]), bank, axes, False)
     return x
 
 
-@on_cpu(slices.spread)
+@on_cpu(shifted_sums.spread)
 def _spread(bands: Tensor, bank: FilterBank) -> Tensor:
     for axes in _passes(bank)[::-1]:
         groups = bands.reshape(-1, len(bank.taps) ** len(axes), *bands.shape[-len(bank.size) :])

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..backend.compiling import bare_kernel, empty, helper, planes
 from ..backend.lanewise import copy
 from ..backend.pointers import address, row
-from ..backend.records import changed
+from ..backend.records import with_fields
 from ..backend.rows import weighted_sums
 from ..backend.threads import launch
 from .depth_kernel import along_first_axis
@@ -47,7 +47,7 @@ def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
 
 
 def _in_plane(bank: FilterBank) -> FilterBank:
-    return changed(bank, size=bank.size[1:], band_size=bank.band_size[1:])
+    return with_fields(bank, size=bank.size[1:], band_size=bank.band_size[1:])
 
 
 def _analyse_volume(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:

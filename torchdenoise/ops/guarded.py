@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import pointwise
+from ..backend.dispatch import pointwise
 
 
-def nonzero(x: Tensor) -> Tensor:
+def safe_divisor(x: Tensor) -> Tensor:
     """`x` with ones for its zeros: a divisor for when the quotient does not matter there."""
     return torch.where(x == 0, 1.0, x)
 
 
 @pointwise
-def root(x: Tensor) -> Tensor:
+def safe_sqrt(x: Tensor) -> Tensor:
     """√max(x, 0), with gradient 0 rather than ∞ at 0."""
     vanishes = x <= 0
     return torch.where(vanishes, 0.0, torch.where(vanishes, 1.0, x).sqrt())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import primitive
+from ..backend.dispatch import primitive
 
 _MOST_KNOTS = 32  # The kernels look at every knot for each place.
 

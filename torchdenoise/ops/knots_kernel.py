@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..backend.dispatch import Gradients
 from ..backend.fusing import evaluate, gradients
-from ..backend.seam import Gradients
 
 
 def curve_at(curve: Tensor, place: Tensor) -> Tensor:

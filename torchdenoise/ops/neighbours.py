@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, is_untransformed, primitive
+from ..backend.dispatch import Gradients, is_eager, primitive
 from .axes import Sides, per_axis
-from .borders import extend, fold, last_axes, surround
+from .borders import extend, fold, last_axes, pad_around
 
 _LARGEST_NETWORK = 125  # Values. A larger window's sorting network takes too long to compile.
 
@@ -24,7 +24,7 @@ def _places(size: Sequence[int], window: Sides, spacing: int = 1) -> list[Any]:
 
 def neighbours(x: Tensor, window: Sides, spacing: int = 1, dims: int = 2) -> list[Tensor]:
     """`x` shifted to each place in its window but the centre, with mirrored borders."""
-    padded = surround(x, [side // 2 * spacing for side in per_axis(window, dims)], dims)
+    padded = pad_around(x, [side // 2 * spacing for side in per_axis(window, dims)], dims)
     shifted = [padded[place] for place in _places(x.shape[-dims:], window, spacing)]
     return shifted[: len(shifted) // 2] + shifted[len(shifted) // 2 + 1 :]
 
@@ -51,7 +51,7 @@ def map_patches(
     # A GPU wants few large steps, and a tracer one.
     most = most if view.is_cpu else max(most, 2**24)
     grid, size = view.shape[:-dims], math.prod(view.shape)
-    if not is_untransformed(view) or size <= most or math.prod(grid) == 1:
+    if not is_eager(view) or size <= most or math.prod(grid) == 1:
         return function(view.flatten(-dims), *[value.expand(grid)[..., None] for value in maps])
     axis = next(axis for axis, side in enumerate(grid) if side > 1)
     step = max(1, most * grid[axis] // size)
@@ -64,7 +64,7 @@ def map_patches(
 
 
 @primitive()
-def to_the_median(x: Tensor, window: Sides, dims: int, grad: Tensor) -> Gradients:
+def median_gradient(x: Tensor, window: Sides, dims: int, grad: Tensor) -> Gradients:
     """Each gradient goes to the first pixel of its window that holds the median."""
     margins = tuple([(side // 2, side // 2) for side in per_axis(window, dims)])
     padded, middle = extend(x.detach(), margins), window_median(x.detach(), window, dims)
@@ -78,7 +78,7 @@ def to_the_median(x: Tensor, window: Sides, dims: int, grad: Tensor) -> Gradient
 
 @primitive(
     when=lambda x, window, dims: math.prod(per_axis(window, dims)) <= _LARGEST_NETWORK,
-    backward=to_the_median,
+    backward=median_gradient,
 )
 def window_median(x: Tensor, window: Sides, dims: int = 2) -> Tensor:
     """The median of each pixel's window, with mirrored borders."""

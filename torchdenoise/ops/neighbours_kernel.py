@@ -6,11 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from ..backend.compiling import bare_kernel, empty, planes
+from ..backend.dispatch import Gradients
 from ..backend.lanewise import copy, lanewise
-from ..backend.networks import median
 from ..backend.pointers import row, spaced
-from ..backend.seam import Gradients
-from ..backend.threads import Blank, launch
+from ..backend.sorting_networks import median
+from ..backend.threads import ThreadScratch, launch
 from .axes import Sides, per_axis
 from .borders_kernel import mirrored, window_planes
 from .geometry import Size
@@ -22,12 +22,17 @@ def window_median(x: Tensor, window: Sides, dims: int) -> Tensor:
     sides, result, images = per_axis(window, dims), empty(x, x.shape), planes(x)
     count, pitch = math.prod(sides[:-1]), x.shape[-1] + sides[-1] - 1
     places = tuple([line * pitch + k for line in range(count) for k in range(sides[-1])])
-    arguments = images, planes(result), *_reading(x, sides), Blank((count, pitch), images.dtype)
+    arguments = (
+        images,
+        planes(result),
+        *_reading(x, sides),
+        ThreadScratch((count, pitch), images.dtype),
+    )
     launch(_median, len(images) * x.shape[-2], x.numel() * count, *arguments, places)
     return result
 
 
-def to_the_median(x: Tensor, window: Sides, dims: int, grad: Tensor) -> Gradients:
+def median_gradient(x: Tensor, window: Sides, dims: int, grad: Tensor) -> Gradients:
     result, depth = x.new_zeros(x.shape), math.prod(x.shape[-dims:-2])
     arrays = map(planes, (x, window_median(x, window, dims), grad, result))
     reading = _reading(x, per_axis(window, dims))

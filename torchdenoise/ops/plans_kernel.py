@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.threads import Blank
+from ..backend.threads import ThreadScratch
 from .borders import source_index
 from .geometry import FilterBank
 
@@ -33,7 +33,9 @@ class Plan(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def plan_for(banks: tuple[FilterBank, ...], dtype: np.dtype) -> tuple[Plan, Blank, Blank, Blank]:
+def plan_for(
+    banks: tuple[FilterBank, ...], dtype: np.dtype
+) -> tuple[Plan, ThreadScratch, ThreadScratch, ThreadScratch]:
     """With the scratch for lines, for the addresses of rows, and for their weights."""
     records, tables, place, span, terms = [], list[np.ndarray](), 0, 0, len(banks[0].taps[0])
     for bank in banks:
@@ -46,7 +48,12 @@ def plan_for(banks: tuple[FilterBank, ...], dtype: np.dtype) -> tuple[Plan, Blan
         terms = max(terms, int(np.diff(own[2]).max()))
     taps = np.array([*zip(*banks[0].taps, strict=True), (0,) * len(banks[0].taps)], dtype)
     plan = Plan(np.array(records, _BANK), np.concatenate(tables), taps)
-    return plan, Blank((7, span), dtype), Blank((3, 2 * terms)), Blank((2, 4 * terms), dtype)
+    return (
+        plan,
+        ThreadScratch((7, span), dtype),
+        ThreadScratch((3, 2 * terms)),
+        ThreadScratch((2, 4 * terms), dtype),
+    )
 
 
 def _sources(bank: FilterBank, axis: int) -> np.ndarray:

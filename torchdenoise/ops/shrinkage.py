@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import pointwise
-from .guarded import nonzero
-from .steps import reaches
+from ..backend.dispatch import pointwise
+from .guarded import safe_divisor
+from .steps import step_function
 
 
-def thresholded_away(x: Tensor, threshold: Tensor, mode: str = "soft") -> Tensor:
+def threshold_residual(x: Tensor, threshold: Tensor, mode: str = "soft") -> Tensor:
     """x − shrink(x): all of x up to the threshold t, and beyond it ±t, 0 or t²/x by `mode`."""
     if mode == "hard":
-        return x - x * reaches(x.abs(), threshold)
+        return x - x * step_function(x.abs(), threshold)
     return clipped(x, threshold, mode == "garrote")
 
 
@@ -24,4 +24,6 @@ def clipped(x: Tensor, threshold: Tensor, garrote: bool) -> Tensor:
 
 def _share(x: Tensor, threshold: Tensor) -> Tensor:
     """min(1, t/|x|)."""
-    return torch.where(x.abs() > threshold, threshold / nonzero(x.abs().maximum(threshold)), 1.0)
+    return torch.where(
+        x.abs() > threshold, threshold / safe_divisor(x.abs().maximum(threshold)), 1.0
+    )

@@ -7,21 +7,43 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backend.seam import pointwise, primitive, recomputed
-from .axes import along
-from .borders import region, surround
+from ..backend.dispatch import pointwise, primitive, recomputed
+from .axes import Sides, along, per_axis
+from .borders import pad_around, region
 from .geometry import Size
+from .guarded import positive, safe_divisor
 from .windows import window_mean
 
 _LEAST = 45.0  # Weights stop at exp(−45): smaller ones add nothing, and denormal ones are slow.
 
 
-def reach_of(patch: Size, patchwise: bool) -> list[int]:
+def similarity_residual(
+    x: Tensor,
+    guide: Tensor,
+    bandwidth: Tensor,
+    allowance: Tensor,
+    width: Tensor,
+    window: Sides,
+    patch: Sides = 1,
+    patchwise: bool = False,
+) -> Tensor:
+    """Each pixel less the weighted mean of its window; 0 where the `bandwidth` is 0.
+
+    A pixel at distance r whose patch of `guide` has the mean squared difference d² gets the weight
+    exp(−max(0, d²/bandwidth² − allowance) − r²/(2·width²)).
+    """
+    dims, precision = x.ndim - 2, 1 / positive(safe_divisor(bandwidth.square()))
+    penalties = _gaussian_penalties(per_axis(window, dims), width)
+    terms = precision, allowance, penalties, per_axis(patch, dims), patchwise
+    return nonlocal_residual(x, guide, *terms) * bandwidth.detach().sign()
+
+
+def patch_radii(patch: Size, patchwise: bool) -> list[int]:
     """How far along each axis a weight looks around its two pixels."""
     return [side // 2 * (1 + patchwise) for side in patch]
 
 
-def gaussian_penalties(window: Size, width: Tensor) -> Tensor:
+def _gaussian_penalties(window: Size, width: Tensor) -> Tensor:
     """r²/(2·width²) for each place in a window, at the distance r from its centre."""
     distances = width.new_zeros(())
     for dim, side in enumerate(window, -len(window)):
@@ -30,15 +52,15 @@ def gaussian_penalties(window: Size, width: Tensor) -> Tensor:
     return distances / (2 * width.square())
 
 
-def likeness(distance: Any, precision: Any, allowance: Any, penalty: Any) -> Any:
+def similarity_weight(distance: Any, precision: Any, allowance: Any, penalty: Any) -> Any:
     return torch.exp(-((distance * precision - allowance).relu() + penalty).clamp(max=_LEAST))
 
 
-_likeness = pointwise(likeness)
+_likeness = pointwise(similarity_weight)
 
 
 @primitive()
-def difference_from_alike(
+def nonlocal_residual(
     x: Tensor,
     guide: Tensor,
     precision: Tensor,
@@ -49,21 +71,23 @@ def difference_from_alike(
 ) -> Tensor:
     """Each pixel of `(N, C, ...)` images less the weighted mean of its mirrored window.
 
-    A weight is the `likeness` for the mean squared distance between the two patches of `guide`;
+    A weight is the `similarity_weight` of the mean squared difference between patches of `guide`.
     `penalties` has one for each place in the window. `patchwise` averages the weights over a patch,
     as each patch then estimates all of its pixels.
     """
-    dims, size, reach = len(patch), x.shape[2:], reach_of(patch, patchwise)
+    dims, size, reach = len(patch), x.shape[2:], patch_radii(patch, patchwise)
     halves, wide = (
         [side // 2 for side in penalties.shape],
         [n + 2 * r for n, r in zip(size, reach, strict=True)],
     )
     pixels, guides = (
-        surround(x, halves, dims),
-        surround(guide, list(map(sum, zip(halves, reach, strict=True))), dims),
+        pad_around(x, halves, dims),
+        pad_around(guide, list(map(sum, zip(halves, reach, strict=True))), dims),
     )
     precision = (
-        surround(precision.expand_as(x), reach, dims) if max(precision.shape[2:]) > 1 else precision
+        pad_around(precision.expand_as(x), reach, dims)
+        if max(precision.shape[2:]) > 1
+        else precision
     )
     total, count, own = torch.zeros_like(x), torch.zeros_like(x), region(guides, halves, wide)
     for place in product(*[range(side) for side in penalties.shape[:-1]]):
@@ -94,7 +118,7 @@ def _along_row(
     distances = _over_patch((guide - _shifted(guides, guide)).square(), patch)
     weights = _likeness(distances, precision, allowance, penalties.view(-1, *[1] * x.ndim))
     weights = _over_patch(weights, patch) if patchwise else weights
-    weights = region(weights, reach_of(patch, patchwise), x.shape[2:])
+    weights = region(weights, patch_radii(patch, patchwise), x.shape[2:])
     return (weights * (x - _shifted(pixels, x))).sum(0), weights.sum(0)
 
 

@@ -16,14 +16,14 @@ from ..backend.lanewise import lanewise
 from ..backend.pointers import address, row
 from ..backend.rows import weighted_sums
 from ..backend.threads import launch
-from .borders import last_axes, surround
+from .borders import last_axes, pad_around
 from .geometry import Size
-from .similarity import likeness, reach_of
+from .similarity import patch_radii, similarity_weight
 
 _BOX = {2: (64, 256), 3: (16, 32, 64)}
 
 
-def difference_from_alike(
+def nonlocal_residual(
     x: Tensor,
     guide: Tensor,
     precision: Tensor,
@@ -33,11 +33,17 @@ def difference_from_alike(
     patchwise: bool,
 ) -> Tensor:
     dims, result, halves = len(patch), empty(x, x.shape), np.array(penalties.shape) // 2
-    reach = np.array(reach_of(patch, patchwise))
+    reach = np.array(patch_radii(patch, patchwise))
     halo, results = halves + reach, planes(result, dims)
-    padded = [
-        planes(surround(v.expand_as(x), halo.tolist(), dims), dims) for v in (x, guide, precision)
-    ]
+
+    def padded(values: Tensor) -> np.ndarray:
+        if max(values.shape[2:]) > 1:
+            return planes(pad_around(values.expand_as(x), halo.tolist(), dims), dims)
+        constants = planes(values.expand(*x.shape[:2], *values.shape[2:]), dims)
+        return np.broadcast_to(constants, (len(constants), *(x.shape[2:] + 2 * halo)))
+
+    pixels = padded(x)
+    inputs = pixels, pixels if guide is x else padded(guide), padded(precision)
     corners = list(product(*map(range, [0] * dims, x.shape[2:], _BOX[dims])))
     places = np.indices(penalties.shape).reshape(dims, -1).T - halves
     taps = np.array([[1 / side] * max(patch) for side in patch], results.dtype)
@@ -50,7 +56,7 @@ def difference_from_alike(
             shape = size + 2 * halo
             # Three inputs, two sums and two maps to work in; and room for a patch to stray.
             maps = np.zeros((8, *shape), results.dtype)
-            maps[:3] = [own[image][_box(corner, shape)] for own in padded]
+            maps[:3] = [own[image][_box(corner, shape)] for own in inputs]
             steps = np.array([math.prod(shape[dim + 1 :]) for dim in range(dims)])
             first = int(halves @ steps)
             _sums(
@@ -74,7 +80,7 @@ def _box(corner: np.ndarray, size: np.ndarray) -> Any:
 
 
 _squared_distance = lanewise(lambda a, b: [(a - b).square()])
-_likeness = lanewise(lambda *terms: [likeness(*terms)])
+_likeness = lanewise(lambda *terms: [similarity_weight(*terms)])
 _added = lanewise(lambda total, count, weight, a, b: [total + weight * (a - b), count + weight])
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.seam import Gradients, primitive
+from ..backend.dispatch import Gradients, primitive
 from .axes import over_space
 
 

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import needs_grad, pointwise
-from .guarded import nonzero
+from ..backend.dispatch import needs_grad, pointwise
+from .guarded import safe_divisor
 
 _SOFTNESS = 0.1
 
 
-def reaches(value: Tensor, limit: Tensor) -> Tensor:
+def step_function(value: Tensor, limit: Tensor) -> Tensor:
     """1 where value ≥ limit, else 0.
 
     The limit gets the gradient of a sigmoid of value/limit − 1, so that it can be learned.
@@ -24,6 +24,6 @@ def _step(value: Tensor, limit: Tensor) -> Tensor:
     if not needs_grad(limit):
         return step
     # Beyond the cap the sigmoid is flat, and the division's gradient could overflow.
-    ratio = torch.minimum(value, limit.detach() * (1 + 20 * _SOFTNESS)) / nonzero(limit)
+    ratio = torch.minimum(value, limit.detach() * (1 + 20 * _SOFTNESS)) / safe_divisor(limit)
     smooth = torch.sigmoid((ratio - 1) / _SOFTNESS)
     return step + (smooth - smooth.detach())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import primitive, recomputed
+from ..backend.dispatch import primitive, recomputed
 from .axes import along
 
 SHARPNESS = 0.75

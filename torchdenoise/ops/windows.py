@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..backend.seam import Gradients, on_cpu, primitive
-from . import slices
+from ..backend.dispatch import Gradients, on_cpu, primitive
+from . import shifted_sums
 from .axes import Sides, per_axis
-from .borders import surround
-from .convolution import levelled
+from .borders import pad_around
+from .convolution import without_offset
 from .filterbank import analyse, stacked_analysis
 from .geometry import FilterBank, Size
 from .statistics import plane_mean
@@ -64,12 +64,12 @@ def window_moments(x: Tensor, window: Sides, dims: int = 2) -> tuple[Tensor, Ten
     Both are built from differences. E[x²] − E[x]² would lose every digit of a small variance on a
     large offset.
     """
-    x, sides = levelled(x, dims), per_axis(window, dims)
-    variance, mean = _moments(surround(x, [side // 2 for side in sides], dims), sides)
+    x, sides = without_offset(x, dims), per_axis(window, dims)
+    variance, mean = _moments(pad_around(x, [side // 2 for side in sides], dims), sides)
     return x - mean, variance
 
 
-@on_cpu(slices.moments)
+@on_cpu(shifted_sums.moments)
 def _moments(padded: Tensor, sides: Size) -> tuple[Tensor, Tensor]:
     dims = len(sides)
     if dims == 2 and max(sides) <= _WIDEST_DIRECT:
@@ -81,3 +81,8 @@ def _moments(padded: Tensor, sides: Size) -> tuple[Tensor, Tensor]:
         between, mean = torch.var_mean(mean.unfold(dim, sides[dim], 1), -1, correction=0)
         variance = between + variance.unfold(dim, sides[dim], 1).mean(-1)
     return variance, mean
+
+
+def dilate(mask: Tensor, window: int, like: Tensor) -> Tensor:
+    """The binary dilation of `(N, C, ...)` masks, computed in the dtype of `like`."""
+    return window_sum(mask.to(like.dtype), window, 1, like.ndim - 2) > 0.5

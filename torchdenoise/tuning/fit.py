@@ -13,8 +13,8 @@ from torch import distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from .. import losses
-from ..base import spatial_dims_of
-from ..deblur.deblurrer import Deblurrer
+from ..base.module import spatial_dims_of
+from ..deblur.common.deblurrer import Deblurrer
 from ..inputs.arguments import Numbers, brief, choice, integer, number
 from ..io.progress import progress_bar
 from ..tunable import Tunable

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..base import ImageModule
+from .._compat import upgrade_loaded
+from ..base.module import ImageModule
 from ..inputs.arguments import brief
 from ..io.atomic import write_atomically
 
@@ -152,5 +153,5 @@ def _build(description: Any, tensors: dict[str, Tensor], built: list[ImageModule
         raise ValueError(f"there is no module {description['class']!r}")
     arguments = {k: _build(item, tensors, built) for k, item in description["arguments"].items()}
     built.append(kind(*arguments.pop("stages", ()), **arguments))
-    built[-1]._after_loading()
+    upgrade_loaded(built[-1])
     return built[-1]

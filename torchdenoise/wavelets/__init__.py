@@ -1,7 +1,7 @@
 """Wavelet transforms behind one interface, which also knows how much noise each band holds."""
 
 from ..core.level import Level
-from ..inputs.arguments import choice, only_planes, two_or_three
+from ..inputs.arguments import checked_dims, choice, only_planes
 from .dual_tree import DTCWT
 from .interface import HasBasis, Transform
 from .separable import DWT
@@ -18,7 +18,7 @@ def make_transform(
     transform: str, wavelet: str | None, levels: int | None, border: str, spatial_dims: int = 2
 ) -> Transform:
     """A transform by name. Without a wavelet or levels, it takes those that suit it."""
-    two_or_three(spatial_dims)
+    checked_dims(spatial_dims)
     levels = _USUAL_LEVELS[spatial_dims] if levels is None else levels
     if choice("transform", transform, [*_SEPARABLE, "dtcwt"]) == "dtcwt":
         only_planes(spatial_dims, "transform='dtcwt'", "its six directions lie in a plane")

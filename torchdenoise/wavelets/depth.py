@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backend.records import changed
+from ..backend.records import with_fields
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank
-from ..ops.guarded import root
+from ..ops.guarded import safe_sqrt
 from .filters import band_filters
 
 
 def along_depth(bank: FilterBank) -> FilterBank:
-    return changed(bank, size=bank.size[:1], band_size=bank.band_size[:1])
+    return with_fields(bank, size=bank.size[:1], band_size=bank.band_size[:1])
 
 
 def mirrored_noise(banks: Sequence[FilterBank], gains: Sequence[float], like: Tensor) -> Tensor:
@@ -26,7 +26,7 @@ def mirrored_noise(banks: Sequence[FilterBank], gains: Sequence[float], like: Te
         low, high = analyse(low, along_depth(bank))
     usual_high = gains[-1] ** (1 / 3)
     usual = (gains[0] / usual_high) ** 0.5, usual_high
-    norms = [root(rows.square().sum(0)) for rows in (low, high[:, 0])]
+    norms = [safe_sqrt(rows.square().sum(0)) for rows in (low, high[:, 0])]
     return torch.stack([norms[k] / usual[k] for k, *_ in band_filters(3)])[..., None, None]
 
 

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.seam import pointwise
+from ..backend.dispatch import pointwise
 from ..core.level import Level
 from ..inputs.arguments import MOST_LEVELS, choice, integer
-from ..ops.borders import extend, fill_grid
+from ..ops.borders import extend, pad_to_multiple
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Size
-from ..ops.guarded import nonzero, root
+from ..ops.guarded import safe_divisor, safe_sqrt
 from .adapter import pytorch_wavelets
 from .interface import Rebuild, Transform
 
@@ -66,7 +66,7 @@ class DTCWT(Transform):
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         count = max(1, min(self.levels, min(x.shape[-2:]).bit_length() - 3))
-        x = fill_grid(x, (2, 2))
+        x = pad_to_multiple(x, (2, 2))
         x, bands = analyse(x, _first_bank(self.taps, "h", tuple(x.shape[-2:])))
         lh, hl, hh = bands.unbind(2)
         highs = [_to_complex(lh, hh, hl)]
@@ -99,7 +99,7 @@ class DTCWT(Transform):
         for index, values in enumerate(sizes):
             if sigma.shape[-2:] != (1, 1):
                 variance = _averaged(sigma * sigma, -2, values.shape[-2])
-                sigma = root(_averaged(variance, -1, values.shape[-1]))
+                sigma = safe_sqrt(_averaged(variance, -1, values.shape[-1]))
             level = image.changed(values=values, sigma=sigma[:, :, None] * gains[index], parts=2)
             parents = partial(_parents, sizes, gains, index)
             levels.append(level.changed(index=index, step=2 << index, parents=parents))
@@ -117,12 +117,12 @@ class DTCWT(Transform):
 
 @pointwise
 def _size(real: Tensor, imaginary: Tensor) -> Tensor:
-    return root((real.square() + imaginary.square()) / 2)
+    return safe_sqrt((real.square() + imaginary.square()) / 2)
 
 
 @pointwise
 def _scaled(value: Tensor, part: Tensor, size: Tensor) -> Tensor:
-    return value * (part / nonzero(size))
+    return value * (part / safe_divisor(size))
 
 
 def _averaged(x: Tensor, dim: int, count: int) -> Tensor:

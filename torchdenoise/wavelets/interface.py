@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._compat import upgrade_unpickled
 from ..backend.tables import constant
 from ..core.level import Level
 from ..ops.axes import Sides, over_space, per_axis
@@ -29,11 +30,8 @@ class Transform(nn.Module):
     _sees_offset = True  # Whether a constant reaches the detail bands, and must be taken off first.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (gains := state["_buffers"].pop("gains", None)) is not None:  # As 0.1.0 pickled them.
-            state["gains"] = tuple(map(tuple, gains.flatten(1).tolist()))
-            state["_non_persistent_buffers_set"].discard("gains")
-            state["spatial_dims"] = 2
         super().__setstate__(state)
+        upgrade_unpickled(self)
 
     def _gains_for(self, like: Tensor) -> Tensor:
         """The gains as `(levels, bands, 1, 1)`."""

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.records import changed
+from ..backend.records import with_fields
 from ..backend.tables import table
 from ..core.level import Level
 from ..inputs.arguments import MOST_LEVELS, brief, choice, integer
 from ..inputs.images import as_float
-from ..ops.borders import corner
-from ..ops.convolution import levelled
+from ..ops.borders import crop_to
+from ..ops.convolution import without_offset
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Pyramid, Size
-from ..ops.guarded import root
+from ..ops.guarded import safe_sqrt
 from .depth import band_shares, mirrored_noise
 from .filters import band_filters, filters_of, noise_gains
 from .interface import Rebuild, Transform
@@ -84,13 +84,13 @@ class DWT(Transform):
 
     def _synthesised(self, low: Tensor, highs: Sequence[Tensor], banks: list[FilterBank]) -> Tensor:
         for bank, high in zip(banks[::-1], highs[::-1], strict=True):
-            low = corner(synthesise(low, high, self._inverse_bank(bank)), bank.size)
+            low = crop_to(synthesise(low, high, self._inverse_bank(bank)), bank.size)
         return low
 
     def _decompose(self, image: Level) -> tuple[list[Level], Rebuild]:
         x, size = image.values, tuple(image.values.shape[2:])
         banks = self._banks(size, in_plane=True)
-        low, highs = _analysed(x if self._sees_offset else levelled(x, image.dims), banks)
+        low, highs = _analysed(x if self._sees_offset else without_offset(x, image.dims), banks)
         sigmas = list(self._band_sigmas(image.sigma, banks))
         for index in range(len(banks) if image.dims == 3 else 0):
             if not self._fits(index, size[0]):
@@ -141,8 +141,8 @@ class DWT(Transform):
     def _inverse_bank(self, bank: FilterBank) -> FilterBank:
         if self.border == "periodization":
             even = tuple([2 * side for side in bank.band_size])
-            return changed(bank, taps=self.filters.synthesis, size=even)
-        return changed(bank, taps=self.filters.synthesis, border="zero")
+            return with_fields(bank, taps=self.filters.synthesis, size=even)
+        return with_fields(bank, taps=self.filters.synthesis, border="zero")
 
     def _parents(self, highs: list[Tensor], banks: list[FilterBank], index: int) -> Tensor:
         if index + 1 == len(highs):
@@ -168,7 +168,7 @@ class DWT(Transform):
         variance, sigmas = (sigma * sigma).expand(*sigma.shape[:2], *banks[0].size), []
         for index, bank in enumerate(banks):
             variance, bands = analyse(variance, _averaging(bank))
-            sigmas.append(root(bands) * gains[index])
+            sigmas.append(safe_sqrt(bands) * gains[index])
         return sigmas
 
     def _band_shares(self, spectrum: Tensor, index: int, size: Size) -> Tensor:
@@ -192,7 +192,7 @@ def _averaging(bank: FilterBank) -> FilterBank:
         tuple([tap * tap / sum([t * t for t in taps]) for tap in taps]) for taps in bank.taps
     ]
     border = "symmetric" if bank.border == "zero" else bank.border
-    return changed(bank, taps=tuple(squares), border=border)
+    return with_fields(bank, taps=tuple(squares), border=border)
 
 
 def _nearest(first: int, count: int, stride: int, size: int) -> np.ndarray:

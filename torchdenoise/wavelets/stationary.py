@@ -1,7 +1,7 @@
 """The undecimated (stationary) wavelet transform."""
 
-from ..backend.records import changed
-from ..inputs.manual import with_shared_arguments
+from ..backend.records import with_fields
+from ..inputs.docstrings import with_shared_arguments
 from ..ops.geometry import FilterBank, Size
 from .separable import DWT
 
@@ -38,4 +38,6 @@ class SWT(DWT):
     def _inverse_bank(self, bank: FilterBank) -> FilterBank:
         # Halved along each axis: the even and the odd shift each rebuild the whole.
         taps = tuple([tuple([tap / 2 for tap in taps]) for taps in self.filters.synthesis])
-        return changed(bank, taps=taps, border="periodic" if bank.border == "periodic" else "zero")
+        return with_fields(
+            bank, taps=taps, border="periodic" if bank.border == "periodic" else "zero"
+        )

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ...backend.seam import needs_grad, on_cpu, primitive
+from ...backend.dispatch import needs_grad, on_cpu, primitive
 from ...ops.axes import over_space
-from ...ops.borders import surround
+from ...ops.borders import pad_around
 from ...ops.convolution import convolve
 
 _NARROWEST = 16  # The kernels take this many columns at a time.
@@ -63,7 +63,7 @@ def shrink_bands(
     )
     back = at_each_place(synthesis / size**dims)
     shrunk = convolve(removed.flatten(1, 2), back, stride=2, padding=size - 1, transposed=True)
-    return shrunk + convolve(surround(noise, size - 1, dims), linear_part(analysis, synthesis, k))
+    return shrunk + convolve(pad_around(noise, size - 1, dims), linear_part(analysis, synthesis, k))
 
 
 def linear_part(analysis: Tensor, synthesis: Tensor, k: Tensor) -> Tensor:
@@ -93,5 +93,5 @@ def _energy(bands: Tensor) -> Tensor:
 def _bands(x: Tensor, weights: Tensor) -> Tensor:
     """`(N, 4, B, h, w)`."""
     dims = weights.ndim - 2
-    padded = surround(x, weights.shape[-1] - 2, dims)
+    padded = pad_around(x, weights.shape[-1] - 2, dims)
     return convolve(padded, weights, stride=2).unflatten(1, (2**dims, -1))

@@ -7,37 +7,41 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...ops.blocks import block_mean, enlarged, repeated
-from ...ops.borders import corner, extend, fill_grid, surround
+from ...ops.blocks import block_mean, upsample_linear, upsample_nearest
+from ...ops.borders import crop_to, extend, pad_around, pad_to_multiple
 from ...ops.geometry import Size
-from ...ops.guarded import nonzero
+from ...ops.guarded import safe_divisor
 from ...ops.windows import window_mean
-from .stage import Scene, Stage
+from .stage import Stage, StageInput
 
 
 class Cascade(nn.Module):
-    """Estimates the noise in `(N, 1, H, W)` planes. `counts`: stages a scale, finest first."""
+    """Estimates the noise in `(N, 1, H, W)` planes.
+
+    `counts` has the number of stages at each scale, finest first. The first `guided` stages of each
+    scale also take a guide image.
+    """
 
     step: Size = (2, 2)  # The samples of a scale that make one of the next.
 
-    def __init__(self, size: int, width: int, counts: Sequence[int], guided: bool) -> None:
+    def __init__(self, size: int, width: int, counts: Sequence[int], guided: int) -> None:
         super().__init__()
         self.radius, self.width, self.grid = size // 2, width, 2 ** len(counts)
         # A stage sees through analysis, its dilated window over blocks, and synthesis.
         spans = [sum(size + 2 * (1 + i % 2) for i in range(count)) + 2 for count in counts]
         self.reach = sum(span << scale for scale, span in enumerate(spans))
         self.scales = nn.ModuleList(
-            nn.ModuleList(self._stage(size, i, guided) for i in range(count)) for count in counts
+            nn.ModuleList(
+                Stage(size, width, 1 + i % 2, i < guided, len(self.step)) for i in range(n)
+            )
+            for n in counts
         )
-
-    def _stage(self, size: int, index: int, guided: bool) -> Stage:
-        return Stage(size, self.width, 1 + index % 2, guided, len(self.step))
 
     def forward(
         self, noisy: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None = None
     ) -> Tensor:
         noise, _ = self._refined(noisy, variance, spectrum, guide, None)
-        return corner(noise, tuple(noisy.shape[2:]))
+        return crop_to(noise, tuple(noisy.shape[2:]))
 
     def _refined(
         self,
@@ -63,11 +67,11 @@ class Cascade(nn.Module):
             else:
                 noise, state = self._finer(noise, state, blocks, *starts[scale : scale + 2])
             if not uniform:
-                variance = block_mean(surround(variance, self.radius, dims), (2,) * dims)
-            precision = math.prod(self.step) ** scale / nonzero(variance)
+                variance = block_mean(pad_around(variance, self.radius, dims), (2,) * dims)
+            precision = math.prod(self.step) ** scale / safe_divisor(variance)
             for stage in self.scales[scale].children():
                 noise, state = stage(
-                    Scene(y, precision, spectra[scale], guides[scale]), noise, state
+                    StageInput(y, precision, spectra[scale], guides[scale]), noise, state
                 )
         return noise, state
 
@@ -78,18 +82,18 @@ class Cascade(nn.Module):
         self, noise: Tensor, state: Tensor, blocks: list[int], start: Any, coarse_start: Any
     ) -> tuple[Tensor, Tensor]:
         if start is None:
-            noise = enlarged(noise, self.step)
+            noise = upsample_linear(noise, self.step)
         else:
-            noise = start + enlarged(noise - coarse_start, self.step)
+            noise = start + upsample_linear(noise - coarse_start, self.step)
         for dim in range(-1, -1 - len(blocks), -1):
             first = (self.radius + 1) // 2 * (self.step[dim] - 1)
-            state = repeated(state, dim, self.step[dim], first, blocks[dim])
+            state = upsample_nearest(state, dim, self.step[dim], first, blocks[dim])
         return noise, state
 
     def _pyramid(self, x: Tensor | None) -> list[Any]:
         if x is None:
             return [None] * len(self.scales)
-        levels = [fill_grid(x, [2 * side ** (len(self.scales) - 1) for side in self.step])]
+        levels = [pad_to_multiple(x, [2 * side ** (len(self.scales) - 1) for side in self.step])]
         while len(levels) < len(self.scales):
             levels.append(block_mean(levels[-1], self.step))
         return levels
@@ -107,19 +111,16 @@ class VolumeCascade(Cascade):
     step = (2, 1, 1)
 
     def __init__(self) -> None:
-        super().__init__(3, 40, (4, 1), guided=True)
+        super().__init__(3, 40, (4, 1), guided=1)
         self.trust = nn.Parameter(torch.zeros(1, self.width + 1))
         self.checks = nn.Parameter(torch.zeros(1, 2))
-
-    def _stage(self, size: int, index: int, guided: bool) -> Stage:
-        return super()._stage(size, index, index == 0)
 
     def _spectra(self, spectrum: Tensor) -> list[Tensor]:
         """From `(N, D or 1, SCALES, 3 or 1)`, the mean over each slice of blocks."""
         if spectrum.shape[1] == 1:
             return super()._spectra(spectrum)
         margins, spectra = ((self.radius, self.radius), (0, 0), (0, 0)), []
-        spectrum = fill_grid(spectrum[:, None], (self.grid, 1, 1))
+        spectrum = pad_to_multiple(spectrum[:, None], (self.grid, 1, 1))
         for _ in self.scales:
             spectra.append(block_mean(extend(spectrum, margins), self.step)[:, 0])
             spectrum = block_mean(spectrum, self.step)
@@ -134,9 +135,9 @@ class VolumeCascade(Cascade):
         trust = (by_state[:, :-1] @ state.flatten(2) + by_state[0, -1]).unflatten(
             2, state.shape[2:]
         )
-        trust = corner(enlarged(trust, (2, 2, 2))[..., 1:, 1:, 1:], size)
-        change = corner(noise, size) - start
-        energy, fit = (window_mean(change * v / nonzero(variance), 7) for v in (change, start))
+        trust = crop_to(upsample_linear(trust, (2, 2, 2))[..., 1:, 1:, 1:], size)
+        change = crop_to(noise, size) - start
+        energy, fit = (window_mean(change * v / safe_divisor(variance), 7) for v in (change, start))
         signs = (energy + 0.01).log() + 3, fit * (energy + 0.01).rsqrt()
         for sign, weight in zip(signs, by_change, strict=True):
             trust = trust.addcmul(sign, weight)
@@ -144,8 +145,8 @@ class VolumeCascade(Cascade):
 
 
 def luminance_cascade() -> Cascade:
-    return Cascade(5, 32, (4, 1, 1), guided=False)
+    return Cascade(5, 32, (4, 1, 1), guided=0)
 
 
 def chroma_cascade() -> Cascade:
-    return Cascade(3, 22, (2, 2, 1, 1), guided=True)
+    return Cascade(3, 22, (2, 2, 1, 1), guided=2)

@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from ...backend.compiling import helper, planes, summing_kernel
-from ...backend.seam import Gradients
+from ...backend.dispatch import Gradients
 from ...backend.threads import launch
-from ...ops.borders import fold, surround
+from ...ops.borders import fold, pad_around
 from ...ops.windows import window_mean
 from .patches_kernel import (
     add_to_filters,
@@ -60,7 +60,7 @@ def shrink_bands_gradients(
         images,
         analysis,
         analysis.requires_grad or synthesis.requires_grad,
-        volumes(surround(grad / size**dims, size - 1, dims, "zero"), dims),
+        volumes(pad_around(grad / size**dims, size - 1, dims, "zero"), dims),
         as_matrix(synthesis),
         (planes(a, 0), planes(k, 0)),
         tuple(volumes(x, dims, 1) for x in (ratio, weight, maps[-1])),

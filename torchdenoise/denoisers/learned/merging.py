@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ...backend.seam import pointwise
-from ...ops.borders import corner, fill_grid
-from ...ops.guarded import nonzero
+from ...backend.dispatch import pointwise
+from ...ops.borders import crop_to, pad_to_multiple
+from ...ops.guarded import safe_divisor
 from ...ops.warping import warp
 from ...ops.windows import window_mean
 from .motion import GRID, flows_between
@@ -16,7 +16,9 @@ _WINDOW, _WIDE_WINDOW = 15, 51
 _TOLERANCE, _STRICTNESS = 1.1, 3.0  # Of a mismatch, in units of what noise alone would give.
 
 
-def merged(x: Tensor, variance: Tensor, spectrum: Tensor, colour: bool) -> tuple[Tensor, Tensor]:
+def merge_slices(
+    x: Tensor, variance: Tensor, spectrum: Tensor, colour: bool
+) -> tuple[Tensor, Tensor]:
     """The mean around each slice of `(N, C, D, H, W)` volumes, and the variance of its noise.
 
     `spectrum` is `(N, C, D or 1, scales, 3 or 1)`. In `colour`, chroma moves with luminance.
@@ -27,18 +29,21 @@ def merged(x: Tensor, variance: Tensor, spectrum: Tensor, colour: bool) -> tuple
         """`(D, images, channels that move together, H, W)`."""
         values = values if colour else values.flatten(0, 1)[:, None]
         values = values.movedim(2, 0).expand(size[0], -1, -1, -1, -1)
-        return values if max(values.shape[-2:]) == 1 else fill_grid(values, (GRID, GRID))
+        return values if max(values.shape[-2:]) == 1 else pad_to_multiple(values, (GRID, GRID))
 
     def as_volumes(values: Tensor) -> Tensor:
-        return corner(values.movedim(0, 2), size).reshape(shape)
+        return crop_to(values.movedim(0, 2), size).reshape(shape)
 
     variance = variance.expand_as(x) if max(variance.shape[-2:]) > 1 else variance
-    x, variance = fill_grid(as_slices(x), (GRID, GRID)), as_slices(variance)
+    x, variance = pad_to_multiple(as_slices(x), (GRID, GRID)), as_slices(variance)
     coarse = variance * as_slices(spectrum[..., 1:3, :].mean((-2, -1), keepdim=True))
     change, total, left = torch.zeros_like(x), torch.ones_like(x), variance
     for apart, flows in enumerate(flows_between(x[:, :, :1], coarse[:, :, :1], HALO[0]), 1):
         early, late = slice(None, -apart), slice(apart, None)
-        pair, expected = nonzero(variance[early] + variance[late]), coarse[early] + coarse[late]
+        pair, expected = (
+            safe_divisor(variance[early] + variance[late]),
+            coarse[early] + coarse[late],
+        )
         fresh = _independence(window_mean((x[early] - x[late]).square(), _WINDOW), pair)
         for own, other, flow in zip((early, late), (late, early), flows, strict=True):
             difference = warp(x[other], flow) - x[own]
@@ -53,7 +58,7 @@ def merged(x: Tensor, variance: Tensor, spectrum: Tensor, colour: bool) -> tuple
 
 def relatedness(variance: Tensor, left: Tensor) -> Tensor:
     """From 0 to 1, by whether merging took any noise at all from the wider neighbourhood."""
-    return (window_mean(1 - left / nonzero(variance), _WIDE_WINDOW) / 0.03).clamp(0.0, 1.0)
+    return (window_mean(1 - left / safe_divisor(variance), _WIDE_WINDOW) / 0.03).clamp(0.0, 1.0)
 
 
 def _agreement(difference: Tensor, variance: Tensor) -> Tensor:
@@ -66,7 +71,7 @@ def _agreement(difference: Tensor, variance: Tensor) -> Tensor:
 @pointwise
 def _likeness(energy: Tensor, expected: Tensor) -> Tensor:
     excess = (energy - _TOLERANCE * expected).relu()
-    return (expected / nonzero(expected + _STRICTNESS * excess)).square()
+    return (expected / safe_divisor(expected + _STRICTNESS * excess)).square()
 
 
 @pointwise
@@ -78,7 +83,7 @@ def _beyond_chance(agreement: Tensor, nearby: Tensor) -> Tensor:
 @pointwise
 def _without_flicker(difference: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     """Less its local mean, where that is well beyond the noise."""
-    share = mean.square() / nonzero(mean.square() + 8 / _WINDOW**2 * variance)
+    share = mean.square() / safe_divisor(mean.square() + 8 / _WINDOW**2 * variance)
     return difference - mean * share.square()
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...backend.seam import pointwise
-from ...ops.blocks import block_mean, enlarged
-from ...ops.borders import surround
-from ...ops.guarded import nonzero
+from ...backend.dispatch import pointwise
+from ...ops.blocks import block_mean, upsample_linear
+from ...ops.borders import pad_around
+from ...ops.guarded import safe_divisor
 from ...ops.warping import warp
 from ...ops.windows import window_mean
 
@@ -47,13 +47,13 @@ def _half_size_flow(first: Tensor, second: Tensor, variance: Tensor) -> Tensor:
 
 
 def _twice(flow: Tensor) -> Tensor:
-    planes = enlarged(flow.flatten(0, -4), (2, 2))
+    planes = upsample_linear(flow.flatten(0, -4), (2, 2))
     return 2 * planes.reshape(*flow.shape[:-2], *planes.shape[-2:])
 
 
 def _change(a: Tensor, b: Tensor, so_far: Tensor, noise: Tensor, window: int) -> Tensor:
     """The displacement that fits best around each pixel, of which `b` has had that `so_far`."""
-    both = surround(a + b, 1) / 4
+    both = pad_around(a + b, 1) / 4
     down = both[..., 2:, 1:-1] - both[..., :-2, 1:-1]
     across = both[..., 1:-1, 2:] - both[..., 1:-1, :-2]
     misfit = (a - b).addcmul(down, so_far[:, :1]).addcmul(across, so_far[:, 1:])
@@ -69,15 +69,15 @@ def _solved(window: int, noise: Tensor, *moments: Tensor) -> tuple[Tensor, Tenso
     # The misfit's share bounds the step where the slices have nothing in common.
     trace = yy + xx
     ridge = _RIDGE * (noise + 0.1 * misfits) + 1e-3 * trace
-    unit = nonzero(trace + ridge)
+    unit = safe_divisor(trace + ridge)
     yy, xx, xy, x_misfit, y_misfit = [v / unit for v in (yy, xx, xy, x_misfit, y_misfit)]
     yy, xx = yy + ridge / unit, xx + ridge / unit
-    determinant = nonzero(yy * xx - xy * xy)
+    determinant = safe_divisor(yy * xx - xy * xy)
     dy, dx = (
         (xx * y_misfit - xy * x_misfit) / determinant,
         (yy * x_misfit - xy * y_misfit) / determinant,
     )
     explained = (dy * y_misfit + dx * x_misfit).square()
     needed = (_LEAST_EVIDENCE / window**2 * noise / unit).square()
-    share = explained / nonzero(explained + needed)
+    share = explained / safe_divisor(explained + needed)
     return dy * share, dx * share

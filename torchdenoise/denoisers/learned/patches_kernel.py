@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...backend.compiling import helper, kernel, planes, summing_kernel
 from ...backend.products import matrix_rows
-from ...ops.borders import surround
+from ...ops.borders import pad_around
 
 _GROUP = 6  # The bands whose products with a row of pixels are summed at once.
 
@@ -20,7 +20,7 @@ def volumes(x: Tensor, dims: int, kept: int = 0) -> np.ndarray:
 
 def mirrored(x: Tensor, filters: Tensor) -> np.ndarray:
     dims = filters.ndim - 1
-    return volumes(surround(x, filters.shape[-1] - 1, dims), dims)
+    return volumes(pad_around(x, filters.shape[-1] - 1, dims), dims)
 
 
 def as_matrix(filters: Tensor) -> np.ndarray:

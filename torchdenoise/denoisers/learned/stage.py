@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ...backend.seam import primitive, recomputed
+from ...backend.dispatch import primitive, recomputed
 from ...noise.profile import SCALES
 from ...ops.axes import over_space, spatial_axes
 from ...ops.blocks import block_mean
@@ -14,7 +14,7 @@ from ...ops.convolution import convolve
 from .bands import band_energies, shrink_bands
 
 
-class Scene(NamedTuple):
+class StageInput(NamedTuple):
     """What the stages of one scale share. Maps have an entry for each block of coefficients.
 
     Attributes:
@@ -59,7 +59,7 @@ class Stage(nn.Module):
     def guided(self) -> bool:
         return self.constants.shape[1] > 4
 
-    def forward(self, scene: Scene, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, scene: StageInput, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         weights = [getattr(self, name).to(noise) for name in Weights._fields]
         guide = scene.guide if self.guided else None
         return refine(self.dilation, noise, state, *scene[:-1], guide, *weights)
@@ -81,7 +81,10 @@ class Weights(NamedTuple):
 @recomputed
 @primitive()
 def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    scene, own = Scene(*rest[: len(Scene._fields)]), Weights(*rest[len(Scene._fields) :])
+    scene, own = (
+        StageInput(*rest[: len(StageInput._fields)]),
+        Weights(*rest[len(StageInput._fields) :]),
+    )
     dims, axes = noise.ndim - 2, spatial_axes(noise)
     analysis, synthesis = (f - f.mean(axes, keepdim=True) for f in (own.analysis, own.synthesis))
     a, k, log_w = own.constants[:, :3].unbind(1)

@@ -19,7 +19,7 @@ from ...backend.lanes import LANES
 from ...backend.threads import launch
 from ...noise.profile import SCALES
 from ...ops.borders_kernel import sources
-from .stage import Scene, Weights, band_variances
+from .stage import StageInput, Weights, band_variances
 from .sweep_kernel import EXTRA, Bounds, Matrices, Offsets, Scratch, gather, sweep
 
 Box = tuple[tuple[int, int], ...]
@@ -29,7 +29,10 @@ _LARGEST = {2: (1, 128, 432), 3: (64, 64, 96)}  # Blocks that a job reads, by th
 
 
 def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    scene, own = Scene(*rest[: len(Scene._fields)]), Weights(*rest[len(Scene._fields) :])
+    scene, own = (
+        StageInput(*rest[: len(StageInput._fields)]),
+        Weights(*rest[len(StageInput._fields) :]),
+    )
     dims, guided = noise.ndim - 2, scene.guide is not None
     taps = (1, *own.analysis.shape[1:])[-3:]
     radii, steps = [side // 2 for side in taps], tuple([dilation * (side > 1) for side in taps])

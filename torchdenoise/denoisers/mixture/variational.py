@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...backend.seam import pointwise, primitive
+from ...backend.dispatch import pointwise, primitive
 from ...ops.statistics import running_sum
 from .model import STRENGTH, Fit, feature_count
 

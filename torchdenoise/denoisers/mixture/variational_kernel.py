@@ -5,8 +5,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ...backend.dispatch import Gradients
 from ...backend.fusing import evaluate, gradients
-from ...backend.seam import Gradients
 
 
 def expected_moments(quadratics: Tensor, values: Tensor) -> Tensor:

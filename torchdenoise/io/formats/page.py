@@ -32,6 +32,7 @@ class Page:
         source, own: The format it came from, and what only that format can write back.
         private: What of `own` a user would miss, by name.
         notes: Warnings for the user.
+        report: What was found in the pixels, if the user asked for that.
     """
 
     pixels: np.ndarray
@@ -52,6 +53,7 @@ class Page:
     own: dict[str, Any] = field(default_factory=dict)
     private: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    report: str = ""
 
     def __post_init__(self) -> None:
         pixels = np.atleast_3d(self.pixels)

@@ -1,0 +1,69 @@
+"""The contract that every module keeps."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..backend.dispatch import full_precision
+from ..core.settings import Configurable, overridable
+from ..inputs.arguments import Numbers, checked_dims
+from ..inputs.images import as_batch, from_batch, per_image, working_dtype
+from ..noise.profile import NoiseProfile
+
+
+class ImageModule(Configurable):
+    """A module that maps images to images of the same shape, dtype and device."""
+
+    _spatial_ndim = 2
+
+    def __init__(self, spatial_dims: int = 2) -> None:
+        super().__init__()
+        self._spatial_ndim = checked_dims(spatial_dims)
+
+    @overridable
+    def spatial_dims(self) -> int:
+        """The constructor's argument. A subclass may use this name for a value of its own."""
+        return self._spatial_ndim
+
+    def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
+        """Process `(H, W)` or `(..., C, H, W)` images whose noise has standard deviation `sigma`.
+
+        Args:
+            x: Of any real dtype, which the result keeps. With `spatial_dims=3` the images are
+                `(D, H, W)` or `(..., C, D, H, W)`.
+            sigma: In the units of `x`: a number, one value per image, a tensor that broadcasts to
+                `x`, or a `NoiseProfile`. Without it, the constructor's is used, or else an
+                estimate per image and channel.
+        """
+        batch = as_batch(x, "x", self._spatial_ndim)
+        noise = self._noise_for(x, sigma)
+        if batch.numel() == 0:
+            return x.clone()
+        with full_precision(batch.device.type):
+            return from_batch(self._process(batch, noise), x)
+
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        """The result for an `(N, C, H, W)` batch of any dtype, and what `_noise_for` made of σ."""
+        raise NotImplementedError
+
+    def _noise_for(self, x: Tensor, sigma: Any) -> Tensor | NoiseProfile | None:
+        """The σ of the call or the constructor, with the batch's axes; or a profile; or None."""
+        like = torch.empty((), dtype=working_dtype(x), device=x.device)
+        if not isinstance(sigma, NoiseProfile):
+            sigma = self._default_sigma(like) if sigma is None else sigma
+            return None if sigma is None else per_image(sigma, x, "sigma", self._spatial_ndim)
+        return sigma.checked_for(as_batch(x, "x", self._spatial_ndim).shape, like)
+
+    def _default_sigma(self, like: Tensor) -> Tensor | None:
+        return self.setting("sigma", like) if "sigma" in self.settings else None
+
+    def _as_estimate(self, sigma: Tensor) -> Tensor:
+        """A σ worked out by us or a wrapper, times the gain that this module has learned."""
+        return sigma * self.setting("sigma_gain", sigma) if "sigma_gain" in self.settings else sigma
+
+
+def spatial_dims_of(module: object) -> int:
+    """That of the first of our modules in any module; otherwise 2."""
+    parts = module.modules() if isinstance(module, nn.Module) else []
+    return next((part._spatial_ndim for part in parts if isinstance(part, ImageModule)), 2)

@@ -1,0 +1,63 @@
+"""Between a file's pages and tensors."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..functional.prepared import PreparedImage
+from ..inputs.alpha import limited_by_alpha
+from ..io.formats import Page, read_pages
+from ..io.formats.page import holds_nodata
+from ..ops.detail import diagonal_detail
+from ..ops.statistics import median
+
+
+def with_options(dtype: str | None, nodata: float | None, page: Page) -> Page:
+    """The page, after `--dtype` and `--nodata`."""
+    if dtype is not None:
+        page.convert(dtype)
+    page.nodata = page.nodata if nodata is None else nodata
+    return page
+
+
+def prepared_page(page: Page) -> PreparedImage:
+    return PreparedImage(torch.from_numpy(page.colours).movedim(-1, 0), 2, nodata=page.nodata)
+
+
+def as_tensor(page: Page) -> Tensor:
+    """The `(C, H, W)` channels, with any missing pixels filled in."""
+    prepared = prepared_page(page)
+    return prepared.pixels.to(prepared.original.dtype)
+
+
+def tensors_in(path: Path, limit: int) -> list[Tensor]:
+    try:
+        return [as_tensor(page) for page in read_pages(path, limit)]
+    except Exception as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def store(page: Page, colours: np.ndarray) -> None:
+    """Put a result in place of the page's `colours`, or of its `slices` if it has four axes."""
+    target = page.slices if colours.ndim == 4 else page.colours
+    colours = colours if page.top is None else np.minimum(colours, page.top)
+    valid = page.nodata is None or ~holds_nodata(target, page.nodata)
+    if page.premultiplied is not None:
+        alpha = page.pixels[..., page.premultiplied, None]
+        hdr = (target.dtype if page.converted_from is None else page.converted_from).kind == "f"
+        if not hdr and ((target > alpha) & valid).any():
+            page.notes.append("its premultiplied colour exceeds its alpha, and is clipped to that")
+        colours = limited_by_alpha(colours, target, alpha, hdr)
+    # A pixel that was valid must not come to look missing.
+    np.copyto(target, colours, where=page.nodata is None or valid & (colours != page.nodata))
+
+
+def has_noisy_extra(page: Page) -> bool:
+    """Whether a channel that is left alone looks like a measurement, and not like a mask."""
+    top, left = (max(0, side // 2 - 256) for side in page.pixels.shape[:2])
+    x = torch.from_numpy(page.pixels[top : top + 512, left : left + 512].astype("f8"))
+    detail = median(diagonal_detail(x.movedim(-1, 0)).abs().flatten(1))
+    least = 0.1 * detail[: -page.extra].min() + 0.5 * (page.pixels.dtype.kind != "f")
+    return bool(detail[-page.extra :].max() > least)

@@ -1,0 +1,155 @@
+"""The base of the deblurrers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._compat import count_as_denoiser, hook
+from ...backend.dispatch import full_precision
+from ...backend.records import with_fields
+from ...base.measurements import Measurements
+from ...base.method import Method
+from ...core.settings import Learnable
+from ...inputs.arguments import Numbers, choice
+from ...inputs.docstrings import with_shared_arguments
+from ...inputs.images import from_batch, not_finite, with_pixels
+from ...noise.estimator import HasEstimator, NoiseEstimator
+from ...noise.profile import NoiseProfile, pixel_sigma
+from ...ops.axes import Sides
+from ...ops.borders import crop_to
+from ...ops.channels import subtract_residual
+from ...ops.color import BASIS, opponent_sigma
+from ...preprocess.channels import choose_color
+from ...preprocess.missing import select
+from ...preprocess.saturation import Saturation, measure_saturation
+from ...tiling.tiles import Tile
+from ...tunable import Tunable
+from .analysis import measure_profile, with_noise, with_periodogram
+from .fourier import checked_psf, psf_for, trimmed
+from .observation import Observation, observe
+from .problem import Problem, problem_for
+from .richardson_lucy_iteration import with_sharp_glare
+
+
+@count_as_denoiser
+@with_shared_arguments
+class Deblurrer(HasEstimator, Method):
+    """The base of the deblurrers. It deals with noise, colour, and all that was not observed.
+
+    A subclass writes `deconvolve`. Without `sigma`, the noise's profile is measured as by
+    `AutoDenoiser`, and with the help of the PSF. NaN and infinities come back as they were, and do
+    not affect their neighbours.
+
+    Args:
+        sigma: The noise's standard deviation, in the image's units and in any form that a
+            `Denoiser` takes. None has the noise's profile measured.
+
+    Examples:
+        >>> import torch, torchdenoise as td
+        >>> class Bold(td.Deblurrer):
+        ...     def deconvolve(self, problem):
+        ...         spectrum = torch.fft.rfft2(problem.y) * problem.wiener_filter(0.5)
+        ...         return torch.fft.irfft2(spectrum, problem.y.shape[-2:])
+        >>> sharp = Bold(td.psf.disk(2))(torch.rand(3, 40, 40))
+    """
+
+    psf: Tensor
+    _group = 2**18
+    _mixes_channels = True
+
+    def __init__(
+        self,
+        psf: Numbers,
+        border: str = "unknown",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+        *settings: Tunable,
+        spatial_dims: int = 2,
+    ) -> None:
+        super().__init__(spatial_dims)
+        self.color = color
+        self._register_with_sigma(sigma, learnable, *settings)
+        self.border, self.estimator = border, NoiseEstimator()
+        psf = checked_psf(psf, spatial_dims)
+        if isinstance(psf, nn.Parameter):
+            self.register_parameter("psf", psf)
+        else:
+            self.register_buffer("psf", psf)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "border":
+            return choice(name, value, ("unknown", "periodic"))
+        if name == "psf":
+            psf = checked_psf(value, self._spatial_ndim)
+            return psf if isinstance(value, Tensor) else psf.to(self.psf)
+        return super()._checked(name, value)
+
+    def deconvolve(self, problem: Problem) -> Tensor:
+        """The sharp channels, of the shape of `problem.y`."""
+        raise NotImplementedError(f"{type(self).__name__} must define deconvolve(problem)")
+
+    @property
+    def halo(self) -> Sides | None:
+        """Every pixel has a say in every other, but from further than this next to none."""
+        if "halo" in vars(self) or self.border == "periodic":
+            return vars(self).get("halo")
+        sides = trimmed(self.psf, self._spatial_ndim).shape[-self._spatial_ndim :]
+        return 32 + 2 * max(sides) if len(sides) == 2 else tuple([8 + side for side in sides])
+
+    @halo.setter
+    def halo(self, value: Sides | None) -> None:
+        vars(self)["halo"] = value
+
+    @torch.no_grad()
+    def noise_profile(self, x: Tensor) -> NoiseProfile:
+        """The noise measured in `x` with the help of the PSF, which can be passed as `sigma`."""
+        batch = with_pixels(x, self._spatial_ndim)
+        with full_precision(batch.device.type):
+            known = self._observe(batch, self._given(batch, None))
+            return measure_profile(batch, with_periodogram(batch, known), self.estimator)
+
+    def _given(self, x: Tensor, sigma: Any) -> Measurements:
+        psf = psf_for(self.psf, x)
+        # Channels that are blurred differently cannot be mixed.
+        may_mix = self._mixes_channels and self.color == "auto" and psf.shape[1] == 1
+        color = choose_color("auto", x.shape[1], sigma) if may_mix else "independent"
+        return Measurements(sigma, color, psf=psf, periodic=self.border == "periodic")
+
+    def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
+        return self._measure_noise(x, self._observe(x, given))
+
+    def _observe(self, x: Tensor, given: Measurements) -> Measurements:
+        known = with_fields(given, saturation=self._saturation(x))
+        is_tiled = len(self._plan(x, given)) > 1
+        return known if is_tiled else with_fields(known, observation=observe(x, known))
+
+    def _saturation(self, x: Tensor) -> Saturation:
+        return measure_saturation(x)
+
+    def _measure_noise(self, x: Tensor, known: Measurements) -> Measurements:
+        known, noise = with_periodogram(x, known), known.noise
+        if isinstance(noise, Tensor):
+            return with_noise(known, opponent_sigma(noise) if known.opponent else noise)
+        profile = measure_profile(x, known, self.estimator) if noise is None else noise
+        if profile.opponent and not known.opponent:  # Only its map applies to the channels.
+            sigma = pixel_sigma(profile, observe(x, known).pixels)
+            return with_noise(known, self._as_estimate(sigma))
+        return with_noise(known, with_fields(profile, scales=self._as_estimate(profile.scales)))
+
+    def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
+        observed, part, limit = (
+            observe(x, measurements, tile.of),
+            tile.of(x),
+            measurements.saturation.limit,
+        )
+        result = self._deblur(observed, measurements, tile)
+        result = with_sharp_glare(result, observed, measurements.psf, self.border)
+        result = result if limit is None else result.minimum(limit)
+        return select(not_finite(part), part, from_batch(result, part))
+
+    def _deblur(self, observed: Observation, measurements: Measurements, tile: Tile) -> Tensor:
+        problem, blurred = problem_for(observed, measurements, tile)
+        residual = blurred - crop_to(hook(self, "deconvolve")(problem), problem.size)
+        return subtract_residual(observed.pixels, residual, BASIS if problem.opponent else None)

@@ -1,0 +1,48 @@
+"""What the deblurrers that are a single filter share."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ...core.settings import Learnable
+from ...inputs.arguments import Numbers
+from ...tunable import Tunable
+from .deblurrer import Deblurrer
+from .fourier import filtered, regularised_inverse
+from .problem import Problem
+
+
+class LinearDeblurrer(Deblurrer):
+    """Filters by H*/(|H|² + weight·penalty), with the weight given or chosen for each image."""
+
+    regularization: Any
+
+    def __init__(
+        self,
+        psf: Numbers,
+        regularization: Numbers | None = None,
+        *,
+        border: str = "unknown",
+        sigma: Numbers | None = None,
+        color: str = "auto",
+        learnable: Learnable = False,
+        spatial_dims: int = 2,
+    ) -> None:
+        if regularization is None:
+            self.regularization = None
+            setting = Tunable("regularization_gain", 1.0, ())
+        else:
+            setting = Tunable("regularization", regularization, (), zero=True)
+        super().__init__(psf, border, sigma, color, learnable, setting, spatial_dims=spatial_dims)
+
+    def _penalty(self, problem: Problem, chosen: bool) -> Tensor:
+        """The penalty at each frequency: for a weight of 1, or, if `chosen`, for the best one."""
+        raise NotImplementedError
+
+    def deconvolve(self, problem: Problem) -> Tensor:
+        chosen = "regularization" not in self.settings
+        weight = self.setting("regularization_gain" if chosen else "regularization", problem.y)
+        penalty = weight * self._penalty(problem, chosen)
+        if not chosen:
+            return filtered(problem.y, regularised_inverse(problem.blur, penalty))
+        return problem.deconvolved(problem.y, penalty)

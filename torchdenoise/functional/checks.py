@@ -1,0 +1,55 @@
+"""Checks for mistakes that only an image's values reveal. A module's `forward` reads none."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..inputs.images import as_batch, per_image, working_dtype
+from ..noise.profile import NoiseProfile
+from ..ops.borders import last_axes
+
+_SAMPLES = 2**16  # Values of a plane that are looked at.
+_FEW_LEVELS = 4
+
+
+def sample(x: Tensor, dims: int = 2) -> Tensor:
+    """Evenly spread pixels of each plane, as float64 `(planes, count)` on the CPU."""
+    step = max(1, round((math.prod(x.shape[-dims:]) / _SAMPLES) ** (1 / dims))) | 1
+    values = as_batch(x.detach(), "x", dims)[last_axes([slice(None, None, step)] * dims)]
+    return values.cpu().double().flatten(2).flatten(0, 1)
+
+
+def sigma_warnings(x: Tensor, sigma: Any, dims: int = 2) -> list[str]:
+    """A warning if σ is on another scale than the image, as 25 is for an image from 0 to 1."""
+    if sigma is None or isinstance(sigma, NoiseProfile) or not x.numel():
+        return []
+    level = float(per_image(sigma, x, "sigma", dims).detach().amax())
+    values = sample(x, dims)
+    if level <= float(values.max() - values.min()):
+        return []
+    low, high = map(float, x.detach().to(working_dtype(x)).aminmax())
+    hint = f"; for {level:g} of 255, give {level / 255:.3g}" if high <= 2 else ""
+    return [
+        f"sigma is {level:g}, but the image only runs from {low:.4g} to {high:.4g}, so "
+        f"all detail will go. Give it in the image's units{hint}"
+    ] * (level > high - low > 0)
+
+
+def has_few_levels(x: Tensor, dims: int) -> bool:
+    """Whether most of some plane of integers lies within a few values, so that rounding matters."""
+    if x.is_floating_point() or not x.numel():
+        return False
+    values = sample(x, dims)
+    near = (values - values.median(1, keepdim=True).values).abs() <= _FEW_LEVELS
+    return bool(near.double().mean(1).max() >= 0.5)
+
+
+def rounding_loses_signal(x: Tensor, exact: Tensor, rounded: Tensor, dims: int) -> bool:
+    kept = sample(exact, dims)
+    error = (sample(rounded, dims) - kept).clamp(-0.5, 0.5)  # A larger error is from clamping.
+    # Rounding shifts faint light towards 0, or turns the shades of a faint picture into steps.
+    light = kept.mean(1) - sample(x, dims).amin(1)
+    shifted = error.mean(1).abs() > 0.05 * light + 0.01
+    stepped = error.var(1, correction=0) > 0.1 * kept.var(1, correction=0) + 0.005
+    return bool((shifted | stepped).any())

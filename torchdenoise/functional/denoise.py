@@ -1,0 +1,68 @@
+"""`denoise`: the best result for an image of any kind, with nothing to choose."""
+
+import warnings
+from typing import TypeVar
+
+from torch import nn
+
+from ..auto import AutoDenoiser
+from ..backend.dispatch import full_precision
+from ..inputs.arguments import Numbers
+from ..noise.profile import NoiseProfile
+from .containers import is_instance, without_labels
+from .prepared import prepare
+
+Image = TypeVar("Image")
+
+
+def denoise(
+    image: Image,
+    sigma: Numbers | NoiseProfile | None = None,
+    *,
+    strength: float = 1.0,
+    denoiser: nn.Module | None = None,
+    channel_axis: int | None = None,
+    color: str = "auto",
+    nodata: float | None = None,
+    spatial_dims: int = 2,
+) -> Image:
+    """Denoise a tensor, a NumPy, Dask or xarray array, or a PIL image, and return the same kind.
+
+    It takes the steps of `AutoDenoiser`, and `analyze` shows what it finds. A Dask array stays
+    lazy, and its noise is measured once for all of its chunks.
+
+    Args:
+        image: `(H, W)` or `(..., C, H, W)`, unless `channel_axis` says where the channels are. NaN,
+            infinities and masked values are returned unchanged, and do not affect the others.
+        sigma: The level of white noise, if known, in the image's units; or a `NoiseProfile`.
+        strength: A factor on the noise level: under 1 keeps more grain, and above 1 smooths more.
+        denoiser: The module that removes the measured noise; by default `LearnedShrinkage`.
+        channel_axis: The axis of the channels, such as -1.
+        color: What the channels are: `"rgb"`, `"independent"`, or one that is a Bayer `"mosaic"`.
+            `"auto"` detects this for each image.
+        nodata: A value that marks missing pixels. They are treated as NaN is.
+        spatial_dims: 3 for volumes and video, `(D, H, W)` or `(..., C, D, H, W)`.
+
+    Examples:
+        >>> import numpy as np, pywt.data, torchdenoise as td
+        >>> noisy = pywt.data.camera()[:128, :128] + np.random.normal(0, 10, (128, 128))
+        >>> result = td.denoise(noisy)
+        >>> faster = td.denoise(noisy, denoiser=td.MixedPriorBayes())
+    """
+    auto = AutoDenoiser(strength, denoiser=denoiser, color=color, spatial_dims=spatial_dims)
+    array, sigma, label = without_labels(image, sigma)
+    if is_instance(array, "dask.array", "Array"):
+        from .lazy import denoise_lazily
+
+        return label(denoise_lazily(auto, array, sigma, channel_axis, nodata))
+    prepared, sigma, pack = prepare(array, sigma, channel_axis, nodata, spatial_dims)
+    auto, results = auto.to(prepared.pixels.device), []
+    with full_precision(prepared.pixels.device.type):
+        for x, noise in prepared.images(auto, sigma):
+            measurements = auto._analyze(x, auto._given(x, noise, detect=True))
+            tiles = auto._plan(x, measurements)
+            results.append(auto._apply_in_tiles(x, measurements, tiles))
+    result = pack(prepared.finish(results))
+    for message in prepared.warnings:
+        warnings.warn(message, stacklevel=2)
+    return label(result)

@@ -1,0 +1,141 @@
+"""The steps of `denoise` for a Dask array: each image is analysed whole, and denoised in chunks."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import torch
+from dask.graph_manipulation import bind
+from torch import Tensor
+
+from ..auto import AutoDenoiser
+from ..backend.records import with_fields
+from ..base import Measurements
+from ..inputs.images import as_batch
+from ..ops.axes import per_axis
+from ..preprocess.channels import choose_color
+from ..tiling.dask import map_chunks, object_per_chunk, plan_chunks, sample_strips_lazily
+from ..tiling.slices import map_tensors
+from ..tiling.tiles import Tile
+from .checks import sigma_warnings
+from .containers import channels_first, check_channel_axis, unpack
+from .prepared import PreparedImage
+
+_SLAB = 2**24  # The most values that one task measures, unless a slice has more.
+_SAMPLED_SLICES = 16
+
+
+def denoise_lazily(
+    auto: AutoDenoiser, x: Any, sigma: Any, axis: int | None, nodata: float | None
+) -> Any:
+    dims = auto.spatial_dims
+    stack, added = _stacked(x, axis, dims), (0,) * (dims + 2 - x.ndim)
+    like = unpack(np.empty((), x.dtype), None, dims).pixels.expand(stack.shape)[added]
+    choose_color(auto.color, as_batch(like, "image", dims).shape[1])
+    noise = auto._noise_for(like, channels_first(sigma, axis, x.ndim, dims))
+    if not x.size:
+        return x
+    measurements = _analyze(auto, stack, noise, nodata)
+    edges, halos = _plan(auto, stack)
+    # Read again after the analysis has ended, so that no chunk waits in memory for that.
+    reread = _stacked(bind(x, measurements), axis, dims)
+    result = map_chunks(partial(_apply, auto, nodata), reread, measurements, edges, halos)
+    result = result.rechunk(stack.chunks)[added]
+    return result if axis is None else da.moveaxis(result, -1 - dims, axis)
+
+
+def computed_sample(x: Any, axis: int | None, dims: int) -> np.ndarray:
+    """The strips of some slices, with the axes of `x`, for `analyze`."""
+    stack = _stacked(x, axis, dims)[(0,) * (dims + 2 - x.ndim)]
+    step = -(-stack.shape[-3] // _SAMPLED_SLICES) if dims == 3 else 1
+    sample = sample_strips_lazily(stack[..., ::step, :, :] if step > 1 else stack).compute()
+    return sample if axis is None else np.moveaxis(sample, -1 - dims, axis)
+
+
+def _stacked(x: Any, axis: int | None, dims: int) -> Any:
+    """With at least one leading axis, and then the channels."""
+    if any(map(math.isnan, x.shape)):
+        raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
+    check_channel_axis(axis, x.shape, dims)
+    return (x if axis is None else da.moveaxis(x, axis, -1 - dims))[(None,) * (dims + 2 - x.ndim)]
+
+
+def _prepared(block: np.ndarray, dims: int, nodata: float | None) -> tuple[PreparedImage, Any]:
+    x, masked, pack = unpack(block, -1 - dims, dims)
+    return PreparedImage(x, dims, masked, nodata), pack
+
+
+def _analyze(auto: AutoDenoiser, stack: Any, noise: Any, nodata: float | None) -> Any:
+    """An array of each image's `Measurements`, from the same strips as in memory."""
+    dims, counts = auto.spatial_dims, stack.shape[: -1 - auto.spatial_dims]
+    one_image = (1,) * len(counts) + (-1,) * (1 + dims)
+
+    def pixels(block: np.ndarray) -> Tensor:
+        return as_batch(_prepared(block, dims, nodata)[0].pixels, "image", dims)
+
+    def given_for(index: tuple[int, ...], block: np.ndarray) -> Measurements:
+        number, x = np.ravel_multi_index(index[: len(counts)], counts), pixels(block)
+        own = map_tensors(lambda values: values[number % len(values), None], noise)
+        for message in sigma_warnings(x, own.amax() if isinstance(own, Tensor) else None, dims):
+            warnings.warn(message, stacklevel=1)
+        return auto._given(x, own, detect=True)
+
+    @torch.no_grad()
+    def measured(_: object, block: np.ndarray, given: np.ndarray) -> Measurements:
+        return auto._analyze(pixels(block), given.item())
+
+    def joined(_: object, slabs: np.ndarray) -> Measurements:
+        def join(name: str) -> Any:
+            parts = [getattr(slab, name) for slab in slabs.flat]
+            return map_tensors(lambda *each: torch.cat(each, 2), *parts)
+
+        names = ["white_sigma", "noise"] if noise is None else ["white_sigma"]
+        return with_fields(slabs.flat[0], **{name: join(name) for name in names})
+
+    sample = sample_strips_lazily(stack)
+    if dims == 2:
+        sample = sample.rechunk(one_image)
+        found = object_per_chunk(measured, sample, object_per_chunk(given_for, sample))
+    else:  # The channels are judged by the middle slice, and the noise is measured in slabs.
+        middle = sample_strips_lazily(stack[..., stack.shape[-3] // 2, None, :, :]).rechunk(
+            one_image
+        )
+        depth = max(1, min(stack.chunksize[-3], _SLAB * math.prod(counts) // middle.size))
+        slabs = sample.rechunk((*one_image[:-3], depth, -1, -1))
+        found = object_per_chunk(measured, slabs, object_per_chunk(given_for, middle))
+        found = object_per_chunk(joined, found.rechunk({-3: -1}))
+    return found.rechunk((*stack.chunks[: len(counts)], *[1] * (1 + dims)))
+
+
+def _plan(auto: AutoDenoiser, stack: Any) -> tuple[list[list[int]], list[int]]:
+    """Where chunks meet along each spatial axis, and their halo."""
+    dims, channels = auto.spatial_dims, stack.shape[-1 - auto.spatial_dims]
+    halo = auto._halo_for(choose_color(auto.color, channels))
+    if halo is None:
+        raise ValueError(
+            f"the receptive field of {type(auto.denoiser).__name__} is not known, so it cannot run "
+            "in chunks. Give denoiser=td.Tiled(module, halo=...)"
+        )
+    grids = per_axis(auto._grid_for("mosaic" if channels == 1 else "rgb"), dims)
+    halos = [
+        -(-side // grid) * grid for side, grid in zip(per_axis(halo, dims), grids, strict=True)
+    ]
+    return list(map(plan_chunks, stack.chunks[-dims:], halos, grids)), halos
+
+
+@torch.no_grad()
+def _apply(
+    auto: AutoDenoiser, nodata: float | None, chunk: Tile, block: np.ndarray, found: np.ndarray
+) -> np.ndarray:
+    prepared, pack = _prepared(block, auto.spatial_dims, nodata)
+    results = []
+    for (x, _), whole in zip(prepared.images(auto, None), found.flat, strict=True):
+        measurements = whole.in_tile(chunk)
+        results.append(auto._apply_in_tiles(x, measurements, auto._plan(x, measurements)))
+    result = pack(prepared.finish(results))
+    for message in prepared.warnings:
+        warnings.warn(message, stacklevel=1)
+    return result

@@ -1,0 +1,14 @@
+"""Premultiplied alpha."""
+
+import numpy as np
+
+
+def limited_by_alpha(
+    result: np.ndarray, before: np.ndarray, alpha: np.ndarray, hdr: bool = False
+) -> np.ndarray:
+    """Premultiplied colour that is at most its alpha, and 0 where that is 0.
+
+    In `hdr` data, a value that exceeded its alpha before is not limited.
+    """
+    limited = np.where(alpha == 0, np.minimum(before, alpha), np.minimum(result, alpha))
+    return np.where(before <= alpha, limited, result) if hdr else limited

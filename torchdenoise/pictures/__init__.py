@@ -1,1 +1,0 @@
-"""Images as people bring them: with holes, odd channels, or a colour mosaic. These read values."""

@@ -1,0 +1,1 @@
+"""What real images need besides a denoiser: missing pixels, saturation, channels and bias."""

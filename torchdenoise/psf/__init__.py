@@ -1,0 +1,169 @@
+"""Point-spread functions, and blurring with them.
+
+A PSF's centre is the entry `[h // 2, w // 2]`, and blurring is true convolution, both as in
+`scipy.ndimage.convolve`. Every function here returns or uses a PSF that sums to 1.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from functools import reduce
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from ..deblur.common.fourier import checked_psf, filtered, psf_for, transfer_function
+from ..inputs.arguments import (
+    WIDEST_BLUR,
+    WIDEST_PSF,
+    Numbers,
+    brief,
+    checked_dims,
+    choice,
+    for_each_axis,
+    integer,
+    limit_product,
+    number,
+)
+from ..inputs.docstrings import with_shared_arguments
+from ..inputs.images import from_batch, to_batch
+from ..ops.axes import Sides, per_axis
+from ..ops.borders import pad_around, region
+from .preparation import prepare_psf
+
+__all__ = ["blur", "disk", "gaussian", "motion", "prepare"]
+
+_MOST_ENTRIES = 2**26
+_SUBSAMPLES = 16  # Points a pixel, along each axis, at which a shape's coverage is taken.
+
+
+def gaussian(
+    width: float | Tensor | Sequence[float | Tensor],
+    size: Sides | None = None,
+    *,
+    spatial_dims: int = 2,
+) -> Tensor:
+    """A Gaussian PSF that sums to 1.
+
+    Args:
+        width: Its standard deviation in pixels: one number, or one for each axis.
+        size: Its side in pixels, likewise. By default it reaches three widths each way.
+        spatial_dims: 2 for `(h, w)`, or 3 for `(d, h, w)`.
+
+    Examples:
+        >>> import torchdenoise as td
+        >>> td.psf.gaussian(1.0).shape
+        torch.Size([7, 7])
+        >>> in_depth = td.psf.gaussian((2, 1, 1), spatial_dims=3)
+    """
+    dims = checked_dims(spatial_dims)
+    pairs = (("width", width), ("size", size))
+    widths, sizes = (per_axis(for_each_axis(k, v, dims, lambda _, v: v), dims) for k, v in pairs)
+    bells = list(map(_bell, widths, sizes))
+    limit_product("the number of entries in the PSF", list(map(len, bells)), _MOST_ENTRIES)
+    return reduce(lambda psf, bell: psf[..., None] * bell, bells)
+
+
+def _bell(width: float | Tensor, size: int | None) -> Tensor:
+    nominal = width.item() if isinstance(width, Tensor) else width
+    if size is None:
+        size = 2 * math.ceil(3 * number("width", nominal, zero=False, most=WIDEST_BLUR // 6)) + 1
+    else:
+        number("width", nominal, zero=False)
+        size = integer("size", size, most=WIDEST_PSF)
+    offsets = torch.arange(size, device=width.device if isinstance(width, Tensor) else None)
+    return torch.softmax(-((offsets - size // 2) / width).square() / 2, 0)
+
+
+def disk(radius: float) -> Tensor:
+    """Defocus: a disk of `radius` pixels, with each pixel weighted by how much of it is covered.
+
+    Args:
+        radius: In pixels, at most 512.
+
+    Examples:
+        >>> import torchdenoise as td
+        >>> td.psf.disk(2).shape
+        torch.Size([5, 5])
+    """
+    radius = max(number("radius", radius, zero=False, most=WIDEST_BLUR // 2), 0.5)
+    size = 2 * math.ceil(radius - 0.5) + 1
+    points = (torch.arange(size * _SUBSAMPLES) + 0.5) / _SUBSAMPLES - size / 2
+    covered = torch.zeros(size, size)
+    for rows in points.reshape(size, _SUBSAMPLES).T:  # All at once would take 256 times the memory.
+        covered += (rows[:, None] ** 2 + points**2 <= radius**2).reshape(size, size, -1).sum(-1)
+    return covered / covered.sum()
+
+
+def motion(length: float, angle: float = 0.0) -> Tensor:
+    """The PSF of steady motion in a straight line.
+
+    Args:
+        length: How far the image moves, in pixels.
+        angle: In degrees, anticlockwise from the horizontal.
+
+    Examples:
+        >>> import torchdenoise as td
+        >>> psf = td.psf.motion(length=15, angle=30)
+    """
+    reach = max(number("length", length, zero=False, most=WIDEST_BLUR) - 1, 0) / 2
+    if not isinstance(angle, Real) or not math.isfinite(angle):
+        raise ValueError(f"angle must be a finite number of degrees; got {brief(angle)}")
+    half = math.ceil(reach)
+    offsets = torch.arange(-half, half + 1.0)
+    right, up = offsets, -offsets[:, None]
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    beyond = ((right * cos + up * sin).abs() - reach).clamp(min=0)
+    weights = (1 - torch.hypot(beyond, up * cos - right * sin)).clamp(min=0)
+    return weights / weights.sum()
+
+
+def prepare(measured: Numbers, *, spatial_dims: int = 2) -> Tensor:
+    """A PSF from a bead's image or an FFT's layout, with a warning for each correction.
+
+    An even background and the noise around the spot are taken away. A spot that is off centre, or
+    split over the corners, is moved to the middle, and an empty surround is cut off. A sound PSF
+    is only scaled. One with no bright spot is refused.
+
+    Args:
+        measured: `(h, w)`, or `(C, h, w)` for channels that are to be moved alike.
+        spatial_dims: 3 for a stack, `(d, h, w)` or `(C, d, h, w)`.
+
+    Examples:
+        >>> import torch, torchdenoise as td, warnings
+        >>> bead = 100 + 9000 * torch.nn.functional.pad(td.psf.disk(2), (10, 20, 15, 15))
+        >>> with warnings.catch_warnings(record=True):  # of the background, and of the shift
+        ...     psf = td.psf.prepare(bead)
+        >>> psf.shape
+        torch.Size([5, 5])
+    """
+    notes: list[str] = []
+    psf = prepare_psf(measured, notes.append, spatial_dims)
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, stacklevel=2)
+    return psf.to(measured.device) if isinstance(measured, Tensor) else psf
+
+
+@with_shared_arguments
+def blur(x: Tensor, psf: Numbers, border: str = "symmetric", *, spatial_dims: int = 2) -> Tensor:
+    """Convolve images with a PSF.
+
+    Args:
+        x: `(H, W)` or `(..., C, H, W)` images of any real dtype.
+        border: Beyond its borders the image is mirrored (`"symmetric"`) or wraps round
+            (`"periodic"`).
+
+    Examples:
+        >>> import torch, torchdenoise as td
+        >>> blurred = td.psf.blur(torch.rand(3, 32, 32), td.psf.motion(9, angle=30))
+    """
+    choice("border", border, ("symmetric", "periodic"))
+    batch = to_batch(x, "x", spatial_dims)
+    if batch.numel() == 0:
+        return x.clone()
+    kernel = psf_for(checked_psf(psf, spatial_dims), batch)
+    halves = [side // 2 for side in kernel.shape[2:]]
+    padded = pad_around(batch, halves, spatial_dims, border)
+    blurred = filtered(padded, transfer_function(kernel, padded))
+    return from_batch(region(blurred, halves, batch.shape[2:]), x)

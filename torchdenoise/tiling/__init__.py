@@ -1,0 +1,1 @@
+"""Splitting images into tiles, batches into groups, and volumes into slices."""

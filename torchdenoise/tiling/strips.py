@@ -1,0 +1,33 @@
+"""The sample of a large image on which its noise is measured."""
+
+import torch
+from torch import Tensor
+
+from ..inputs.images import as_float
+from ..ops.guarded import safe_divisor
+
+_COUNT, _WIDTH = 16, 128
+_GRID = 16  # Strips start on whole blocks of the noise estimator, and on whole Bayer cells.
+
+
+def strips(side: int) -> list[slice]:
+    """What is measured along an axis: all of it, or evenly spaced strips of a long one."""
+    if side <= _WIDTH * _COUNT:
+        return [slice(side)]
+    starts = [(side - _WIDTH) * k // (_COUNT - 1) // _GRID * _GRID for k in range(_COUNT)]
+    return [slice(start, start + _WIDTH) for start in starts]
+
+
+def sample_strips(x: Tensor) -> Tensor:
+    """The `strips` of each plane, joined."""
+    for dim in (-2, -1):
+        if len(parts := strips(x.shape[dim])) > 1:
+            x = torch.cat([x.narrow(dim, part.start, _WIDTH) for part in parts], dim)
+    return x
+
+
+def normalised_strips(x: Tensor) -> Tensor:
+    """The strips of `(N, C, H, W)` images as floats within ±1, with each first pixel at 0."""
+    x = as_float(sample_strips(x.detach()))
+    x = x - x[..., :1, :1]
+    return x / safe_divisor(x.abs().amax((1, 2, 3), keepdim=True))
