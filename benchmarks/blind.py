@@ -3,6 +3,7 @@
 import io
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -152,6 +153,18 @@ def real(data: Path, targets: Targets) -> None:
     table("Real noise: gain over the input", header, rows)
 
 
+def papers(data: Path, _: Targets) -> None:
+    """The papers' denoisers with their own estimate of σ, and inside `denoise`."""
+    sets = {name: real_pairs(data / name)[:: 3 if name == "sidd" else 1] for name in PAIRS}
+    kinds = td.MixedPriorBayes, td.ModifiedWiener, td.MedianDeviationThreshold
+    rows = []
+    for kind in (*kinds, td.DirichletAdaptiveFilter):
+        methods = kind(), partial(td.denoise, denoiser=kind())
+        gains = [[np.mean([gain(f, *pair) for pair in own]) for f in methods] for own in sets.values()]
+        rows.append([f"`{kind.__name__}`", *map(figures, gains)])
+    table("The papers' denoisers on real noise", ["alone / in `denoise`", *sets], rows)
+
+
 def clean(data: Path, targets: Targets) -> None:
     sets = {
         name: [read(f) for f in sorted(data.glob(f"{name}/*.png")) if not f.match(GRAINY)]
@@ -199,7 +212,7 @@ def photons(data: Path, targets: Targets) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (faults, real, clean, white, photons)}
+PARTS = {part.__name__: part for part in (faults, real, papers, clean, white, photons)}
 
 if __name__ == "__main__":
     parser = data_parser(__doc__)
