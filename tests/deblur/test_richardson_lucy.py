@@ -21,7 +21,7 @@ def test_it_equals_scikit_image():
     close(td.RichardsonLucy(PSF, 12)(y)[12:-12, 12:-12], expected[12:-12, 12:-12], 0.05)
 
 
-def test_a_background_is_in_the_model_and_moves_with_an_offset():
+def test_background_is_part_of_the_forward_model_and_is_learnable():
     y = counts() + 40
     x = np.full(y.shape, y.mean().item() - 40)
     for _ in range(8):
@@ -41,7 +41,7 @@ def test_each_channel_has_its_background():
         td.RichardsonLucy(PSF, background=levels)(y[0])
 
 
-def test_momentum_does_the_work_of_many_more_iterations():
+def test_momentum_needs_fewer_iterations():
     psf, y = td.psf.gaussian(1.5), td.psf.blur(photograph(64, 64), td.psf.gaussian(1.5))
     quick, plain = td.RichardsonLucy(psf, 30, accelerate=True), td.RichardsonLucy(psf, 100)
     assert td.psnr(quick(y), photograph(64, 64)) > td.psnr(plain(y), photograph(64, 64))
@@ -50,16 +50,14 @@ def test_momentum_does_the_work_of_many_more_iterations():
 def test_each_image_stops_near_its_own_best_iteration(both_forms):
     psf, scene = td.psf.gaussian(1.5), photograph(96, 96)
     photons = torch.tensor([30.0, 30000]).view(2, 1, 1, 1)
-    y, truth = (
-        torch.poisson(photons * td.psf.blur(scene, psf)) / photons,
-        scene.expand(2, 1, -1, -1),
-    )
+    y = torch.poisson(photons * td.psf.blur(scene, psf)) / photons
+    truth = scene.expand(2, 1, -1, -1)
     fixed = [td.RichardsonLucy(psf, n, accelerate=True)(y) for n in (2, 3, 4, 6, 9, 13, 18, 25, 35)]
     best = torch.stack([td.psnr(x, truth) for x in fixed]).amax(0)
     assert (td.psnr(td.RichardsonLucy(psf, max_iterations=50)(y), truth) > best - 0.5).all()
 
 
-def test_black_and_negative_values_do_no_harm():
+def test_zero_and_negative_values_are_handled():
     truth, psf = torch.zeros(64, 64), td.psf.gaussian(1.5)
     truth[20:30, 20:40] = 1e4
     light = td.psf.blur(truth, psf).relu()
@@ -72,6 +70,6 @@ def test_black_and_negative_values_do_no_harm():
 @pytest.mark.parametrize(
     "bad", [{"iterations": 0}, {"max_iterations": 2.5}, {"accelerate": 1}, {"background": -1}]
 )
-def test_bad_arguments_are_named(bad):
+def test_errors_name_the_invalid_argument(bad):
     with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
         td.RichardsonLucy(PSF, **bad)

@@ -35,7 +35,7 @@ def test_textbook_settings_equal_scikit_image():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_stack_cut_from_a_larger_scene_is_sharpened_blind(kind):
+def test_a_cropped_stack_is_sharpened_with_unknown_sigma(kind):
     scene, inner = solids(24, 48, 48), (slice(4, -4),) * 3
     x = td.add_noise(td.psf.blur(scene, PSF, spatial_dims=3)[inner], 0.01, seed=0)
     x[8, 20, 20] = torch.nan
@@ -45,19 +45,19 @@ def test_a_stack_cut_from_a_larger_scene_is_sharpened_blind(kind):
     assert after > before + KINDS[kind]
 
 
-def test_a_beads_stack_is_made_a_psf():
+def test_prepare_makes_a_psf_from_a_bead_stack():
     frame = torch.nn.functional.pad(PSF, (12, 8, 10, 10, 3, 9))
     bead = 100 + 1e5 * frame + torch.randn(frame.shape)
     with pytest.warns(UserWarning) as caught:
         psf = td.psf.prepare(bead, spatial_dims=3)
-    told = " ".join(str(warning.message) for warning in caught)
-    assert "background of" in told and "2 across and 0 down and -3 deep" in told
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "background of" in messages and "2 in x and 0 in y and -3 in z" in messages
     x = solids(12, 16, 16)
     close(td.psf.blur(x, psf, spatial_dims=3), td.psf.blur(x, PSF, spatial_dims=3), 4e-3)
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_cone_of_light_is_no_background():
+def test_defocused_light_is_not_mistaken_for_background():
     z, y, x = np.mgrid[-8:8, -16:16, -16:16]
     widths = 1 + (1.2 * z) ** 2
     cone = torch.tensor(np.exp(-(x * x + y * y) / 2 / widths) / widths)

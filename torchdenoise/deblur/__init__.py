@@ -1,1 +1,1 @@
-"""The deblurrers, one method a file, and the Fourier machinery that they share."""
+"""The deblurrers, one method per file. Their shared code is in `common`."""

@@ -1,4 +1,4 @@
-"""Fourier-wavelet regularised deconvolution, of Neelamani, Choi and Baraniuk (2004)."""
+"""Fourier-wavelet regularised deconvolution, by Neelamani, Choi and Baraniuk (2004)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,73 +25,71 @@ from .common.deblurrer import Deblurrer
 from .common.fourier import filtered, power
 from .common.problem import Problem
 
-_FEEDBACK_REGULARIZATION = 6.0  # The misfit is mostly noise.
-_USUAL_LEVELS = {2: 4, 3: 3}
+_FEEDBACK_REGULARIZATION = 6.0  # High, because the data residual is mostly noise.
+_DEFAULT_LEVELS = {2: 4, 3: 3}
 
 
-def band_variances(swt: SWT, passed: Tensor, sigma: Tensor, size: Size) -> Sequence[Tensor]:
-    """By level, the variance in each band of white noise after a filter of power `passed`."""
+def band_variances(swt: SWT, power_gain: Tensor, sigma: Tensor, size: Size) -> Sequence[Tensor]:
+    """Return, per level, each band's variance for white noise filtered with this |response|²."""
     key = swt.filters.analysis, len(swt._banks(size))
-    bands = (passed @ table(passed, _powers, *key, size[-1], True).flatten(1)).unflatten(
-        -1, (-1, 2)
-    )
+    powers = table(power_gain, _band_powers, *key, size[-1], True).flatten(1)
+    bands = (power_gain @ powers).unflatten(-1, (-1, 2))
     for side in size[-2::-1]:
-        powers = table(passed, _powers, *key, side, False)
+        powers = table(power_gain, _band_powers, *key, side, False)
         bands = (bands[..., None] * powers[:, :, None]).sum(-4).flatten(-2)
-    return [
-        own * (sigma * sigma)[:, :, None] for own in over_space(bands[..., 1:], len(size)).unbind(2)
-    ]
+    levels = over_space(bands[..., 1:], len(size)).unbind(2)
+    return [gains * (sigma * sigma)[:, :, None] for gains in levels]
 
 
-def _powers(taps: Taps, levels: int, side: int, halved: bool) -> np.ndarray:
-    """`(frequencies, levels, low or high)` each frequency's share in the bands along one axis."""
-    counts = np.arange(side // 2 + 1 if halved else side).astype(np.float64)
-    low, found = np.where(2 * counts % side == 0, 1.0, 1.0 + halved) / np.float64(side), []
+def _band_powers(taps: Taps, levels: int, side: int, one_sided: bool) -> np.ndarray:
+    """Return the bands' power responses along one axis, as `(frequencies, levels, low or high)`."""
+    bins = np.arange(side // 2 + 1 if one_sided else side).astype(np.float64)
+    low, responses = np.where(2 * bins % side == 0, 1.0, 1.0 + one_sided) / np.float64(side), []
     for level in range(levels):
-        angles = counts[:, None] * np.arange(len(taps[0])) * (2 * math.pi * 2**level / side)
+        angles = bins[:, None] * np.arange(len(taps[0])) * (2 * math.pi * 2**level / side)
         parts = [wave(angles) @ np.array(taps, np.float64).T for wave in (np.cos, np.sin)]
-        found.append(low[:, None] * (parts[0] ** 2 + parts[1] ** 2))
-        low = found[-1][:, 0]
-    return np.stack(found, 1)
+        responses.append(low[:, None] * (parts[0] ** 2 + parts[1] ** 2))
+        low = responses[-1][:, 0]
+    return np.stack(responses, 1)
 
 
-def _shrunk(
+def _shrink(
     swt: SWT, rule: Callable[..., Tensor], terms: Sequence[Sequence[Tensor]], *images: Tensor
 ) -> Tensor:
-    """The first image, less what `rule` removes given each image's bands and the level's terms."""
+    """Return the first image minus what `rule` removes, given all images' bands and `terms`."""
     lows, size, removed = images, tuple(images[0].shape[2:]), []
-    for bank, own in zip(swt._banks(size), terms, strict=True):
+    for bank, level_terms in zip(swt._banks(size), terms, strict=True):
         lows, highs = zip(*[analyse(low, bank) for low in lows], strict=True)
-        removed.append(rule(*highs, *own))
+        removed.append(rule(*highs, *level_terms))
     return images[0] - swt.inverse(torch.zeros_like(lows[0]), removed, size)
 
 
-def _beneath(high: Tensor, noise: Tensor, multiple: Tensor) -> Tensor:
-    return threshold_residual(high, multiple * safe_sqrt(noise), "garrote")
+def _garrote_residual(high: Tensor, noise: Tensor, threshold: Tensor) -> Tensor:
+    return threshold_residual(high, threshold * safe_sqrt(noise), "garrote")
 
 
 @pointwise
-def _noise_in(high: Tensor, guess: Tensor, noise: Tensor) -> Tensor:
-    return high * (noise / positive(guess * guess + noise))
+def _wiener_residual(high: Tensor, pilot: Tensor, noise: Tensor) -> Tensor:
+    return high * (noise / positive(pilot * pilot + noise))
 
 
 @with_shared_arguments
 class ForWaRD(Deblurrer, HasBasis):
-    """A lightly regularised inverse filter, then wavelet shrinkage of the noise that it leaves.
+    """Applies a lightly regularised inverse filter, then wavelet shrinkage of the remaining noise.
 
-    A pilot estimate is thresholded at `threshold` times each band's noise in one undecimated
-    basis. Its coefficients p in a second basis give the Wiener gains p²/(p² + noise variance).
-    Last, a strongly regularised Wiener filter brings back what the result leaves unexplained.
+    A pilot estimate is made by thresholding at `threshold` times each band's noise level in one
+    undecimated basis. Its coefficients p in a second basis give the Wiener gains p²/(p² + noise
+    variance). Finally, the data residual is deconvolved with strong regularisation and added.
 
     Args:
-        regularization: The share of the Wiener filter's regularisation that the inverse keeps.
-        threshold: The pilot's threshold, in units of each band's noise.
-        feedback: The weight of that last step; 0 gives the method as published. A module that was
-            stored without it opens with 0.
-        wavelet: The second basis: any discrete wavelet of PyWavelets.
-        pilot_wavelet: The first, likewise.
-        levels: The most scales to use; by default 4, and for volumes 3.
-        caution: Another name for `regularization`.
+        regularization: The regularisation of the inverse filter, relative to the Wiener filter's.
+        threshold: The threshold for the pilot estimate, in units of each band's noise level.
+        feedback: The weight of the final step; 0 gives the method as published. A module saved
+            without this setting loads with 0.
+        wavelet: The wavelet of the second basis: any discrete wavelet of PyWavelets.
+        pilot_wavelet: The wavelet of the first basis, from the same choices.
+        levels: The maximum number of wavelet levels; by default 4, or 3 for volumes.
+        caution: An alias of `regularization`.
 
     Learnable: `sigma`, `regularization`, `threshold`, `feedback`.
 
@@ -124,14 +122,14 @@ class ForWaRD(Deblurrer, HasBasis):
         spatial_dims: int = 2,
         caution: Numbers | None = None,
     ) -> None:
-        share = regularization if caution is None else caution
+        strength = regularization if caution is None else caution
         settings = (
-            Tunable("regularization", share, ()),
+            Tunable("regularization", strength, ()),
             Tunable("threshold", threshold, ()),
             Tunable("feedback", feedback, (), zero=True),
         )
         super().__init__(psf, border, sigma, color, learnable, *settings, spatial_dims=spatial_dims)
-        levels = _USUAL_LEVELS[spatial_dims] if levels is None else levels
+        levels = _DEFAULT_LEVELS[spatial_dims] if levels is None else levels
         self.basis = SWT(wavelet, levels, "periodization", spatial_dims=spatial_dims)
         self.pilot_basis = SWT(pilot_wavelet, levels, "periodization", spatial_dims=spatial_dims)
 
@@ -142,19 +140,21 @@ class ForWaRD(Deblurrer, HasBasis):
     def deconvolve(self, problem: Problem) -> Tensor:
         size, axes = tuple(problem.y.shape[2:]), spatial_axes(problem.y)
         inverse = problem.wiener_filter(self.setting("regularization", problem.y))
-        rough, passed, sigma = filtered(problem.y, inverse), power(inverse), problem.sigma
-        if problem.noise_map is not None:  # The inverse spreads each pixel's noise about.
+        noisy, power_gain, sigma = filtered(problem.y, inverse), power(inverse), problem.sigma
+        if problem.noise_map is not None:  # The inverse filter spreads noise to nearby pixels.
             response = torch.fft.irfftn(inverse, size, axes)
-            shares = response.square() / positive(channel_power(response))
-            spread = torch.fft.rfftn(shares, dim=axes, norm="forward")
+            weights = response.square() / positive(channel_power(response))
+            spread = torch.fft.rfftn(weights, dim=axes, norm="forward")
             sigma = sigma * safe_sqrt(filtered(problem.noise_map, spread))
 
-        noises = band_variances(self.pilot_basis, passed, sigma, size)
-        multiple = self.setting("threshold", rough)
-        pilot = _shrunk(self.pilot_basis, _beneath, [(noise, multiple) for noise in noises], rough)
-        noises = band_variances(self.basis, passed, sigma, size)
-        x = _shrunk(self.basis, _noise_in, [(noise,) for noise in noises], rough, pilot)
+        variances = band_variances(self.pilot_basis, power_gain, sigma, size)
+        threshold = self.setting("threshold", noisy)
+        terms = [(noise, threshold) for noise in variances]
+        pilot = _shrink(self.pilot_basis, _garrote_residual, terms, noisy)
+        variances = band_variances(self.basis, power_gain, sigma, size)
+        x = _shrink(self.basis, _wiener_residual, [(noise,) for noise in variances], noisy, pilot)
 
-        misfit = problem.misfit(filtered(x, problem.blur))
-        lost = problem.deconvolved(misfit, _FEEDBACK_REGULARIZATION * problem.noise_to_signal())
-        return x + self.setting("feedback", x) * lost
+        residual = problem.misfit(filtered(x, problem.blur))
+        penalty = _FEEDBACK_REGULARIZATION * problem.noise_to_signal()
+        correction = problem.deconvolved(residual, penalty)
+        return x + self.setting("feedback", x) * correction

@@ -7,34 +7,34 @@ from ..inputs.docstrings import with_shared_arguments
 from ..ops.guarded import positive, safe_divisor
 from .common.fourier import laplacian, power
 from .common.linear import LinearDeblurrer
-from .common.power_spectrum import pooled, soft_minimiser
+from .common.power_spectrum import pooled, soft_argmin
 from .common.problem import Problem
 
 
 def best_weight(problem: Problem) -> Tensor:
-    """The λ of least expected squared error, if the image follows its fitted power law."""
+    """Return the λ that minimises the expected squared error under the fitted power law."""
     y, dims = problem.y, len(problem.size)
     slope, noise = (values.flatten(2)[..., None] for values in problem.law)
-    roughness, passed = pooled(laplacian(y), dims), pooled(power(problem.blur), dims)[:, :, None]
-    factors = torch.linspace(-5, 5, 31, dtype=y.dtype, device=y.device)
-    penalty = noise * factors.exp()[:, None] * roughness**2
-    signal = torch.exp(-slope * safe_divisor(roughness).log())
-    divisor = passed + penalty + 1e-12
-    errors = ((penalty / divisor) ** 2 * signal + passed / divisor * (noise / divisor)).mean(-1)
-    return (
-        problem.law.noise_ratio * soft_minimiser(factors, positive(errors).log(), 200, dims).exp()
-    )
+    laplace = pooled(laplacian(y), dims)
+    blur_power = pooled(power(problem.blur), dims)[:, :, None]
+    log_factors = torch.linspace(-5, 5, 31, dtype=y.dtype, device=y.device)
+    penalty = noise * log_factors.exp()[:, None] * laplace**2
+    signal = torch.exp(-slope * safe_divisor(laplace).log())
+    divisor = blur_power + penalty + 1e-12
+    errors = (penalty / divisor) ** 2 * signal + blur_power / divisor * (noise / divisor)
+    log_errors = positive(errors.mean(-1)).log()
+    return problem.law.noise_ratio * soft_argmin(log_factors, log_errors, 200, dims).exp()
 
 
 @with_shared_arguments
 class ConstrainedLeastSquares(LinearDeblurrer):
-    """Minimises ‖h∗x − y‖² + λ‖∇²x‖², by the filter H*/(|H|² + λ|L|²).
+    """Minimises ‖h∗x − y‖² + λ‖∇²x‖², using the filter H*/(|H|² + λ|L|²).
 
     Args:
         regularization: λ, which is `balance` in `skimage.restoration.wiener`. By default it is
             chosen for each image and channel.
 
-    Learnable: `sigma`, `regularization` (`regularization_gain` when it is chosen).
+    Learnable: `sigma`, `regularization` (`regularization_gain` if it is automatic).
 
     References:
         Hunt (1973).
@@ -47,5 +47,5 @@ class ConstrainedLeastSquares(LinearDeblurrer):
         >>> smoother = td.ConstrainedLeastSquares(psf, regularization=0.1)(blurred)
     """
 
-    def _penalty(self, problem: Problem, chosen: bool) -> Tensor:
-        return laplacian(problem.y) ** 2 * (best_weight(problem) if chosen else 1)
+    def _penalty(self, problem: Problem, automatic: bool) -> Tensor:
+        return laplacian(problem.y) ** 2 * (best_weight(problem) if automatic else 1)

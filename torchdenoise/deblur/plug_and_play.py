@@ -18,34 +18,35 @@ from ..tunable import Tunable
 from .common.boundary import boundary_update
 from .common.deblurrer import Deblurrer
 from .common.fourier import filtered, power, regularised_inverse
-from .common.poisson_data_step import fitted, noise_line
+from .common.poisson_data_step import fit_noise_model, poisson_data_step
 from .common.problem import Problem
 
-# Where the first and last σₖ lie between σ (0) and the image's deviation (1), on a log scale.
+# The first and last σₖ, on a log scale from σ (0) to the image's standard deviation (1).
 _FIRST, _LAST = 0.8, 0.25
-_MOST_STEPS = 1000
-_MARGIN_STEPS = 3
+_MAX_STEPS = 1000
+_CG_STEPS = 3  # Conjugate-gradient steps per update of the boundary extension.
 
 
 @with_shared_arguments
 class PlugAndPlayDeconvolution(Deblurrer):
-    """Alternates between denoising the estimate and fitting it to the blurred image.
+    """Deconvolves by alternating a data step with a prior step, which is a denoiser.
 
-    From a Wiener estimate, step k finds x minimising ‖h∗x − y‖² + weight·(σ/σₖ)²·‖x − z‖², and then
-    z = denoiser(x, σₖ). σₖ falls geometrically, between the image's deviation and σ. Where
-    the noise rises with brightness, as that of photons does, both act on Anscombe's root of the
-    image, which also keeps it above black.
+    z starts as a Wiener estimate. In iteration k, the data step finds the x that minimises
+    ‖h∗x − y‖² + weight·(σ/σₖ)²·‖x − z‖², and the prior step sets z = denoiser(x, σₖ). σₖ decreases
+    geometrically, between the image's standard deviation and σ. If the noise increases with
+    brightness, as photon noise does, both steps work on the Anscombe transform of the image, which
+    also enforces non-negativity.
 
     Args:
-        denoiser: Any module; by default a `LearnedShrinkage` that follows `color`. One from another
-            library gets images from 0 to 1, and σₖ on that scale if its `forward` takes one.
-        steps: How many times to fit and denoise.
-        schedule: A factor on σₖ: one number, or one a step.
-        weight: How firmly x is held to z: one number, or one a step.
-        margin: A factor on each step's change to what lies past the borders; 0 leaves it out. A
-            module that was stored without it opens with 0.
+        denoiser: Any module; by default a `LearnedShrinkage` with the same `color`. A module from
+            another library gets images scaled to [0, 1], and σₖ on that scale if it accepts one.
+        steps: The number of iterations, each a data step and a prior step.
+        schedule: A factor on σₖ: one number, or one per iteration.
+        weight: The weight of the term that keeps x close to z: one number, or one per iteration.
+        margin: A factor on each iteration's update of the boundary extension (the estimate beyond
+            the image's borders); 0 disables it. A module saved without this setting loads with 0.
 
-    Learnable: `sigma`, `margin`, and per step `schedule` and `weight`.
+    Learnable: `sigma`, `margin`, and `schedule` and `weight` for each iteration.
 
     References:
         Zhang et al. (2021).
@@ -76,7 +77,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
         learnable: Learnable = False,
         spatial_dims: int = 2,
     ) -> None:
-        shape = (integer("steps", steps, most=_MOST_STEPS),)
+        shape = (integer("steps", steps, most=_MAX_STEPS),)
         settings = (
             Tunable("schedule", schedule, shape),
             Tunable("weight", weight, shape),
@@ -87,7 +88,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "steps":
-            steps = integer(name, value, most=_MOST_STEPS)
+            steps = integer(name, value, most=_MAX_STEPS)
             for setting in ("schedule", "weight"):
                 self.settings[setting].resize(steps)
             return steps
@@ -102,39 +103,40 @@ class PlugAndPlayDeconvolution(Deblurrer):
         return value
 
     def deconvolve(self, problem: Problem) -> Tensor:
-        blur, (level, multiples) = problem.blur, self._levels(problem)
+        blur, (sigma, sigma_ratios) = problem.blur, self._noise_schedule(problem)
         to_channels, to_pixels = conversions(problem.opponent)
-        y, line = to_pixels(problem.y), noise_line(problem)
-        stabilised, restored = (
-            (identity, identity) if line is None else (line.stabilised, line.restored)
-        )
-        level = level if line is None else level * line.by_place.sqrt()
+        y, noise = to_pixels(problem.y), fit_noise_model(problem)
+        stabilise = identity if noise is None else noise.stabilise
+        unstabilise = identity if noise is None else noise.unstabilise
+        sigma = sigma if noise is None else sigma * noise.spatial.sqrt()
 
-        passed = power(blur)
-        z = to_pixels(filtered(to_channels(stabilised(y)), problem.wiener_filter()))
-        for multiple, weight in zip(multiples, self.setting("weight", y), strict=True):
-            predicted, penalty = filtered(restored(z), blur), weight / multiple**2
-            misfit = to_pixels(problem.misfit(to_channels(predicted)))
+        blur_power = power(blur)
+        estimate = to_pixels(filtered(to_channels(stabilise(y)), problem.wiener_filter()))
+        for sigma_ratio, weight in zip(sigma_ratios, self.setting("weight", y), strict=True):
+            # Data step: fit the estimate to the blurred image.
+            predicted, penalty = filtered(unstabilise(estimate), blur), weight / sigma_ratio**2
+            residual = to_pixels(problem.misfit(to_channels(predicted)))
             if self.border != "periodic":
-                freed = boundary_update(misfit, problem.size, passed, penalty, _MARGIN_STEPS)
-                misfit = misfit + self.setting("margin", y) * freed
-            if line is None:
-                x = z + filtered(misfit, regularised_inverse(blur, penalty))
+                update = boundary_update(residual, problem.size, blur_power, penalty, _CG_STEPS)
+                residual = residual + self.setting("margin", y) * update
+            if noise is None:
+                data_fit = estimate + filtered(residual, regularised_inverse(blur, penalty))
             else:
-                x = fitted(z, predicted, misfit, blur, penalty, *line)
-            z = call_on_unit_range(self.denoiser, x, level * multiple)
-        return to_channels(restored(z))
+                data_fit = poisson_data_step(estimate, predicted, residual, blur, penalty, *noise)
+            # Prior step: denoise the fit.
+            estimate = call_on_unit_range(self.denoiser, data_fit, sigma * sigma_ratio)
+        return to_channels(unstabilise(estimate))
 
-    def _levels(self, problem: Problem) -> tuple[Tensor, list[Tensor]]:
-        """σ, and each step's σₖ/σ."""
+    def _noise_schedule(self, problem: Problem) -> tuple[Tensor, list[Tensor]]:
+        """Return σ, and the ratio σₖ/σ for each iteration."""
         energy = channel_power(problem.y) if problem.power is None else problem.power
         noise = problem.sigma.square()
         if problem.opponent:
             energy, noise = energy.mean(1, keepdim=True), noise.mean(1, keepdim=True)
-        # With no noise to end at, the schedule would be too steep; and a guessed margin is noise.
+        # Without a floor the schedule is too steep at σ = 0. Boundary errors also act as noise.
         floored = torch.maximum(noise, 1e-5 * energy)
         log_contrast = torch.log1p(energy / safe_divisor(floored)) / 2
-        shares = [_FIRST + (_LAST - _FIRST) * k / max(1, self.steps - 1) for k in range(self.steps)]
-        factors = zip(self.setting("schedule", energy), shares, strict=True)
-        multiples = [factor * torch.exp(share * log_contrast) for factor, share in factors]
-        return safe_sqrt(noise if self.border == "periodic" else floored), multiples
+        powers = [_FIRST + (_LAST - _FIRST) * k / max(1, self.steps - 1) for k in range(self.steps)]
+        factors = zip(self.setting("schedule", energy), powers, strict=True)
+        ratios = [factor * torch.exp(exponent * log_contrast) for factor, exponent in factors]
+        return safe_sqrt(noise if self.border == "periodic" else floored), ratios

@@ -1,4 +1,4 @@
-"""Richardson-Lucy deconvolution, for images that count photons."""
+"""Richardson-Lucy deconvolution, for images with Poisson (photon) noise."""
 
 from functools import partial
 from itertools import islice
@@ -24,30 +24,30 @@ from .common.observation import Observation, observe
 from .common.richardson_lucy_iteration import Iterates, estimate_at, richardson_lucy_iterates
 from .common.stopping import first_minimum, risks, stopped_at
 
-_MOST_ITERATIONS = 100_000
+_MAX_ITERATIONS = 100_000
 
 
 @with_shared_arguments
 class RichardsonLucy(Deblurrer):
-    """Climbs towards the likeliest image under photon noise, and stops before it fits the noise.
+    """Maximum-likelihood deconvolution for Poisson noise, stopped before it fits the noise.
 
-    It takes values for counts above `background`, so unlike other modules it is not invariant to
-    an offset, unless `background` moves with it. Each channel is deblurred on its own.
+    Pixel values are treated as counts above `background`. Unlike other modules, it is therefore
+    invariant to an offset only if `background` is offset too. Channels are deblurred separately.
 
     Args:
-        iterations: How many to run. This gives the textbook method, as in scikit-image, which
-            takes clipped highlights as they are. By default each image and channel stops where
-            an estimate of its error is least.
-        background: The level that no pixel of the result is under, such as the camera's offset or
-            the sky's: a number, or one a channel. By default 0, or the darkest patch if less.
-        accelerate: Whether to add momentum, with which n iterations do the work of about n²/8. By
-            default only when `iterations` is not given.
-        max_iterations: Where the search for the stop ends.
+        iterations: The number of iterations. Giving it selects the textbook method, as in
+            scikit-image, with no special treatment of saturated pixels. By default each image and
+            channel stops at the iteration with the lowest estimated error.
+        background: A lower bound on the result, such as the camera's offset or the sky level: one
+            number, or one per channel. By default 0, or the lowest local mean if that is negative.
+        accelerate: Whether to use momentum, with which n iterations equal about n²/8 plain ones. By
+            default it is used only when `iterations` is not given.
+        max_iterations: The upper limit on the automatically chosen number of iterations.
         border: `"unknown"`, `"periodic"`, or `"zero"` for no light from outside the frame, as
             scikit-image assumes.
-        sigma: The noise's standard deviation, in the image's units, which serves only to choose the
-            stop. None has it measured.
-        color: Has no effect, as channels are never mixed.
+        sigma: The standard deviation of the noise, in the image's units. It is used only to choose
+            the number of iterations. If None, it is estimated.
+        color: Has no effect, because channels are never mixed.
 
     Learnable: `sigma`, `background` if given.
 
@@ -88,7 +88,7 @@ class RichardsonLucy(Deblurrer):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "max_iterations" or (name == "iterations" and value is not None):
-            return integer(name, value, most=_MOST_ITERATIONS)
+            return integer(name, value, most=_MAX_ITERATIONS)
         if name == "accelerate" and not isinstance(value, bool | None):
             raise TypeError(f"accelerate must be True, False or None; got {brief(value)}")
         if name == "border":
@@ -108,8 +108,8 @@ class RichardsonLucy(Deblurrer):
         if self.iterations is not None:
             return known
         known = self._measure_noise(x, known)
-        statistics = {"background": known.statistics["background"], "stop": self._stop(x, known)}
-        return with_fields(known, statistics=statistics)
+        background, stop = known.statistics["background"], self._stopping_iteration(x, known)
+        return with_fields(known, statistics={"background": background, "stop": stop})
 
     def _background(self, x: Tensor, known: Measurements) -> Tensor:
         dims = self._spatial_ndim
@@ -119,12 +119,12 @@ class RichardsonLucy(Deblurrer):
         levels = self.setting("background", known.saturation.minimum).reshape(-1, *[1] * dims)
         if len(levels) not in (1, x.shape[1]):
             raise ValueError(
-                f"background has {len(levels)} values, but the image {x.shape[1]} channel(s)"
+                f"background has {len(levels)} values, but the image has {x.shape[1]} channel(s)"
             )
         return levels
 
-    def _stop(self, x: Tensor, known: Measurements) -> Tensor:
-        """For each channel, the iteration at which the estimated error over all tiles is least."""
+    def _stopping_iteration(self, x: Tensor, known: Measurements) -> Tensor:
+        """Return the iteration with the lowest estimated error over all tiles, per channel."""
         tiles, iterate = self._plan(x, known), partial(self._iterates, known)
         with torch.no_grad():
             if len(tiles) == 1:
@@ -132,7 +132,7 @@ class RichardsonLucy(Deblurrer):
             else:
                 curves = [list(risks(iterate, x, known, tile)) for tile in with_progress(tiles)]
                 stop = first_minimum(iter(torch.stack(list(map(torch.stack, curves))).sum(0)))
-        # In the gradient, more noise means an earlier stop.
+        # This factor is 1. Its gradient expresses that more noise means an earlier stop.
         sigma = safe_divisor(known.rms_sigma)
         return stop * (sigma.detach() / sigma)
 

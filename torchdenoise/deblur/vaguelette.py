@@ -1,4 +1,4 @@
-"""Space-frequency adaptive deconvolution with vaguelettes, of Jun, Lee, Kim and Paik (2009)."""
+"""Space-frequency adaptive deconvolution with vaguelettes, by Jun, Lee, Kim and Paik (2009)."""
 
 from typing import ClassVar
 
@@ -25,25 +25,25 @@ _ENTROPY_WINDOW = 5
 def activity(
     low: Tensor, energy: Tensor, noise: Tensor, spacing: int, gain: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For each band: the low band's local variance v beyond the noise, and its factor s.
+    """Return, per band, the low band's local variance v in excess of the noise, and a scale s.
 
-    s·v averages to `gain` times the band's own ratio of signal to noise, by its mean `energy`.
+    The mean of s·v is `gain` times the band's signal-to-noise ratio, from its mean `energy`.
     """
     moments = [window_mean(x, _VARIANCE_WINDOW, spacing)[:, :, None] for x in (low, low.square())]
-    variance, mean = _variance_beyond(noise, *moments), plane_mean(noise)
+    variance, mean = _excess_variance(noise, *moments), plane_mean(noise)
     signal = (energy - mean).clamp(min=0)
     return variance, gain * signal / positive(plane_mean(variance) + 1e-3 * mean)
 
 
 @pointwise
-def _variance_beyond(noise: Tensor, mean: Tensor, mean_square: Tensor) -> Tensor:
+def _excess_variance(noise: Tensor, mean: Tensor, mean_square: Tensor) -> Tensor:
     return (mean_square.addcmul(mean, mean, value=-1) - noise).relu()
 
 
 def block_entropy(high: Tensor, unit: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
-    """−Σ p·ln p, up to a constant, with p the normalised squares in the block around each value.
+    """Return the entropy −Σ p·ln p, up to a constant, and the energy times `unit`, of each block.
 
-    Also returns each block's energy, times `unit`.
+    p is the squared coefficients in the block around each position, normalised to sum to 1.
     """
     total, weighted = (window_mean(x, _ENTROPY_WINDOW, spacing) for x in _squares(high, unit))
     return _entropy(total, weighted), total
@@ -60,51 +60,51 @@ def _entropy(total: Tensor, weighted: Tensor) -> Tensor:
     return total.log() - weighted / total
 
 
-def rival_entropy(entropy: Tensor) -> Tensor:
-    """For LH that of HL, for HL that of LH, and for HH the larger of both."""
+def competing_entropy(entropy: Tensor) -> Tensor:
+    """Return the entropy to compare each band with: HL for LH, LH for HL, their maximum for HH."""
     lh, hl, _ = entropy.unbind(-3)
     return torch.stack([hl, lh, torch.maximum(lh, hl)], -3)
 
 
 @pointwise
-def _shrunk(
+def _shrinkage_residual(
     high: Tensor,
     noise: Tensor,
     variance: Tensor,
     factor: Tensor,
     entropy: Tensor,
-    rival: Tensor,
+    other_entropy: Tensor,
     total: Tensor,
     unit: Tensor,
     strength: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """What steps 2 and 3 remove, and their gain. Entropy counts as far as a block is noise."""
+    """Return what steps 2 and 3 remove, and their gain. Entropy is weighted by noise fraction."""
     flat = noise / torch.addcmul(positive(noise), variance, factor)
-    excess = (noise * unit / total).clamp(max=1) * (entropy - rival).relu()
+    excess = (noise * unit / total).clamp(max=1) * (entropy - other_entropy).relu()
     gain = (1 - flat) * (flat + torch.exp(excess * -strength))
     return high - high * gain, gain
 
 
-def smoothed_along_edges(high: Tensor, amount: Tensor) -> Tensor:
-    """Smooth LH across, HL down and HH both ways by the taps (t, 1 − 2t, t), t being `amount`.
+def smooth_along_edges(high: Tensor, amount: Tensor) -> Tensor:
+    """Smooth LH horizontally, HL vertically and HH both ways by (t, 1 − 2t, t), with t = `amount`.
 
-    Without decimation, that is the same as smoothing the functions that synthesise the bands.
+    In an undecimated transform, this is the same as smoothing the synthesis functions.
     """
 
     def smooth(band: Tensor, index: int, dim: int) -> Tensor:
-        return _blended(band, band.roll(1, dim), band.roll(-1, dim), amount[:, :, index])
+        return _three_tap_filter(band, band.roll(1, dim), band.roll(-1, dim), amount[:, :, index])
 
     lh, hl, hh = high.unbind(-3)
     return torch.stack([smooth(lh, 0, -1), smooth(hl, 1, -2), smooth(smooth(hh, 2, -1), 2, -2)], -3)
 
 
 @pointwise
-def _blended(own: Tensor, before: Tensor, after: Tensor, amount: Tensor) -> Tensor:
-    return own.lerp((before + after) / 2, 2 * amount)
+def _three_tap_filter(centre: Tensor, before: Tensor, after: Tensor, amount: Tensor) -> Tensor:
+    return centre.lerp((before + after) / 2, 2 * amount)
 
 
 @recomputed
-def removed_from_level(
+def level_residual(
     low: Tensor,
     high: Tensor,
     noise: Tensor,
@@ -113,15 +113,15 @@ def removed_from_level(
     entropy: Tensor,
     smoothing: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """What the four steps take from a level's bands, and the share of noise power that is left."""
+    """Return what the four steps remove from one level, and the fraction of noise power left."""
     energy = plane_power(high)
     unit = 1 / safe_divisor(energy + noise)
     entropies, total = block_entropy(high, unit, spacing)
-    terms = *activity(low, energy, noise, spacing, edges), entropies, rival_entropy(entropies)
-    removed, gain = _shrunk(high, noise, *terms, total, unit, entropy)
+    terms = *activity(low, energy, noise, spacing, edges), entropies, competing_entropy(entropies)
+    removed, gain = _shrinkage_residual(high, noise, *terms, total, unit, entropy)
     if smoothing is not None:
         blur = smoothing * noise / torch.maximum(energy, positive(noise))
-        removed = high - smoothed_along_edges(high - removed, blur / (1 + blur) / 3)
+        removed = high - smooth_along_edges(high - removed, blur / (1 + blur) / 3)
     return removed, plane_power(gain).mean(-3)
 
 
@@ -129,24 +129,24 @@ def removed_from_level(
 class VagueletteDeconvolution(Deblurrer, HasBasis):
     """Shrinks the blurred image's wavelet bands, then synthesises with deconvolved wavelets.
 
-    1. The low band's local variance v gives α = 1/(1 + s·v): 1 on flat ground, 0 on edges.
+    1. The low band's local variance v gives α = 1/(1 + s·v): 1 in flat regions, 0 on edges.
     2. The flat part α·d of each band is shrunk by 1 − α.
-    3. The edge part (1 − α)·d is attenuated where the band's block entropy exceeds its rivals'.
+    3. The edge part (1 − α)·d is attenuated where block entropy exceeds that of the other bands.
     4. The finest level is synthesised by vaguelettes: wavelets smoothed along the edge direction
        and passed through the regularised inverse of the blur.
 
-    Each step's strength follows from σ and the image; the arguments scale it.
+    The strength of each step is derived from σ and the image; the arguments scale it.
 
     Args:
-        edges: The factor on s. More keeps more detail.
-        entropy: How strongly step 3 attenuates; 0 leaves it out.
-        smoothing: How much step 4 smooths; 0 leaves it out.
-        regularization: The share of the Wiener filter's regularisation that the inverse keeps
-            where shrinkage has removed all the noise. It rises fourfold where none was removed.
+        edges: A factor on s. Larger values keep more detail.
+        entropy: The strength of the attenuation in step 3; 0 disables it.
+        smoothing: The strength of the smoothing in step 4; 0 disables it.
+        regularization: The regularisation of the inverse, relative to the Wiener filter's, when
+            shrinkage has removed all the noise. It is four times larger when none was removed.
         wavelet: Any discrete wavelet of PyWavelets.
-        levels: The most scales to shrink.
-        spatial_dims: Only 2: the method is defined for planes.
-        caution: Another name for `regularization`.
+        levels: The maximum number of wavelet levels to shrink.
+        spatial_dims: Must be 2: the method is defined only for 2-D images.
+        caution: An alias of `regularization`.
 
     Learnable: `sigma`, `edges`, `entropy`, `smoothing`, `regularization`.
 
@@ -180,7 +180,7 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
         spatial_dims: int = 2,
         caution: Numbers | None = None,
     ) -> None:
-        only_planes(spatial_dims, type(self).__name__, "it follows edges across and down")
+        only_planes(spatial_dims, type(self).__name__, "it smooths along rows and columns")
         settings = (
             Tunable("edges", edges, ()),
             Tunable("entropy", entropy, (), zero=True),
@@ -201,12 +201,12 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
             low, high = analyse(low, bank)
             noise = (sigma[:, :, None] * self.basis._gains_for(y)[index]).square()
             settings = edges, entropy, smoothing if index == 0 else None
-            part, left = removed_from_level(low, high, noise, bank.dilation, *settings)
-            removed.append(part)
-            if index == 0:  # The inverse must still hold down what the finest bands let through.
-                regularization = regularization * (1 + 3 * left)
+            residual, noise_left = level_residual(low, high, noise, bank.dilation, *settings)
+            removed.append(residual)
+            if index == 0:  # The inverse must still suppress the noise left in the finest bands.
+                regularization = regularization * (1 + 3 * noise_left)
         denoised = y - self.basis.inverse(torch.zeros_like(low), removed, size)
-        # Shrinkage has evened out much of the noise.
-        evened = None if problem.noise_map is None else safe_sqrt(problem.noise_map)
+        # Shrinkage has made the noise more uniform, hence the square root.
+        noise_map = None if problem.noise_map is None else safe_sqrt(problem.noise_map)
         penalty = regularization * problem.noise_to_signal()
-        return deconvolved(denoised, problem.blur, penalty, evened)
+        return deconvolved(denoised, problem.blur, penalty, noise_map)

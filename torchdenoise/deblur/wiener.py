@@ -10,13 +10,13 @@ from .common.problem import Problem
 
 @with_shared_arguments
 class WienerDeconvolution(LinearDeblurrer):
-    """Filters by H*/(|H|² + σ²/S), with the image's spectrum S a power law fitted to it.
+    """Wiener filter H*/(|H|² + σ²/S), where S is a power law fitted to the image's spectrum.
 
     Args:
-        regularization: A constant to use for σ²/S at every frequency but 0. By default the ratio is
-            measured.
+        regularization: A constant to use for σ²/S at every frequency except 0. By default the ratio
+            is estimated from the image.
 
-    Learnable: `sigma`, `regularization` (`regularization_gain` when it is chosen).
+    Learnable: `sigma`, `regularization` (`regularization_gain` if it is automatic).
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -25,5 +25,5 @@ class WienerDeconvolution(LinearDeblurrer):
         >>> sharp = td.WienerDeconvolution(psf)(blurred)
     """
 
-    def _penalty(self, problem: Problem, chosen: bool) -> Tensor:
-        return problem.noise_to_signal() if chosen else laplacian(problem.y).sign()
+    def _penalty(self, problem: Problem, automatic: bool) -> Tensor:
+        return problem.noise_to_signal() if automatic else laplacian(problem.y).sign()

@@ -1,6 +1,6 @@
-"""Point-spread functions, and blurring with them.
+"""Point-spread functions (PSFs), and blurring with them.
 
-A PSF's centre is the entry `[h // 2, w // 2]`, and blurring is true convolution, both as in
+The centre of a PSF is the entry `[h // 2, w // 2]`, and blurring is true convolution, both as in
 `scipy.ndimage.convolve`. Every function here returns or uses a PSF that sums to 1.
 """
 
@@ -34,8 +34,8 @@ from .preparation import prepare_psf
 
 __all__ = ["blur", "disk", "gaussian", "motion", "prepare"]
 
-_MOST_ENTRIES = 2**26
-_SUBSAMPLES = 16  # Points a pixel, along each axis, at which a shape's coverage is taken.
+_MAX_ENTRIES = 2**26
+_SUBSAMPLES = 16  # Samples per pixel, along each axis, for computing a shape's coverage.
 
 
 def gaussian(
@@ -44,28 +44,28 @@ def gaussian(
     *,
     spatial_dims: int = 2,
 ) -> Tensor:
-    """A Gaussian PSF that sums to 1.
+    """Return a Gaussian PSF that sums to 1.
 
     Args:
-        width: Its standard deviation in pixels: one number, or one for each axis.
-        size: Its side in pixels, likewise. By default it reaches three widths each way.
+        width: The standard deviation in pixels: one number, or one per axis.
+        size: The side in pixels: one number, or one per axis. By default it covers ±3 `width`.
         spatial_dims: 2 for `(h, w)`, or 3 for `(d, h, w)`.
 
     Examples:
         >>> import torchdenoise as td
         >>> td.psf.gaussian(1.0).shape
         torch.Size([7, 7])
-        >>> in_depth = td.psf.gaussian((2, 1, 1), spatial_dims=3)
+        >>> psf_3d = td.psf.gaussian((2, 1, 1), spatial_dims=3)
     """
     dims = checked_dims(spatial_dims)
     pairs = (("width", width), ("size", size))
     widths, sizes = (per_axis(for_each_axis(k, v, dims, lambda _, v: v), dims) for k, v in pairs)
-    bells = list(map(_bell, widths, sizes))
-    limit_product("the number of entries in the PSF", list(map(len, bells)), _MOST_ENTRIES)
-    return reduce(lambda psf, bell: psf[..., None] * bell, bells)
+    kernels = list(map(_gaussian_1d, widths, sizes))
+    limit_product("the number of entries in the PSF", list(map(len, kernels)), _MAX_ENTRIES)
+    return reduce(lambda psf, kernel: psf[..., None] * kernel, kernels)
 
 
-def _bell(width: float | Tensor, size: int | None) -> Tensor:
+def _gaussian_1d(width: float | Tensor, size: int | None) -> Tensor:
     nominal = width.item() if isinstance(width, Tensor) else width
     if size is None:
         size = 2 * math.ceil(3 * number("width", nominal, zero=False, most=WIDEST_BLUR // 6)) + 1
@@ -77,10 +77,10 @@ def _bell(width: float | Tensor, size: int | None) -> Tensor:
 
 
 def disk(radius: float) -> Tensor:
-    """Defocus: a disk of `radius` pixels, with each pixel weighted by how much of it is covered.
+    """Return a defocus PSF: a disk, with each pixel weighted by the fraction that is covered.
 
     Args:
-        radius: In pixels, at most 512.
+        radius: The radius in pixels, at most 512.
 
     Examples:
         >>> import torchdenoise as td
@@ -91,57 +91,57 @@ def disk(radius: float) -> Tensor:
     size = 2 * math.ceil(radius - 0.5) + 1
     points = (torch.arange(size * _SUBSAMPLES) + 0.5) / _SUBSAMPLES - size / 2
     covered = torch.zeros(size, size)
-    for rows in points.reshape(size, _SUBSAMPLES).T:  # All at once would take 256 times the memory.
+    for rows in points.reshape(size, _SUBSAMPLES).T:  # A loop needs 256 times less memory.
         covered += (rows[:, None] ** 2 + points**2 <= radius**2).reshape(size, size, -1).sum(-1)
     return covered / covered.sum()
 
 
 def motion(length: float, angle: float = 0.0) -> Tensor:
-    """The PSF of steady motion in a straight line.
+    """Return the PSF of uniform motion in a straight line.
 
     Args:
-        length: How far the image moves, in pixels.
-        angle: In degrees, anticlockwise from the horizontal.
+        length: The distance that the image moves, in pixels.
+        angle: The direction in degrees, anticlockwise from the horizontal.
 
     Examples:
         >>> import torchdenoise as td
         >>> psf = td.psf.motion(length=15, angle=30)
     """
-    reach = max(number("length", length, zero=False, most=WIDEST_BLUR) - 1, 0) / 2
+    half_length = max(number("length", length, zero=False, most=WIDEST_BLUR) - 1, 0) / 2
     if not isinstance(angle, Real) or not math.isfinite(angle):
         raise ValueError(f"angle must be a finite number of degrees; got {brief(angle)}")
-    half = math.ceil(reach)
+    half = math.ceil(half_length)
     offsets = torch.arange(-half, half + 1.0)
     right, up = offsets, -offsets[:, None]
     cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
-    beyond = ((right * cos + up * sin).abs() - reach).clamp(min=0)
-    weights = (1 - torch.hypot(beyond, up * cos - right * sin)).clamp(min=0)
+    past_end = ((right * cos + up * sin).abs() - half_length).clamp(min=0)
+    weights = (1 - torch.hypot(past_end, up * cos - right * sin)).clamp(min=0)
     return weights / weights.sum()
 
 
 def prepare(measured: Numbers, *, spatial_dims: int = 2) -> Tensor:
-    """A PSF from a bead's image or an FFT's layout, with a warning for each correction.
+    """Make a PSF from a bead image or an array in FFT layout, and warn about each correction.
 
-    An even background and the noise around the spot are taken away. A spot that is off centre, or
-    split over the corners, is moved to the middle, and an empty surround is cut off. A sound PSF
-    is only scaled. One with no bright spot is refused.
+    A uniform background and the noise around the spot are removed. A spot that is off centre, or
+    split across the corners, is centred, and an empty border is cropped. A PSF that needs no
+    correction is only normalised. An array with no bright spot raises a `ValueError`.
 
     Args:
-        measured: `(h, w)`, or `(C, h, w)` for channels that are to be moved alike.
+        measured: An `(h, w)` array, or `(C, h, w)` for channels that all get the same shift.
         spatial_dims: 3 for a stack, `(d, h, w)` or `(C, d, h, w)`.
 
     Examples:
         >>> import torch, torchdenoise as td, warnings
         >>> bead = 100 + 9000 * torch.nn.functional.pad(td.psf.disk(2), (10, 20, 15, 15))
-        >>> with warnings.catch_warnings(record=True):  # of the background, and of the shift
+        >>> with warnings.catch_warnings(record=True):  # about the background and the shift
         ...     psf = td.psf.prepare(bead)
         >>> psf.shape
         torch.Size([5, 5])
     """
-    notes: list[str] = []
-    psf = prepare_psf(measured, notes.append, spatial_dims)
-    for note in dict.fromkeys(notes):
-        warnings.warn(note, stacklevel=2)
+    messages: list[str] = []
+    psf = prepare_psf(measured, messages.append, spatial_dims)
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, stacklevel=2)
     return psf.to(measured.device) if isinstance(measured, Tensor) else psf
 
 
@@ -151,7 +151,7 @@ def blur(x: Tensor, psf: Numbers, border: str = "symmetric", *, spatial_dims: in
 
     Args:
         x: `(H, W)` or `(..., C, H, W)` images of any real dtype.
-        border: Beyond its borders the image is mirrored (`"symmetric"`) or wraps round
+        border: Beyond its borders the image is mirrored (`"symmetric"`) or wraps around
             (`"periodic"`).
 
     Examples:

@@ -1,1 +1,1 @@
-"""What the deblurrers share."""
+"""Code shared by the deblurrers."""

@@ -1,4 +1,4 @@
-"""Measuring the noise and the power spectrum of whole blurred images."""
+"""Estimation of the noise and the power spectrum of whole blurred images."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -20,16 +20,16 @@ from ...tiling.slices import map_tensors
 from ...tiling.strips import sample_strips, strips
 from .boundary import remove_plane
 from .fourier import transfer_function
-from .noise_spectrum import amplified_share, blurred_image_profile, noise_spectrum
+from .noise_spectrum import amplified_noise_power, blurred_image_profile, noise_spectrum
 from .observation import observe
 from .power_spectrum import Periodogram, blocks, fit_power_law, periodogram
 
 Value = TypeVar("Value")
-_MOST_SLICES = 32
+_MAX_SLICES = 32
 
 
 def detrend(channels: Tensor, psf: Tensor, periodic: bool) -> tuple[Tensor, Tensor | float]:
-    """The channels less their mean or best plane, and the constant that the blur added to that."""
+    """Subtract the mean or the best-fit plane. Also return the offset that the blur adds to it."""
     x = channels - crop_to(channels, (1,) * (channels.ndim - 2))  # A constant becomes exactly zero.
     x = x - channel_mean(x)
     return (x, 0.0) if periodic else remove_plane(x, psf)
@@ -44,25 +44,23 @@ def with_periodogram(x: Tensor, measurements: Measurements) -> Measurements:
 
 
 def _periodogram(parts: Iterable[Tensor], measurements: Measurements) -> Periodogram:
-    to_channels, blur = (
-        conversions(measurements.opponent)[0],
-        (measurements.psf, measurements.periodic),
-    )
+    to_channels = conversions(measurements.opponent)[0]
+    blur = measurements.psf, measurements.periodic
     return periodogram(detrend(to_channels(part), *blur)[0] for part in parts)
 
 
 def measure_profile(
     x: Tensor, measurements: Measurements, estimator: NoiseEstimator
 ) -> NoiseProfile:
-    """The network's estimate, corrected by what lies in the stop band of the blur."""
+    """Estimate the noise profile with the network, and correct it from the blur's stop band."""
     psf, opponent = measurements.psf.detach(), measurements.opponent
     if x.ndim == 4:
         sample = observe(x, measurements, sample_strips).for_noise_estimation()
         return blurred_image_profile(sample, estimator, opponent, measurements.periodogram(), psf)
-    # A volume has one profile, measured on some of its slices laid end to end. No slice has more
-    # detail than the sum of the PSF's slices lets through.
+    # A volume has one profile, estimated from a few concatenated slices. The PSF summed over depth
+    # gives an upper bound on the detail that any slice can contain.
     area = math.prod([sum([len(range(side)[s]) for s in strips(side)]) for side in x.shape[3:]])
-    step = -(-x.shape[2] // max(2, min(_MOST_SLICES, 2**22 // area)))
+    step = -(-x.shape[2] // max(2, min(_MAX_SLICES, 2**22 // area)))
     picks = [partial(_strips_of_slice, k) for k in range(step // 2, x.shape[2], step)]
     slices = [observe(x, measurements, pick).for_noise_estimation()[:, :, 0] for pick in picks]
     parts = (block.of(plane) for plane in slices for block in blocks(tuple(plane.shape[2:])))
@@ -76,33 +74,33 @@ def _strips_of_slice(index: int, x: Tensor) -> Tensor:
 
 
 def with_noise(measurements: Measurements, noise: Tensor | NoiseProfile) -> Measurements:
-    """With this noise in the deblurred channels, and the model of the sharp image's spectrum."""
+    """Record the noise of the channels to deblur, and the matching power spectrum model."""
     psf, measured = measurements.psf, measurements.periodogram
     if not isinstance(noise, NoiseProfile):
-        rms = white = safe_sqrt(channel_mean(noise * noise))
+        rms = equivalent = safe_sqrt(channel_mean(noise * noise))
         model = _cached(lambda: fit_power_law(measured(), psf, rms))
     else:
         like, rms = measured().like, noise.sigma[..., None, None]
         rms = rms if like.ndim == 4 else safe_sqrt(channel_mean(rms.square()))
         spectrum = noise_spectrum(noise, like)
         fitted = fit_power_law(measured(), psf, rms, spectrum)
-        share = amplified_share(spectrum, transfer_function(psf, like), fitted, like)
+        ratio = amplified_noise_power(spectrum, transfer_function(psf, like), fitted, like)
         if measurements.opponent:  # Chroma that seems cleaner than luminance was only subsampled.
-            share = share.maximum(share[:, :1] * (rms[:, :1] / safe_divisor(rms)).square())
-        white = rms * safe_sqrt(share)
-        model = _cached(lambda: with_fields(fitted, noise_ratio=fitted.noise_ratio * share))
+            ratio = ratio.maximum(ratio[:, :1] * (rms[:, :1] / safe_divisor(rms)).square())
+        equivalent = rms * safe_sqrt(ratio)
+        model = _cached(lambda: with_fields(fitted, noise_ratio=fitted.noise_ratio * ratio))
     return with_fields(
-        measurements, noise=noise, rms_sigma=rms, equivalent_sigma=white, power_law=model
+        measurements, noise=noise, rms_sigma=rms, equivalent_sigma=equivalent, power_law=model
     )
 
 
 def _cached(compute: Callable[[], Value]) -> Callable[[], Value]:
-    """As `functools.cache`, in a form that `torch.compile` can trace."""
-    done: list[Value] = []
+    """Cache the result like `functools.cache`, in a form that `torch.compile` can trace."""
+    cache: list[Value] = []
 
     def result() -> Value:
-        if not done:
-            done.append(compute())
-        return done[0]
+        if not cache:
+            cache.append(compute())
+        return cache[0]
 
     return result

@@ -1,7 +1,7 @@
-"""Continuing a blurred image past its borders, so that circular deconvolution does not ring.
+"""Boundary extension of a blurred image, so that circular deconvolution does not ring.
 
-Real blur mixes in scenery from outside the frame. Following Reeves (2005), the margin is treated
-as unknown, and set to what the blur, the noise and the image's spectrum make most likely.
+Real blur mixes in light from outside the frame. Following Reeves (2005), the extension is treated
+as unknown, and set to its most likely value given the blur, the noise and the image's spectrum.
 """
 
 import torch
@@ -17,29 +17,29 @@ from .conjugate_gradient import conjugate_gradient
 from .fourier import filtered
 
 _STEPS = 12
-_WIDEST_STRIPS = 512  # Both margins together. Beyond, the kernel's products cost more than FFTs.
+_MAX_EXTENSION = 512  # Summed over both axes. Above it, the kernel is slower than FFTs.
 
 
 def remove_plane(y: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
-    """Zero-mean images less their best plane, and the constant that the blur added to that plane.
+    """Subtract the best-fit plane from zero-mean images. Also return the blur's offset to it.
 
-    A plane can be deblurred exactly, and would otherwise leave a step for the margin to bridge.
+    A plane can be deblurred exactly, and would otherwise leave a step between opposite borders.
     """
-    dims, added = y.ndim - 2, y.new_zeros(())
+    dims, offset = y.ndim - 2, y.new_zeros(())
     for dim in spatial_axes(y):
-        places = along(torch.arange(y.shape[dim], dtype=y.dtype, device=y.device), dim)
-        places = places - places.mean()
-        slope = plane_mean(y * places, dims) / safe_divisor(places.square().mean())
+        coords = along(torch.arange(y.shape[dim], dtype=y.dtype, device=y.device), dim)
+        coords = coords - coords.mean()
+        slope = plane_mean(y * coords, dims) / safe_divisor(coords.square().mean())
         offsets = along(torch.arange(psf.shape[dim], device=y.device), dim) - psf.shape[dim] // 2
         centroid = (psf * offsets).sum(spatial_axes(y), keepdim=True)
-        y, added = y - slope * places, added - slope * centroid
-    return y, added
+        y, offset = y - slope * coords, offset - slope * centroid
+    return y, offset
 
 
 def extension_sizes(x: Tensor, psf: Tensor) -> list[int]:
-    """How many samples to add after each axis, so that nothing is blurred round the wrap."""
+    """Return how many samples to append to each axis, so that the blur does not wrap around."""
     sides = zip(x.shape[2:], psf.shape[2:], strict=True)
-    widths = 2 if x.ndim == 4 else 1  # A longer bridge rings less, but a volume cannot afford it.
+    widths = 2 if x.ndim == 4 else 1  # A longer extension rings less, but is too costly in 3-D.
     return [_fast_size(side + widths * width + 8) - side for side, width in sides]
 
 
@@ -48,23 +48,23 @@ def pad_ends(x: Tensor, margins: list[int], value: float = 0.0) -> Tensor:
 
 
 def extend_linearly(x: Tensor, margins: list[int]) -> Tensor:
-    """`x` with margins that run straight from each end to the opposite one."""
+    """Extend each axis of `x` with a linear ramp from its last sample to its first."""
     for dim, count in zip(spatial_axes(x), margins, strict=True):
         ramp = torch.arange(1, count + 1, dtype=x.dtype, device=x.device) / (count + 1)
-        bridge = x.narrow(dim, -1, 1).lerp(x.narrow(dim, 0, 1), along(ramp, dim))
-        x = torch.cat([x, bridge], dim) if count else x
+        extension = x.narrow(dim, -1, 1).lerp(x.narrow(dim, 0, 1), along(ramp, dim))
+        x = torch.cat([x, extension], dim) if count else x
     return x
 
 
 def _inpainting_update(
-    y: Tensor, unknown: Tensor, passed: Tensor, penalty: Tensor, steps: int = _STEPS
+    y: Tensor, unknown: Tensor, blur_power: Tensor, penalty: Tensor, steps: int = _STEPS
 ) -> Tensor:
-    """What to add to `y` where `unknown` is 1. The blur's power is `passed`."""
-    precision, eased = precision_filters(passed, penalty)
+    """Return the update that makes `y` most likely where `unknown` is 1. `blur_power` is |H|²."""
+    precision, preconditioner = precision_filters(blur_power, penalty)
     return conjugate_gradient(
         lambda change: unknown * filtered(change, precision),
         -unknown * filtered(y, precision),
-        lambda residual: unknown * filtered(residual, eased),
+        lambda residual: unknown * filtered(residual, preconditioner),
         steps,
     )
 
@@ -73,26 +73,27 @@ inpainting_update = recomputed(_inpainting_update)
 
 
 @pointwise
-def precision_filters(passed: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
-    """How unlikely each frequency is in a blurred image; and a preconditioner for that."""
-    precision = penalty / positive(passed + penalty)
+def precision_filters(blur_power: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a blurred image's precision (inverse variance) per frequency, and a preconditioner."""
+    precision = penalty / positive(blur_power + penalty)
     return precision, 1 / (precision + 1e-3)
 
 
-def _has_thin_margins(y: Tensor, size: Size, *_: object) -> bool:
-    return y.ndim == 4 and sum(y.shape[2:]) - sum(size) <= _WIDEST_STRIPS
+def _has_thin_extension(y: Tensor, size: Size, *_: object) -> bool:
+    return y.ndim == 4 and sum(y.shape[2:]) - sum(size) <= _MAX_EXTENSION
 
 
 @recomputed
-@primitive(when=_has_thin_margins)
+@primitive(when=_has_thin_extension)
 def boundary_update(
-    y: Tensor, size: Size, passed: Tensor, penalty: Tensor, steps: int = _STEPS
+    y: Tensor, size: Size, blur_power: Tensor, penalty: Tensor, steps: int = _STEPS
 ) -> Tensor:
-    """`inpainting_update` for all that lies beyond `size`."""
+    """Return `inpainting_update` for the boundary extension, which is everything beyond `size`."""
     margins = [total - side for total, side in zip(y.shape[2:], size, strict=True)]
-    return _inpainting_update(y, pad_ends(y.new_zeros(size), margins, 1.0), passed, penalty, steps)
+    unknown = pad_ends(y.new_zeros(size), margins, 1.0)
+    return _inpainting_update(y, unknown, blur_power, penalty, steps)
 
 
-def _fast_size(least: int) -> int:
-    """The next size whose FFT is quick."""
-    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 7, 9, 15, 25, 35, 45))
+def _fast_size(size: int) -> int:
+    """Return the next size, from `size` upwards, for which the FFT is fast."""
+    return min(odd << ((size - 1) // odd).bit_length() for odd in (1, 3, 5, 7, 9, 15, 25, 35, 45))

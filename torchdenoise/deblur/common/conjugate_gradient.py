@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients, for each plane on its own and in a fixed number of steps."""
+"""Preconditioned conjugate gradients, run separately per plane for a fixed number of steps."""
 
 from collections.abc import Callable
 
@@ -14,25 +14,25 @@ Operator = Callable[[Tensor], Tensor]
 def conjugate_gradient(
     operator: Operator, target: Tensor, preconditioner: Operator, steps: int
 ) -> Tensor:
-    """The x for which `operator(x)` is `target`. Both operators are symmetric and positive."""
+    """Solve `operator(x) = target` for x. Both operators must be symmetric positive definite."""
     axes = spatial_axes(target)
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(axes, keepdim=True)
 
-    unit = safe_divisor(target.detach().abs().amax(axes, keepdim=True))
-    residual, solution = target / unit, torch.zeros_like(target)
+    scale = safe_divisor(target.detach().abs().amax(axes, keepdim=True))
+    residual, solution = target / scale, torch.zeros_like(target)
     direction = preconditioner(residual)
-    size = inner(residual, direction)
-    slack = 1e-8 * size + 1e-14  # Stops the steps once they have converged.
-    for left in range(steps, 0, -1):
+    norm = inner(residual, direction)
+    epsilon = 1e-8 * norm + 1e-14  # Makes the steps vanish after convergence.
+    for remaining in range(steps, 0, -1):
         response = operator(direction)
-        step = size / (inner(direction, response) + slack)
+        step = norm / (inner(direction, response) + epsilon)
         solution = solution.addcmul(step, direction)
-        if left == 1:
+        if remaining == 1:
             break
         residual = residual.addcmul(-step, response)
-        eased = preconditioner(residual)
-        size, earlier = inner(residual, eased), size
-        direction = eased.addcmul(size / (earlier + slack), direction)
-    return solution * unit
+        preconditioned = preconditioner(residual)
+        norm, previous_norm = inner(residual, preconditioned), norm
+        direction = preconditioned.addcmul(norm / (previous_norm + epsilon), direction)
+    return solution * scale

@@ -1,4 +1,4 @@
-"""The base of the deblurrers."""
+"""The base class of the deblurrers."""
 
 from typing import Any
 
@@ -29,29 +29,29 @@ from .analysis import measure_profile, with_noise, with_periodogram
 from .fourier import checked_psf, psf_for, trimmed
 from .observation import Observation, observe
 from .problem import Problem, problem_for
-from .richardson_lucy_iteration import with_sharp_glare
+from .richardson_lucy_iteration import add_deblurred_glare
 
 
 @count_as_denoiser
 @with_shared_arguments
 class Deblurrer(HasEstimator, Method):
-    """The base of the deblurrers. It deals with noise, colour, and all that was not observed.
+    """Base class of the deblurrers. It handles noise, colour, borders and masked pixels.
 
-    A subclass writes `deconvolve`. Without `sigma`, the noise's profile is measured as by
-    `AutoDenoiser`, and with the help of the PSF. NaN and infinities come back as they were, and do
-    not affect their neighbours.
+    A subclass implements `deconvolve`. Without `sigma`, the noise profile is estimated as in
+    `AutoDenoiser`, and refined using the PSF. NaN and infinite pixels are returned unchanged, and
+    do not affect their neighbours.
 
     Args:
-        sigma: The noise's standard deviation, in the image's units and in any form that a
-            `Denoiser` takes. None has the noise's profile measured.
+        sigma: The standard deviation of the noise, in the image's units and in any form that a
+            `Denoiser` accepts. If None, the noise profile is estimated.
 
     Examples:
         >>> import torch, torchdenoise as td
-        >>> class Bold(td.Deblurrer):
+        >>> class HalfWiener(td.Deblurrer):
         ...     def deconvolve(self, problem):
         ...         spectrum = torch.fft.rfft2(problem.y) * problem.wiener_filter(0.5)
         ...         return torch.fft.irfft2(spectrum, problem.y.shape[-2:])
-        >>> sharp = Bold(td.psf.disk(2))(torch.rand(3, 40, 40))
+        >>> sharp = HalfWiener(td.psf.disk(2))(torch.rand(3, 40, 40))
     """
 
     psf: Tensor
@@ -87,12 +87,12 @@ class Deblurrer(HasEstimator, Method):
         return super()._checked(name, value)
 
     def deconvolve(self, problem: Problem) -> Tensor:
-        """The sharp channels, of the shape of `problem.y`."""
+        """Return the deblurred channels, with the shape of `problem.y`."""
         raise NotImplementedError(f"{type(self).__name__} must define deconvolve(problem)")
 
     @property
     def halo(self) -> Sides | None:
-        """Every pixel has a say in every other, but from further than this next to none."""
+        """The effective receptive field: pixels further away than this have almost no influence."""
         if "halo" in vars(self) or self.border == "periodic":
             return vars(self).get("halo")
         sides = trimmed(self.psf, self._spatial_ndim).shape[-self._spatial_ndim :]
@@ -104,7 +104,7 @@ class Deblurrer(HasEstimator, Method):
 
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
-        """The noise measured in `x` with the help of the PSF, which can be passed as `sigma`."""
+        """Estimate the noise in `x`, using the PSF. The result can be passed as `sigma`."""
         batch = with_pixels(x, self._spatial_ndim)
         with full_precision(batch.device.type):
             known = self._observe(batch, self._given(batch, None))
@@ -139,13 +139,10 @@ class Deblurrer(HasEstimator, Method):
         return with_noise(known, with_fields(profile, scales=self._as_estimate(profile.scales)))
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
-        observed, part, limit = (
-            observe(x, measurements, tile.of),
-            tile.of(x),
-            measurements.saturation.limit,
-        )
+        observed = observe(x, measurements, tile.of)
+        part, limit = tile.of(x), measurements.saturation.limit
         result = self._deblur(observed, measurements, tile)
-        result = with_sharp_glare(result, observed, measurements.psf, self.border)
+        result = add_deblurred_glare(result, observed, measurements.psf, self.border)
         result = result if limit is None else result.minimum(limit)
         return select(not_finite(part), part, from_batch(result, part))
 

@@ -1,4 +1,4 @@
-"""What the deblurrers that are a single filter share."""
+"""The base class of the deblurrers that apply a single linear filter."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from .problem import Problem
 
 
 class LinearDeblurrer(Deblurrer):
-    """Filters by H*/(|H|² + weight·penalty), with the weight given or chosen for each image."""
+    """Applies the filter H*/(|H|² + weight·penalty). The weight is given, or chosen per image."""
 
     regularization: Any
 
@@ -35,14 +35,14 @@ class LinearDeblurrer(Deblurrer):
             setting = Tunable("regularization", regularization, (), zero=True)
         super().__init__(psf, border, sigma, color, learnable, setting, spatial_dims=spatial_dims)
 
-    def _penalty(self, problem: Problem, chosen: bool) -> Tensor:
-        """The penalty at each frequency: for a weight of 1, or, if `chosen`, for the best one."""
+    def _penalty(self, problem: Problem, automatic: bool) -> Tensor:
+        """Return the penalty per frequency, with the best weight if `automatic`, else weight 1."""
         raise NotImplementedError
 
     def deconvolve(self, problem: Problem) -> Tensor:
-        chosen = "regularization" not in self.settings
-        weight = self.setting("regularization_gain" if chosen else "regularization", problem.y)
-        penalty = weight * self._penalty(problem, chosen)
-        if not chosen:
+        automatic = "regularization" not in self.settings
+        weight = self.setting("regularization_gain" if automatic else "regularization", problem.y)
+        penalty = weight * self._penalty(problem, automatic)
+        if not automatic:
             return filtered(problem.y, regularised_inverse(problem.blur, penalty))
         return problem.deconvolved(problem.y, penalty)

@@ -1,4 +1,4 @@
-"""What a blurred image tells of the scene, given that some pixels are missing or saturated."""
+"""A blurred image together with its masks of missing and saturated pixels."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,17 +16,18 @@ from ...preprocess.missing import fill_smoothly, find_missing
 from ...preprocess.saturation import find_glare
 from ...tiling.slices import map_tensors
 
-_LEAK = 0.03  # The weight of a saturated pixel as an exact value. It may be a noiseless plateau.
+# A saturated pixel counts as an exact value with this weight: it may be a noiseless flat region.
+_SATURATED_WEIGHT = 0.03
 
 
 class Observation(NamedTuple):
-    """Float `(N, C, H, W)` images, and maps of their shape. A map that is None is empty.
+    """Float `(N, C, H, W)` images, and maps of the same shape. None stands for an empty map.
 
     Attributes:
-        pixels: With a smooth guess for those that are missing.
-        missing: Where they were NaN or infinite, or are hidden by glare.
-        saturated: Where they are only a lower bound on the light.
-        glare: The light that was taken out: that of lamps and glints far above the range.
+        pixels: The images, with missing pixels filled in smoothly.
+        missing: The mask of pixels that were NaN or infinite, or are hidden by glare.
+        saturated: The mask of pixels whose value is only a lower bound.
+        glare: The light that was subtracted: lamps and reflections far above the saturation level.
     """
 
     pixels: Tensor
@@ -34,14 +35,15 @@ class Observation(NamedTuple):
     saturated: Tensor | None = None
     glare: Tensor | None = None
 
-    def masked(self, residual: Tensor) -> Tensor:
-        """Of the pixels less a prediction of them, the part that contradicts the prediction."""
+    def mask_residual(self, residual: Tensor) -> Tensor:
+        """Zero the residual at missing pixels, and damp its negative part at saturated ones."""
         if self.saturated is not None:
-            residual = torch.where(self.saturated, F.leaky_relu(residual, _LEAK), residual)
+            damped = F.leaky_relu(residual, _SATURATED_WEIGHT)
+            residual = torch.where(self.saturated, damped, residual)
         return residual if self.missing is None else residual.masked_fill(self.missing, 0)
 
     def for_noise_estimation(self) -> Tensor:
-        """The pixels, with missing regions made constant, which the noise estimator ignores."""
+        """Return the pixels with missing regions made constant, so the estimator ignores them."""
         pixels = self.pixels.detach()
         if self.missing is None:
             return pixels
@@ -52,7 +54,7 @@ class Observation(NamedTuple):
 def observe(
     x: Tensor, measurements: Measurements, part: Callable[[Tensor], Tensor] = identity
 ) -> Observation:
-    """Of what `part` cuts out of the images."""
+    """Return the observation of the region that `part` crops from the images."""
     if measurements.observation is not None:
         return map_tensors(part, measurements.observation)
     x, saturation = as_float(part(x)), measurements.saturation

@@ -1,4 +1,4 @@
-"""The sharp image's power spectrum, as a power law fitted to the blurred, noisy one."""
+"""A power-law model of the sharp image's spectrum, fitted to the blurred, noisy image."""
 
 import math
 from collections.abc import Iterable
@@ -18,56 +18,56 @@ from ...ops.statistics import channel_power
 from ...tiling.tiles import Tile
 from .fourier import laplacian, power, transfer_function
 
-# By the number of axes: the most cells a side of a pooled spectrum, and pixels of one transform.
-_CELLS, _BLOCK = {2: 48, 3: 16}, {2: 1024, 3: 192}
-# The slopes and log levels to try. An edge's power falls faster in a volume. Higher levels would
-# suit a widefield microscope, but the errors of a real PSF would ring.
+# By number of axes: the maximum side of a pooled spectrum (cells) and of one FFT block (pixels).
+_MAX_CELLS, _MAX_BLOCK = {2: 48, 3: 16}, {2: 1024, 3: 192}
+# Search grids of slope and log level. An edge's spectrum decays faster in a volume. Higher levels
+# would suit a widefield microscope, but errors in a real PSF would then cause ringing.
 _GRIDS = {2: ((0.8, 2.0, 5), (-11, 1, 25)), 3: ((0.8, 2.6, 7), (-11, 1, 25))}
 
 
 @pointwise
-def _power_law(level: Tensor, slope: Tensor, roughness: Tensor) -> Tensor:
-    return level * torch.exp(slope * safe_divisor(roughness).log()) * roughness.sign()
+def _power_law(level: Tensor, slope: Tensor, laplace: Tensor) -> Tensor:
+    return level * torch.exp(slope * safe_divisor(laplace).log()) * laplace.sign()
 
 
 class PowerLaw(NamedTuple):
-    """Power proportional to L^−`slope`, for the Laplacian's spectrum L; both `(N, C, 1, 1)`."""
+    """A power spectrum proportional to L^−`slope` (L: the Laplacian). Fields are `(N, C, 1, 1)`."""
 
     slope: Tensor
     noise_ratio: Tensor  # Noise power over signal power where L = 1.
 
-    def noise_to_signal(self, roughness: Tensor) -> Tensor:
-        """σ²/S at the frequencies whose L is `roughness`; 0 for the mean, which is always kept."""
-        return _power_law(self.noise_ratio, self.slope, roughness)
+    def noise_to_signal(self, laplace: Tensor) -> Tensor:
+        """Return σ²/S for the Laplacian spectrum `laplace`. It is 0 at DC, to preserve the mean."""
+        return _power_law(self.noise_ratio, self.slope, laplace)
 
     def noisier(self, ratio: float) -> "PowerLaw":
         return PowerLaw(self.slope, self.noise_ratio + ratio)
 
 
 def pooled(spectrum: Tensor, dims: int = 2) -> Tensor:
-    """Its last `dims` axes averaged over blocks of frequencies, as `(..., cells)`."""
-    (height, width), most = spectrum.shape[-2:], _CELLS[dims]
-    block = -(-height // most), -(-2 * width // most)
+    """Average the last `dims` axes over blocks of frequencies, giving `(..., cells)`."""
+    (height, width), max_cells = spectrum.shape[-2:], _MAX_CELLS[dims]
+    block = -(-height // max_cells), -(-2 * width // max_cells)
     cells = F.avg_pool2d(spectrum.reshape(-1, 1, height, width), block, ceil_mode=True)
     if dims == 3:
         depth = spectrum.shape[-3]
         cells = cells.reshape(-1, 1, depth, cells.shape[-2] * cells.shape[-1])
-        cells = F.avg_pool2d(cells, (-(-depth // most), 1), ceil_mode=True)
+        cells = F.avg_pool2d(cells, (-(-depth // max_cells), 1), ceil_mode=True)
     return cells.reshape(*spectrum.shape[:-dims], -1)
 
 
-def soft_minimiser(candidates: Tensor, costs: Tensor, sharpness: float, dims: int = 2) -> Tensor:
-    """The candidate of least cost, blended with its close rivals so that it moves smoothly."""
+def soft_argmin(candidates: Tensor, costs: Tensor, sharpness: float, dims: int = 2) -> Tensor:
+    """Return a soft argmin: the mean of the candidates, weighted by a softmax of their costs."""
     return over_space((candidates * torch.softmax(-sharpness * costs, -1)).sum(-1), dims)
 
 
 class Periodogram(NamedTuple):
-    """Of channels of mean 0.
+    """The periodogram of zero-mean channels.
 
     Attributes:
-        cells: `(N, C, cells)` their pooled power by frequency, in units of `power`.
-        power: `(N, C, 1, 1)` their mean square.
-        like: A tensor with the size, dtype and device of what was transformed.
+        cells: `(N, C, cells)` the power averaged over blocks of frequencies, in units of `power`.
+        power: `(N, C, 1, 1)` the mean square of each channel.
+        like: A tensor with the size, dtype and device of the FFT's input.
     """
 
     cells: Tensor
@@ -76,10 +76,10 @@ class Periodogram(NamedTuple):
 
 
 def blocks(size: Size) -> list[Tile]:
-    """The equal parts of a large image that are transformed, in which its tiles have no say."""
+    """Split an image into equal blocks for the periodogram, independently of how it is tiled."""
 
     def pieces(side: int) -> list[slice]:
-        count = -(-side // _BLOCK[len(size)])
+        count = -(-side // _MAX_BLOCK[len(size)])
         width = side // count
         return [slice(k * width, (k + 1) * width) for k in range(count)]
 
@@ -87,7 +87,7 @@ def blocks(size: Size) -> list[Tile]:
 
 
 def periodogram(parts: Iterable[Tensor]) -> Periodogram:
-    """The mean over parts of one size."""
+    """Return the mean periodogram of equally sized parts."""
     cells, powers = [], []
     for y in parts:
         powers.append(channel_power(y))
@@ -97,58 +97,57 @@ def periodogram(parts: Iterable[Tensor]) -> Periodogram:
         spectrum = torch.fft.rfftn(tapered, dim=spatial_axes(y), norm="ortho")
         cells.append(pooled(power(spectrum), y.ndim - 2))
     mean = torch.stack(powers).mean(0)
-    shares = (torch.stack(powers) / safe_divisor(mean)).flatten(3)
-    return Periodogram((torch.stack(cells) * shares).mean(0), mean, y.detach())
+    weights = (torch.stack(powers) / safe_divisor(mean)).flatten(3)
+    return Periodogram((torch.stack(cells) * weights).mean(0), mean, y.detach())
 
 
 def fit_power_law(
-    seen: Periodogram, psf: Tensor, sigma: Tensor, spectrum: Tensor | None = None
+    measured: Periodogram, psf: Tensor, sigma: Tensor, spectrum: Tensor | None = None
 ) -> PowerLaw:
-    """Maximise Whittle's likelihood over a grid of slopes and levels.
+    """Fit the power law by maximising Whittle's likelihood over a grid of slopes and levels.
 
-    `spectrum` is the noise's, in units of σ², at the size of `seen.like`. None is white.
+    `spectrum` is the noise spectrum in units of σ², at the size of `measured.like`; None is white.
     """
-    y, variance = seen.like, safe_divisor(seen.power + sigma * sigma)
-    dims, roughness, share = y.ndim - 2, laplacian(y), sigma * sigma / variance
-    floor = share.flatten(2)
+    y, variance = measured.like, safe_divisor(measured.power + sigma * sigma)
+    dims, laplace, noise_fraction = y.ndim - 2, laplacian(y), sigma * sigma / variance
+    floor = noise_fraction.flatten(2)
     if spectrum is not None:
-        floor = floor * pooled(spectrum.expand(-1, -1, *roughness.shape), dims)
-    observed = seen.cells * (seen.power / variance).flatten(2)
-    passed = power(transfer_function(psf, y))[:, :, None]
+        floor = floor * pooled(spectrum.expand(-1, -1, *laplace.shape), dims)
+    observed = measured.cells * (measured.power / variance).flatten(2)
+    blur_power = power(transfer_function(psf, y))[:, :, None]
 
-    slopes, levels = (
-        torch.linspace(*grid, dtype=y.dtype, device=y.device) for grid in _GRIDS[dims]
-    )
-    shapes = pooled(_power_law(passed, over_space(-slopes, dims), roughness), dims)
+    grids = _GRIDS[dims]
+    slopes, levels = (torch.linspace(*grid, dtype=y.dtype, device=y.device) for grid in grids)
+    shapes = pooled(_power_law(blur_power, over_space(-slopes, dims), laplace), dims)
     cells = [values[:, :, None, None] for values in (floor, observed)]
-    costs = _whittle(shapes[..., None, :], levels.exp()[:, None], *cells).mean(-1).flatten(2)
-    slope = soft_minimiser(slopes.repeat_interleave(len(levels)), costs, 100, dims)
-    level = soft_minimiser(levels.repeat(len(slopes)), costs, 100, dims)
-    return PowerLaw(slope, share * torch.exp(-level))
+    costs = _whittle_cost(shapes[..., None, :], levels.exp()[:, None], *cells).mean(-1).flatten(2)
+    slope = soft_argmin(slopes.repeat_interleave(len(levels)), costs, 100, dims)
+    level = soft_argmin(levels.repeat(len(slopes)), costs, 100, dims)
+    return PowerLaw(slope, noise_fraction * torch.exp(-level))
 
 
 @pointwise
-def _whittle(shape: Tensor, level: Tensor, floor: Tensor, observed: Tensor) -> Tensor:
+def _whittle_cost(shape: Tensor, level: Tensor, floor: Tensor, observed: Tensor) -> Tensor:
     expected = shape * level + floor + 1e-9
     return expected.log() + observed / expected
 
 
 def windowed_blur_power(psf: Tensor, like: Tensor) -> Tensor:
-    """|H|² as a periodogram shows it, where the taper partly fills each zero."""
-    passed = power(transfer_function(psf, like))
+    """Return |H|² as a periodogram measures it: leakage from the taper partly fills its zeros."""
+    blur_power = power(transfer_function(psf, like))
     for dim in (-2, -1):
         offsets = along(torch.arange(psf.shape[dim], device=psf.device) - psf.shape[dim] // 2, dim)
-        spread = _taper(like, dim).diff().square().sum() / like.shape[dim]
-        passed = passed + spread * power(transfer_function(psf * offsets, like))
-    return passed
+        leakage = _taper(like, dim).diff().square().sum() / like.shape[dim]
+        blur_power = blur_power + leakage * power(transfer_function(psf * offsets, like))
+    return blur_power
 
 
 def _taper(like: Tensor, dim: int) -> Tensor:
-    """Rises as a sine over the outer eighths of an axis, and has mean square 1.
+    """Return a Tukey window with mean square 1 that tapers over the outer eighths of an axis.
 
-    A volume's short axes would leak, and so it rises over their outer thirds.
+    For a volume it tapers over the outer thirds, because short axes cause more spectral leakage.
     """
     size, parts = like.shape[dim], 8 if like.ndim == 4 else 3
-    places = (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) / size
-    taper = torch.sin((parts * torch.minimum(places, 1 - places)).clamp(max=1) * (math.pi / 2)) ** 2
+    coords = (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) / size
+    taper = torch.sin((parts * torch.minimum(coords, 1 - coords)).clamp(max=1) * (math.pi / 2)) ** 2
     return taper / taper.square().mean().sqrt()

@@ -1,4 +1,4 @@
-"""What a deblurrer is given to solve, and how a frame is completed to make it."""
+"""The deconvolution problem given to a deblurrer, and the code that builds it from an image."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from .fourier import filtered, laplacian, power, regularised_inverse, transfer_f
 from .observation import Observation
 from .power_spectrum import PowerLaw
 
-_LEVEL_STEP, _LEVELS = 8.0, (-2, -1, 0, 1)  # The noise levels that get a filter each, as powers.
+_LEVEL_STEP, _LEVELS = 8.0, (-2, -1, 0, 1)  # One filter per relative noise variance step**level.
 
 
 class _Fields(NamedTuple):
@@ -35,35 +35,35 @@ class _Fields(NamedTuple):
 
 
 class Problem(_Fields):
-    """What a `Deblurrer` is given to solve: a named tuple of the first six, which has the rest too.
+    """The input of `Deblurrer.deconvolve`: a named tuple of six fields, with further attributes.
 
     Args:
-        y: `(N, C, H, W)` channels of mean 0 that are, or have been extended to be, circularly
-            blurred. Missing and clipped pixels hold their likeliest values.
-        blur: The PSF's spectrum, as `torch.fft.rfftn` gives that of `y` over its spatial axes.
-        sigma: `(N, C, 1, 1)`, or what broadcasts to it: the white noise that would do about as
-            much harm as the real noise.
-        fit_law: Fits a power law to the sharp image's spectrum, which `law` is short for.
-        size: That of the part of `y` that was observed.
+        y: `(N, C, H, W)` zero-mean channels, extended if necessary so that the blur is circular.
+            Missing and saturated pixels hold their maximum-likelihood values.
+        blur: The transfer function of the PSF, in the layout of `torch.fft.rfftn` of `y`.
+        sigma: The standard deviation of the white noise that would degrade the result about as
+            much as the real noise does. It broadcasts to `(N, C, 1, 1)`.
+        fit_law: Returns the power-law model of the sharp image's spectrum. `law` calls it.
+        size: The spatial size of the observed part of `y`, without the boundary extension.
         opponent: Whether the channels are luminance and chroma.
 
     Attributes:
-        noise_map: Factors on σ² at each pixel of `y`. None is 1.
-        trend: With a noise map, the mean or plane that was taken from the channels to make `y`.
+        noise_map: The factor on σ² at each pixel of `y`. None means 1 everywhere.
+        trend: The mean or plane that was subtracted to make `y`. Set only with a noise map.
         power: The mean square of the whole image's channels, if `y` is only a tile.
 
     Examples:
         >>> import torch, torchdenoise as td
-        >>> class Cautious(td.Deblurrer):
+        >>> class DoubleWiener(td.Deblurrer):
         ...     def deconvolve(self, problem):
         ...         return problem.deconvolved(problem.y, 2 * problem.noise_to_signal())
-        >>> sharp = Cautious(td.psf.disk(2))(torch.rand(40, 40))
+        >>> sharp = DoubleWiener(td.psf.disk(2))(torch.rand(40, 40))
     """
 
     noise_map: Tensor | None = None
     trend: Tensor | None = None
     power: Tensor | None = None
-    _observed: tuple[Tensor, Observation] | None = None  # Where `y` holds guesses within `size`.
+    _observed: tuple[Tensor, Observation] | None = None  # Set if some pixels were inpainted.
     _profile: NoiseProfile | None = None  # The source of `noise_map`, unless that was given.
 
     @property
@@ -71,28 +71,28 @@ class Problem(_Fields):
         return self.fit_law()
 
     def noise_to_signal(self) -> Tensor:
-        """The ratio of their powers at each frequency."""
+        """Return the ratio of noise power to signal power at each frequency."""
         return self.law.noise_to_signal(laplacian(self.y))
 
     def wiener_filter(self, regularization: Tensor | float = 1.0) -> Tensor:
-        """The spectrum of the Wiener filter for `regularization` times the noise power."""
+        """Return the Wiener filter's spectrum, for `regularization` times the noise power."""
         return regularised_inverse(self.blur, regularization * self.noise_to_signal())
 
     def deconvolved(self, y: Tensor, penalty: Tensor) -> Tensor:
-        """`y` through H*/(|H|² + penalty), with the penalty scaled by the noise map."""
+        """Filter `y` by H*/(|H|² + penalty), with the penalty scaled by the noise map."""
         return deconvolved(y, self.blur, penalty, self.noise_map)
 
     def margin(self) -> Tensor:
-        """1 where `y` has been extended, and 0 on the image."""
+        """Return a mask that is 1 on the boundary extension of `y`, and 0 on the image."""
         return pad_ends(self.y.new_zeros(self.size), self._margins(), 1.0)
 
     def misfit(self, predicted: Tensor) -> Tensor:
-        """What was observed less a prediction of `y`; 0 where nothing was."""
+        """Return the data residual: observed minus `predicted`, and 0 at unobserved pixels."""
         if self._observed is None:
             return pad_ends(crop_to(self.y - predicted, self.size), self._margins())
         (x, observed), (to_channels, to_pixels) = self._observed, conversions(self.opponent)
-        found = observed.masked(to_pixels(x - crop_to(predicted, self.size)))
-        return pad_ends(to_channels(found), self._margins())
+        residual = observed.mask_residual(to_pixels(x - crop_to(predicted, self.size)))
+        return pad_ends(to_channels(residual), self._margins())
 
     def _margins(self) -> list[int]:
         return [total - side for total, side in zip(self.y.shape[2:], self.size, strict=True)]
@@ -101,27 +101,26 @@ class Problem(_Fields):
 def deconvolved(y: Tensor, blur: Tensor, penalty: Tensor, noise_map: Tensor | None) -> Tensor:
     if noise_map is None:
         return filtered(y, regularised_inverse(blur, penalty))
-    # A filter is the same everywhere, so each pixel blends those for the nearest two levels.
-    nearby = filtered(noise_map, power(blur)).clamp(min=_LEVEL_STEP ** _LEVELS[0])
-    place = (nearby.log() / math.log(_LEVEL_STEP)).clamp(max=_LEVELS[-1])
+    # A Fourier filter is shift-invariant, so each pixel interpolates between two noise levels.
+    local_variance = filtered(noise_map, power(blur)).clamp(min=_LEVEL_STEP ** _LEVELS[0])
+    log_level = (local_variance.log() / math.log(_LEVEL_STEP)).clamp(max=_LEVELS[-1])
     result = torch.zeros_like(y)
     for level in _LEVELS:
         part = filtered(y, regularised_inverse(blur, penalty * _LEVEL_STEP**level))
-        result = result.addcmul((1 - (place - level).abs()).clamp(min=0), part)
+        result = result.addcmul((1 - (log_level - level).abs()).clamp(min=0), part)
     return result
 
 
 def problem_for(
     observed: Observation, measurements: Measurements, tile: Tile
 ) -> tuple[Problem, Tensor]:
-    """The problem for a tile, and the blurred channels on the same level as its solution."""
+    """Return the problem for a tile, and the blurred channels detrended like its solution."""
     channels = conversions(measurements.opponent)[0](observed.pixels)
-    x, added = detrend(channels, measurements.psf, measurements.periodic)
-    extension = (
-        [0] * (x.ndim - 2) if measurements.periodic else extension_sizes(x, measurements.psf)
-    )
-    problem = _completed(x, extension, observed, measurements)
-    if _is_uneven(measurements.noise):
+    x, offset = detrend(channels, measurements.psf, measurements.periodic)
+    periodic = measurements.periodic
+    extension = [0] * (x.ndim - 2) if periodic else extension_sizes(x, measurements.psf)
+    problem = _fill_unobserved(x, extension, observed, measurements)
+    if _is_nonuniform(measurements.noise):
         noise, rms = noise_in_tile(tile, measurements.noise), measurements.rms_sigma
         if isinstance(noise, NoiseProfile):
             problem._profile, noise = noise, noise.sigma_map(channels.detach())
@@ -130,10 +129,10 @@ def problem_for(
         problem.trend = extend_linearly(channels - x, extension)
     if not tile.is_whole:
         problem.power = measurements.periodogram().power
-    return problem, x + added
+    return problem, x + offset
 
 
-def _is_uneven(noise: Tensor | NoiseProfile) -> bool:
+def _is_nonuniform(noise: Tensor | NoiseProfile) -> bool:
     if not isinstance(noise, NoiseProfile):
         return max(noise.shape[2:]) > 1
     if noise.scales.ndim == 4 and noise.scales.shape[2] > 1:  # Each slice has its own level.
@@ -144,30 +143,31 @@ def _is_uneven(noise: Tensor | NoiseProfile) -> bool:
     return any([bool((values != 1).any()) for values in factors])
 
 
-def _completed(
+def _fill_unobserved(
     x: Tensor, extension: list[int], observed: Observation, measurements: Measurements
 ) -> Problem:
-    """For detrended channels `x`, with all that was not observed at its most likely value."""
+    """Build the problem for detrended `x`, with maximum-likelihood values at unobserved pixels."""
     size, opponent, periodic = tuple(x.shape[2:]), measurements.opponent, measurements.periodic
     y, masked = extend_linearly(x, extension), mask_union(observed.missing, observed.saturated)
     blur, (to_channels, to_pixels) = transfer_function(measurements.psf, y), conversions(opponent)
 
     def noisier_model() -> PowerLaw:
-        """The error of the guessed pixels acts as a little noise, even where there is none."""
+        """Add a little noise to the model, to account for the error of the estimated pixels."""
         return measurements.power_law().noisier(1e-4)
 
     model = measurements.power_law if periodic else noisier_model
     fields = blur, measurements.equivalent_sigma, model, size, opponent
     if periodic and masked is None:
         return Problem(y, *fields)
-    passed, penalty = power(blur), noisier_model().noise_to_signal(laplacian(y))
+    blur_power, penalty = power(blur), noisier_model().noise_to_signal(laplacian(y))
     if not periodic:
-        y = y + boundary_update(y, size, passed, penalty)
+        y = y + boundary_update(y, size, blur_power, penalty)
     if masked is None:
         return Problem(y, *fields)
-    # Red, green and blue saturate separately, and have about the spectrum of luminance.
+    # Red, green and blue saturate separately. Each has about the same spectrum as luminance.
     unknown = pad_ends(masked.to(x.dtype), extension)
-    update = inpainting_update(to_pixels(y), unknown, passed, penalty[:, : 1 if opponent else None])
+    penalty = penalty[:, : 1 if opponent else None]
+    update = inpainting_update(to_pixels(y), unknown, blur_power, penalty)
     if observed.saturated is not None:
         update = torch.where(pad_ends(observed.saturated, extension), update.relu(), update)
     problem = Problem(y + to_channels(update), *fields)

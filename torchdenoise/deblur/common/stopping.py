@@ -1,4 +1,4 @@
-"""Where to stop an iteration, by Stein's estimate of its error (Giryes, Elad and Eldar 2011)."""
+"""Early stopping by Stein's unbiased risk estimate, SURE (Giryes, Elad and Eldar 2011)."""
 
 from collections.abc import Callable, Iterator
 
@@ -21,40 +21,40 @@ from .noise_spectrum import noise_spectrum
 from .observation import Observation, observe
 from .richardson_lucy_iteration import Iterates
 
-_REGULARIZATION = 0.03  # Of the Wiener filter's. With less, the estimate of the error is too noisy.
-_NUDGE = 0.3  # In units of the noise.
-_PROBE = {2: 256, 3: 64}  # Its side, by the number of axes.
+_REGULARIZATION = 0.03  # Relative to the Wiener filter's. Less makes the risk estimate too noisy.
+_PROBE_GAIN = 0.3  # The amplitude of the probe, relative to the noise.
+_PROBE_SIZE = {2: 256, 3: 64}  # The side of the probe pattern, by number of axes.
 
 
 def risks(
     iterate: Callable[[Observation], Iterates], x: Tensor, measurements: Measurements, tile: Tile
 ) -> Iterator[Tensor]:
-    """Each estimate's squared error on a tile, but for a constant, in what the blur lets through.
+    """Yield each iterate's estimated squared error in the blur's passband, up to a constant.
 
-    That is the deconvolved misfit, plus twice what the estimate has taken up of the noise. A twin
-    run, on the image with a little more noise, shows how much that is.
+    It is the squared deconvolved residual on the tile, plus twice the noise that the iterate has
+    fitted. That is measured by a second run, on the image with a little probe noise added.
     """
     part = observe(x, measurements, tile.of)
     y, psf = part.pixels, measurements.psf
-    probe = _more_noise(y, noise_in_tile(tile, measurements.noise))
-    margins, own = extension_sizes(y, psf), tile.mask(y)
-    like, unit = pad_ends(own, margins), safe_divisor(measurements.periodogram().power.sqrt())
-    penalty = _REGULARIZATION * measurements.power_law().noisier(1e-5).noise_to_signal(
-        laplacian(like)
-    )
+    probe = _probe_noise(y, noise_in_tile(tile, measurements.noise))
+    margins, mask = extension_sizes(y, psf), tile.mask(y)
+    like, unit = pad_ends(mask, margins), safe_divisor(measurements.periodogram().power.sqrt())
+    model = measurements.power_law().noisier(1e-5)
+    penalty = _REGULARIZATION * model.noise_to_signal(laplacian(like))
     inverse = regularised_inverse(transfer_function(psf, like), penalty)
 
     def deconvolved(values: Tensor) -> Tensor:
-        return filtered(pad_ends(own * values / unit, margins), inverse)
+        return filtered(pad_ends(mask * values / unit, margins), inverse)
 
-    twin, sharp = with_fields(part, pixels=y + _NUDGE * probe), deconvolved(probe) * (2 / _NUDGE)
-    for (_, misfit), (_, nudged) in zip(iterate(part), iterate(twin), strict=True):
-        error = deconvolved(misfit).square() + sharp * deconvolved(misfit - nudged)
+    probed = with_fields(part, pixels=y + _PROBE_GAIN * probe)
+    scaled_probe = deconvolved(probe) * (2 / _PROBE_GAIN)
+    for (_, residual), (_, perturbed) in zip(iterate(part), iterate(probed), strict=True):
+        error = deconvolved(residual).square() + scaled_probe * deconvolved(residual - perturbed)
         yield error.sum(spatial_axes(y), keepdim=True)
 
 
-def _more_noise(y: Tensor, noise: Tensor | NoiseProfile) -> Tensor:
-    """Noise like that in `y`, and the same at every call."""
+def _probe_noise(y: Tensor, noise: Tensor | NoiseProfile) -> Tensor:
+    """Return deterministic pseudo-random noise with the level and spectrum of the noise in `y`."""
     signs = table(y, _signs, y.ndim - 2)
     signs = signs.repeat(*[-(-side // len(signs)) for side in y.shape[2:]])
     signs = crop_to(signs, tuple(y.shape[2:])).expand_as(y)
@@ -64,29 +64,29 @@ def _more_noise(y: Tensor, noise: Tensor | NoiseProfile) -> Tensor:
 
 
 def _signs(dims: int) -> np.ndarray:
-    cells = np.arange(_PROBE[dims] ** dims).astype(np.float64)
-    return np.sign(np.sin(cells * cells)).reshape([_PROBE[dims]] * dims)
+    cells = np.arange(_PROBE_SIZE[dims] ** dims).astype(np.float64)
+    return np.sign(np.sin(cells * cells)).reshape([_PROBE_SIZE[dims]] * dims)
 
 
 def first_minimum(values: Iterator[Tensor]) -> Tensor:
-    """The index of each plane's least value, of those until it has long ceased to fall."""
-    least = next(values)
-    best = torch.zeros_like(least)
+    """Return the index of each plane's minimum. The search ends well after the last decrease."""
+    lowest = next(values)
+    best = torch.zeros_like(lowest)
     for step, value in enumerate(values, 1):
-        searching = step <= 1.5 * best + 20  # Clipped pixels can make an early hump.
+        searching = step <= 1.5 * best + 20  # Saturated pixels can cause an early local minimum.
         if can_read_values(value) and not searching.any():
             break
-        better = searching & (value <= least)
-        least, best = torch.where(better, value, least), torch.where(better, step, best)
+        better = searching & (value <= lowest)
+        lowest, best = torch.where(better, value, lowest), torch.where(better, step, best)
     return best
 
 
 def stopped_at(stop: Tensor, iterates: Iterates) -> Tensor:
-    """Each plane's estimate of index `stop`, which is whole. Its gradient is by the last change."""
-    result = earlier = next(iterates)[0]
+    """Return each plane's iterate at the integer `stop`. Its gradient there is the last update."""
+    result = previous = next(iterates)[0]
     for step, (x, _) in enumerate(iterates, 1):
-        due = step <= stop
-        if can_read_values(stop) and not due.any():
+        active = step <= stop
+        if can_read_values(stop) and not active.any():
             break
-        earlier, result = torch.where(due, result, earlier), torch.where(due, x, result)
-    return result + (stop - stop.detach()) * (result - earlier).detach()
+        previous, result = torch.where(active, result, previous), torch.where(active, x, result)
+    return result + (stop - stop.detach()) * (result - previous).detach()
