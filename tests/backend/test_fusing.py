@@ -1,4 +1,4 @@
-"""Kernels that are derived from formulas, against PyTorch running the same formulas."""
+"""Compare kernels that are generated from formulas with PyTorch running the same formulas."""
 
 import math
 
@@ -16,7 +16,7 @@ FORMULAS = {
     "roots": lambda x, y: (x.abs() + 1).sqrt() * y.sign() + y,
     "exp and log": lambda x, y: x.exp() * (y * y + 0.1).log() + torch.sigmoid(x * y),
     "digamma": lambda x, y: torch.digamma(x * x + 0.01) + y,
-    # Releases of PyTorch differ on the gradient of a value that lies just on a bound.
+    # Releases of PyTorch differ on the gradient of a value that lies exactly on a bound.
     "bounds": lambda x, y: x.clamp(-0.5, 0.5) * y.relu() + x.clamp(-0.5 - y * y, 0.5 + y * y),
     "extremes": lambda x, y: 3 * torch.maximum(x, y) + torch.minimum(x, y),
     "choices": lambda x, y: (
@@ -35,17 +35,17 @@ def test_values_and_gradients_with_ties_and_zeros(name):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("function", [torch.exp, torch.log, torch.digamma])
-def test_elementary_functions_are_good_to_a_few_last_places(function, dtype):
-    reach, eps = 0.98 * math.log(torch.finfo(dtype).max), torch.finfo(dtype).eps
-    x = torch.linspace(-reach, reach, 20_001, dtype=dtype)
+def test_elementary_functions_are_accurate_to_a_few_ulps(function, dtype):
+    limit, eps = 0.98 * math.log(torch.finfo(dtype).max), torch.finfo(dtype).eps
+    x = torch.linspace(-limit, limit, 20_001, dtype=dtype)
     x = x if function is torch.exp else (x if function is torch.log else x / 20).exp()
-    margin = 0 if function is torch.exp else 8 * eps
+    atol = 0 if function is torch.exp else 8 * eps
     exact = function(x.double())
-    torch.testing.assert_close(evaluate(function, x).double(), exact, rtol=8 * eps, atol=margin)
+    torch.testing.assert_close(evaluate(function, x).double(), exact, rtol=8 * eps, atol=atol)
 
 
 @pytest.mark.parametrize("function", [torch.exp, torch.log, torch.sqrt, torch.sigmoid, torch.relu])
-def test_nan_and_infinity_keep_their_meaning(function):
+def test_nan_and_infinity_match_pytorch(function):
     x = torch.tensor([math.nan, math.inf, -math.inf, 0.0, -1.0, 1e30, -1e30])
     torch.testing.assert_close(evaluate(function, x), function(x), equal_nan=True)
 
@@ -60,8 +60,8 @@ def operands(draw):
     shape = draw(st.lists(st.sampled_from([1, 2, 3, 17]), max_size=4))
     tensors = []
     for _ in range(3):
-        own = [draw(st.sampled_from([side, side, 1])) for side in shape]
-        x = random(*own[draw(st.integers(0, len(own))) // 2 :])
+        sizes = [draw(st.sampled_from([side, side, 1])) for side in shape]
+        x = random(*sizes[draw(st.integers(0, len(sizes))) // 2 :])
         if x.ndim:
             views = x, x.transpose(0, -1).contiguous().transpose(0, -1), x[..., :1].expand_as(x)
             x = draw(st.sampled_from([*views, torch.cat([x, x], -1)[..., : x.shape[-1]]]))
@@ -88,14 +88,13 @@ def test_a_second_derivative_comes_from_the_formula():
     assert torch.autograd.gradgradcheck(blend, [x.requires_grad_() for x in random(3, 5)])
 
 
-def test_a_gradient_that_has_no_memory_is_zero():
+def test_a_gradient_without_storage_is_zero():
     x = random(40).requires_grad_()
     blend(x, x, x).sgn().sum().backward()
     assert not x.grad.any()
 
 
-def test_a_bound_that_is_nan_spoils_the_result():
+def test_a_nan_bound_gives_nan():
     x, bound = torch.ones(2), torch.tensor([0.5, math.nan])
-    torch.testing.assert_close(
-        evaluate(lambda a, b: a.clamp(-b, b), x, bound), bound, equal_nan=True
-    )
+    result = evaluate(lambda a, b: a.clamp(-b, b), x, bound)
+    torch.testing.assert_close(result, bound, equal_nan=True)

@@ -16,33 +16,32 @@ import torchdenoise as td
 from tests.support import ROOT, close, noisy
 from torchdenoise.backend import cache, compiling, dispatch, notices, threads
 from torchdenoise.denoisers.total_variation import dual_step
-from torchdenoise.ops.detail import high_passed
+from torchdenoise.ops.detail import high_pass_axes
 from torchdenoise.ops.guarded import safe_sqrt
 from torchdenoise.ops.similarity import similarity_weight
 
 
 @pytest.fixture(params=["openmp", "pool"])
-def either_team(request, monkeypatch, three_threads):
+def threading_backend(request, monkeypatch, three_threads):
     if request.param == "pool":
         monkeypatch.setattr(threads, "_openmp", lambda _: None)
 
 
-def test_threads_do_not_change_the_result(either_team):
+def test_threads_do_not_change_the_result(threading_backend):
     x, learned = noisy(3, 301, 300), td.LearnedShrinkage()
 
     def results():
         part = x[0, :130, :64].clone().requires_grad_()
         modules = td.WaveletThreshold(), td.MixedPriorBayes(), td.LocalWiener()
-        return [module(x) for module in modules], torch.autograd.grad(
-            learned(part)[::3].sum(), part
-        )
+        outputs = [module(x) for module in modules]
+        return outputs, torch.autograd.grad(learned(part)[::3].sum(), part)
 
     threaded = results()
     torch.set_num_threads(1)
     torch.testing.assert_close(results(), threaded)
 
 
-def test_an_error_in_a_thread_is_raised(either_team):
+def test_an_error_in_a_thread_is_raised(threading_backend):
     def fail_late(start, stop):
         if start:
             raise MemoryError
@@ -52,10 +51,10 @@ def test_an_error_in_a_thread_is_raised(either_team):
 
 
 def test_a_kernel_compiles_where_it_cannot_be_cached():
-    assert compiling.kernel(eval("lambda x: x + 1"))(1) == 2  # It has no file to be cached beside.
+    assert compiling.kernel(eval("lambda x: x + 1"))(1) == 2  # The lambda has no source file.
 
 
-def test_the_switch_turns_the_kernels_off(monkeypatch):
+def test_the_environment_variable_turns_the_kernels_off(monkeypatch):
     td.LocalWiener()(noisy(8, 8))
     monkeypatch.setattr("torchdenoise.ops.windows_kernel.launch", Mock(side_effect=MemoryError))
     with pytest.raises(MemoryError):
@@ -66,8 +65,8 @@ def test_the_switch_turns_the_kernels_off(monkeypatch):
 
 def python(code, **environment):
     environment = {k: str(v) for k, v in (os.environ | environment).items() if v is not None}
-    words = sys.executable, "-W", "error:torchdenoise", "-c", code
-    return subprocess.check_output(words, env=environment, text=True, timeout=120).strip()
+    command = sys.executable, "-W", "error:torchdenoise", "-c", code
+    return subprocess.check_output(command, env=environment, text=True, timeout=120).strip()
 
 
 MEDIAN = "import torch, torchdenoise as td; print(td.MedianFilter()(torch.eye(9) + 2).max().item())"
@@ -87,23 +86,23 @@ def doubled(x):
 
 @pytest.fixture
 def cached(tmp_path, monkeypatch):
-    """Makes a kernel as a new process would, with its cache in `tmp_path`."""
+    """Return a function that builds a kernel as a new process would, cached in `tmp_path`."""
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
     assert compiling.kernel(doubled)(1) == 2
     return lambda: compiling.kernel(doubled)
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-@pytest.mark.parametrize("share", [0, 0.5])
-def test_a_damaged_cache_is_mended(suffix, share, cached, tmp_path):
+@pytest.mark.parametrize("fraction", [0, 0.5])
+def test_a_damaged_cache_is_rebuilt(suffix, fraction, cached, tmp_path):
     (file,) = tmp_path.rglob(f"*.{suffix}")
-    os.truncate(file, int(share * file.stat().st_size))
+    os.truncate(file, int(fraction * file.stat().st_size))
     assert cached()(1) == 2
     again = cached()
     assert again(1) == 2 and again.stats.cache_hits
 
 
-def test_a_cache_that_names_the_wrong_file_is_not_believed(cached, tmp_path):
+def test_a_cache_entry_with_the_wrong_signature_is_ignored(cached, tmp_path):
     cached()(1.5)
     first, second = sorted(tmp_path.rglob("*.nbc"))
     second.write_bytes(first.read_bytes())
@@ -133,7 +132,7 @@ def test_numba_may_be_switched_off():
         "autograd.forward_ad._current_level",
     ],
 )
-def test_a_missing_private_function_leaves_the_plain_form(name, monkeypatch):
+def test_a_missing_private_function_falls_back_to_the_reference(name, monkeypatch):
     x = noisy(3, 16, 16)
     expected = td.MixedPriorBayes()(x)
     monkeypatch.delattr(f"torch.{name}")
@@ -158,7 +157,7 @@ def test_a_child_forked_after_torch_used_its_threads_does_not_hang():
     assert python(FORK) == "600"
 
 
-TEAM = """
+PRELOADED = """
 import os, torch, torchdenoise as td, scipy.ndimage
 torch.set_num_threads(2)
 x = torch.rand(1, 1, 600, 600).exp()
@@ -169,38 +168,34 @@ print(same, len(os.listdir("/proc/self/task")) - before)
 """
 
 
-def test_kernels_join_the_team_of_a_preloaded_intel_runtime():
+def test_kernels_use_the_threads_of_a_preloaded_intel_runtime():
     if not (library := Path(sys.prefix, "lib/libiomp5.so")).exists():
         pytest.skip("intel-openmp is not installed")
-    assert python(TEAM, LD_PRELOAD=library) == "True 0"
+    assert python(PRELOADED, LD_PRELOAD=library) == "True 0"
 
 
 def functions_used_by(function):
-    """The package's functions that this one names, and that those name in turn."""
-    found, waiting = set(), [function]
-    while waiting:
-        if (function := inspect.unwrap(waiting.pop())) not in found:
+    """Return the package's functions that `function` refers to, directly or indirectly."""
+    found, pending = set(), [function]
+    while pending:
+        if (function := inspect.unwrap(pending.pop())) not in found:
             found.add(function)
             named = map(function.__globals__.get, re.findall(r"\w+", inspect.getsource(function)))
-            waiting += [
-                f for f in named if inspect.isfunction(f) and "torchdenoise" in f.__module__
-            ]
+            functions = filter(inspect.isfunction, named)
+            pending += [f for f in functions if "torchdenoise" in f.__module__]
     return found
 
 
-def test_every_file_of_compiled_code_renews_the_cache():
+def test_every_file_of_compiled_code_invalidates_the_cache():
     marks = re.compile(r"^@(\w*kernel|\w*helper|inlined|lanewise\w*)$|= intrinsic\(", re.MULTILINE)
     files = {f for f in cache._PACKAGE.rglob("*.py") if marks.search(f.read_text("utf-8"))}
-    for formula in (
-        dual_step,
-        similarity_weight,
-        high_passed,
-    ):  # These are traced into cached kernels.
+    # These formulas are traced into cached kernels.
+    for formula in (dual_step, similarity_weight, high_pass_axes):
         files |= {Path(inspect.getfile(used)) for used in functions_used_by(formula)}
     assert len(files) > 15 and files <= cache.kernel_sources()
 
 
-def test_a_file_that_a_new_kernel_imports_renews_the_cache(tmp_path, monkeypatch):
+def test_a_file_that_a_new_kernel_imports_invalidates_the_cache(tmp_path, monkeypatch):
     (tmp_path / "rules").mkdir()
     (tmp_path / "rules/new_kernel.py").write_text("from ..formula import f\n")
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
@@ -226,12 +221,12 @@ from llvmlite import binding
 machines, make = [], binding.Target.create_target_machine
 binding.Target.create_target_machine = lambda *a, **k: machines.append(a[1:]) or make(*a, **k)
 from torchdenoise.backend import products
-from torchdenoise.ops.guarded import root
-print(root(torch.tensor([4.0])).item(), machines[-1], products._BYTES)
+from torchdenoise.ops.guarded import safe_sqrt
+print(safe_sqrt(torch.tensor([4.0])).item(), machines[-1], products._BYTES)
 """
 
 
-def test_all_compiled_code_is_for_the_cpu_that_numba_is_told():
+def test_all_compiled_code_targets_the_cpu_configured_in_numba():
     assert python(GENERIC, NUMBA_CPU_NAME="generic") == "2.0 ('generic', '') 64"
 
 

@@ -1,4 +1,4 @@
-"""Each kernel against its plain form, forward and backward, and the plain form against a peer."""
+"""Compare kernels with their reference implementations, and those with NumPy and SciPy."""
 
 import numpy as np
 import pytest
@@ -42,15 +42,15 @@ def banks(draw):
 
 
 @given(banks())
-def test_filter_bank_kernels_are_the_plain_form_and_its_true_adjoint(bank):
+def test_filter_bank_kernels_match_the_reference_and_are_adjoint(bank):
     x = random(2, *bank.size)
     with plain():
         expected = analyse(x, bank)
         low, high = (torch.randn_like(band) for band in expected)
-        spread = synthesise(low, high, bank)
+        adjoint = synthesise(low, high, bank)
     torch.testing.assert_close(analyse(x, bank), expected)
-    torch.testing.assert_close(synthesise(low, high, bank), spread)
-    close((spread * x).sum(), (low * expected[0]).sum() + (high * expected[1]).sum(), 1e-8)
+    torch.testing.assert_close(synthesise(low, high, bank), adjoint)
+    close((adjoint * x).sum(), (low * expected[0]).sum() + (high * expected[1]).sum(), 1e-8)
 
 
 @given(sizes, st.sampled_from([1, 3, 5, 9]))
@@ -62,9 +62,8 @@ def test_window_operations(size, window):
     close(torch.stack(window_moments(x, window)), np.stack([x.numpy() - mean, variance]), 1e-10)
     assert_forms_agree(lambda x: torch.stack(window_moments(x, window)) + 0 * x, x)
     assert_forms_agree(lambda x: window_median(x, window), x)
-    assert_forms_agree(
-        lambda x, v: wiener_residual(x, v, window) + x, x[None], random(1, 2, 1, 1).abs()
-    )
+    noise_variance = random(1, 2, 1, 1).abs()
+    assert_forms_agree(lambda x, v: wiener_residual(x, v, window) + x, x[None], noise_variance)
 
 
 @given(sizes, st.sampled_from(["soft", "garrote"]))
@@ -101,16 +100,18 @@ def test_learned_bands(size, height, guided):
     filters, constants = random(2, 7, size, size), random(2, 7)
     maps = random(2 + guided, 2, 7, height // 2 + size // 2, 11 + size // 2).abs()
 
-    def both(image, noise, guide, filters, constants, maps):
+    def bands_and_energies(image, noise, guide, filters, constants, maps):
         guide, maps = (guide, maps) if guided else (None, [*maps, None])
         results = shrink_bands(image, noise, guide, *filters, *constants, *maps)
         return torch.cat([x.flatten() for x in (results, *band_energies(image, guide, filters[0]))])
 
     rest = filters, constants, maps
     if guided:
-        assert_forms_agree(both, image, noise, guide, *rest)
+        assert_forms_agree(bands_and_energies, image, noise, guide, *rest)
     else:
-        assert_forms_agree(lambda x, n, *rest: both(x, n, None, *rest), image, noise, *rest)
+        assert_forms_agree(
+            lambda x, n, *rest: bands_and_energies(x, n, None, *rest), image, noise, *rest
+        )
 
 
 def test_mixture_moments():
@@ -145,7 +146,7 @@ def test_median_of_more_than_2_to_the_24_values(both_forms):
     assert median(x) == 2**23 + 0.5
 
 
-def test_moments_survive_a_large_offset(both_forms):
+def test_moments_are_accurate_on_a_large_offset(both_forms):
     x = torch.randn(32, 32).round()
     close(window_moments(x + 60000, 3)[1], window_moments(x.double(), 3)[1], 1e-5)
 
@@ -163,7 +164,7 @@ def test_the_deterministic_running_sum_is_cumsum(count, monkeypatch):
     st.lists(st.integers(0, 30), min_size=4, max_size=4),
     st.sampled_from(["symmetric", "zero", "periodic"]),
 )
-def test_borders_are_numpys(size, counts, border):
+def test_boundary_extension_matches_numpy(size, counts, border):
     x, margins = random(2, *size), (tuple(counts[:2]), tuple(counts[2:]))
     mode = {"zero": "constant", "periodic": "wrap"}.get(border, border)
     close(extend(x, margins, border), np.pad(x, ((0, 0), *margins), mode), 0)
@@ -171,18 +172,15 @@ def test_borders_are_numpys(size, counts, border):
 
 
 @pytest.mark.parametrize("knots", [2, 8])
-def test_curves_are_numpys_and_their_adjoint_shares_out(knots):
-    curve, place = random(2, 3, knots), (knots - 1) * torch.rand(2, 1, 37, dtype=torch.float64)
+def test_curves_match_numpy_and_sums_at_knots_is_their_adjoint(knots):
+    curve, position = random(2, 3, knots), (knots - 1) * torch.rand(2, 1, 37, dtype=torch.float64)
     expected = [
-        [np.interp(at[0], range(knots), c) for c in own]
-        for own, at in zip(curve, place, strict=True)
+        [np.interp(at[0], range(knots), c) for c in curves]
+        for curves, at in zip(curve, position, strict=True)
     ]
-    close(curve_at(curve, place), np.array(expected), 1e-12)
+    close(curve_at(curve, position), np.array(expected), 1e-12)
     values = random(2, 3, 37)
-    close(
-        (sums_at_knots(place, values, knots) * curve).sum(),
-        (values * curve_at(curve, place)).sum(),
-        1e-10,
-    )
-    assert_forms_agree(curve_at, curve, place)
-    assert_forms_agree(lambda *both: sums_at_knots(*both, knots), place, values)
+    adjoint_product = (sums_at_knots(position, values, knots) * curve).sum()
+    close(adjoint_product, (values * curve_at(curve, position)).sum(), 1e-10)
+    assert_forms_agree(curve_at, curve, position)
+    assert_forms_agree(lambda *args: sums_at_knots(*args, knots), position, values)

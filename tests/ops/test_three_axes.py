@@ -1,4 +1,4 @@
-"""The primitives over three spatial axes, against PyWavelets and SciPy."""
+"""Compare the primitives over three spatial axes with PyWavelets and SciPy."""
 
 import numpy as np
 import pytest
@@ -37,7 +37,7 @@ def test_the_dwt(x, wavelet, border):
     close(dwt.inverse(low, highs, x.shape[2:]), x, 1e-10)
 
 
-def test_the_swt_inverts_and_knows_its_noise(x):
+def test_the_swt_inverts_and_predicts_its_noise_levels(x):
     swt = td.SWT("bior2.2", 1, "periodization", spatial_dims=3)
     close(swt.inverse(*swt(x), x.shape[2:]), x, 1e-10)
     (level,), _ = swt._decompose(td.Level(x, x.new_ones(1, 1, 1, 1, 1), x[0, 0].numel(), 3))
@@ -68,16 +68,14 @@ def test_the_estimate_of_sigma_in_tiles(x):
 
 def test_fourier_filters(x):
     psf = torch.rand(1, 1, 3, 4, 5, dtype=torch.float64)
-    close(
-        filtered(x, transfer_function(psf, x)), scipy.ndimage.convolve(x, psf, mode="wrap"), 1e-10
-    )
+    blurred = filtered(x, transfer_function(psf, x))
+    close(blurred, scipy.ndimage.convolve(x, psf, mode="wrap"), 1e-10)
     close(filtered(x, laplacian(x))[0, 0], -scipy.ndimage.laplace(x[0, 0], mode="wrap"), 1e-10)
 
 
 def test_warping_equals_grid_sample(both_forms):
     x, flow = torch.randn(2, 3, 9, 11).double(), 6 * torch.randn(2, 2, 9, 11).double()
-    places = (flow + torch.tensor(np.indices((9, 11))) + 0.5).movedim(1, -1) / torch.tensor([9, 11])
-    expected = torch.nn.functional.grid_sample(
-        x, 2 * places.flip(-1) - 1, "bicubic", "border", False
-    )
+    coords = (flow + torch.tensor(np.indices((9, 11))) + 0.5).movedim(1, -1) / torch.tensor([9, 11])
+    grid = 2 * coords.flip(-1) - 1
+    expected = torch.nn.functional.grid_sample(x, grid, "bicubic", "border", False)
     close(warp(x, flow), expected, 1e-10)

@@ -59,14 +59,14 @@ def test_as_many_levels_as_fit():
 
 
 @pytest.mark.parametrize("wavelet", ["db2", "bior1.3", "bior3.1", "rbio2.2"])
-def test_each_band_knows_its_noise(wavelet):
+def test_the_noise_level_of_each_band_is_predicted(wavelet):
     noise = Level(2 * torch.randn(16, 1, 256, 256), torch.full((1, 1, 1, 1), 2.0), 256**2)
     levels, _ = DWT(wavelet, 3, "periodization")._decompose(noise)
     for level in levels:
         close(level.values.std((0, 1, 3, 4)) / level.sigma.flatten(), [1, 1, 1], 0.03)
 
 
-def test_bad_input_is_named():
+def test_bad_input_raises_a_clear_error():
     dwt = DWT("db2", 2)
     with pytest.raises(TypeError, match="2 or more axes"):
         dwt(torch.rand(8))

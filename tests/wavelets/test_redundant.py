@@ -10,7 +10,7 @@ import torchdenoise as td
 from tests.support import close, photograph
 from torchdenoise.wavelets import DTCWT, SWT, make_transform
 from torchdenoise.wavelets.adapter import pytorch_wavelets
-from torchdenoise.wavelets.dual_tree import _averaged
+from torchdenoise.wavelets.dual_tree import _adaptive_pool
 
 RULES = [
     td.WaveletThreshold,
@@ -63,10 +63,9 @@ def test_dtcwt_equals_pytorch_wavelets_and_inverts(size):
 
 
 @pytest.mark.parametrize(("name", "wavelet"), [("swt", "bior2.2"), ("dtcwt", "near_sym_a")])
-def test_each_band_knows_its_noise(name, wavelet):
-    for level in levels_of(
-        make_transform(name, wavelet, 3, "symmetric"), torch.randn(8, 1, 256, 256)
-    ):
+def test_the_noise_level_of_each_band_is_predicted(name, wavelet):
+    transform = make_transform(name, wavelet, 3, "symmetric")
+    for level in levels_of(transform, torch.randn(8, 1, 256, 256)):
         margin = level.values.shape[-1] // 5
         inner = level.values[..., margin:-margin, margin:-margin]
         ratio = inner.square().mean((0, 1, 3, 4)).sqrt() / level.sigma.flatten()
@@ -74,7 +73,7 @@ def test_each_band_knows_its_noise(name, wavelet):
 
 
 @pytest.mark.parametrize("transform", ["dwt", "swt", "dtcwt"])
-def test_the_chi_square_test_flags_its_share_of_pure_noise(transform):
+def test_the_chi_square_test_has_the_nominal_false_alarm_rate(transform):
     module = td.MixedPriorBayes(alpha=0.1, transform=transform, levels=2)
     for level in levels_of(module.basis, torch.randn(8, 1, 256, 256)):
         energy = (level.values / level.sigma).square().flatten(0, 1)
@@ -88,7 +87,7 @@ def test_the_chi_square_test_flags_its_share_of_pure_noise(transform):
 @pytest.mark.parametrize(
     ("name", "wavelet"), [("dwt", "db6"), ("dwt", "qmf9"), ("swt", "db4"), ("dtcwt", None)]
 )
-def test_parents_lie_over_their_children(name, wavelet):
+def test_parents_are_aligned_with_their_children(name, wavelet):
     x = torch.zeros(16, 1, 96, 96)
     for i, j in np.ndindex(4, 4):
         x[4 * i + j, 0, 40 + i, 50 + j] = 1
@@ -97,8 +96,8 @@ def test_parents_lie_over_their_children(name, wavelet):
         children, parents = (
             v.square().sum((0, 1, -3 - dim)) for v in (level.values, level.parents())
         )
-        places = torch.arange(children.shape[-1]) / level.spacing
-        close(parents @ places / parents.sum(-1), children @ places / children.sum(-1), 1)
+        positions = torch.arange(children.shape[-1]) / level.spacing
+        close(parents @ positions / parents.sum(-1), children @ positions / children.sum(-1), 1)
 
 
 @pytest.mark.parametrize("make", RULES)
@@ -109,12 +108,12 @@ def test_every_rule_gains_from_a_redundant_transform(make):
     assert min(swt, dtcwt) > dwt
 
 
-def test_dtcwt_names_its_own_wavelets():
+def test_dtcwt_lists_its_wavelets_in_the_error():
     with pytest.raises(ValueError, match=r"near_sym_b.*'db4'"):
         td.WaveletThreshold(transform="dtcwt", wavelet="db4")
 
 
-def test_dtcwt_loads_without_pkg_resources_and_leaves_no_stand_in():
+def test_dtcwt_loads_without_pkg_resources_and_leaves_no_stub():
     code = (
         "import sys, torch, torchdenoise as td;"
         "td.WaveletThreshold(transform='dtcwt')(torch.rand(8, 8), 0.1);"
@@ -126,4 +125,4 @@ def test_dtcwt_loads_without_pkg_resources_and_leaves_no_stand_in():
 @pytest.mark.parametrize(("size", "count"), [(21, 11), (22, 11), (11, 6), (13, 8), (1, 4), (30, 7)])
 def test_dtcwt_pools_a_noise_map_as_adaptive_pooling_does(size, count):
     x = torch.rand(2, 3, size)
-    close(_averaged(x, -1, count), torch.nn.functional.adaptive_avg_pool1d(x, count))
+    close(_adaptive_pool(x, -1, count), torch.nn.functional.adaptive_avg_pool1d(x, count))

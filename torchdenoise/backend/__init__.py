@@ -1,1 +1,1 @@
-"""Chooses between a primitive's PyTorch form and its kernel, and compiles and runs kernels."""
+"""Dispatch between reference implementations and CPU kernels; kernel compilation and launch."""

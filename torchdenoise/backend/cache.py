@@ -1,4 +1,4 @@
-"""Keeps compiled kernels in the user's cache folder. No fault of the cache stops a call."""
+"""A cache of compiled kernels in the user's cache folder. Cache errors never make a call fail."""
 
 import os
 import re
@@ -23,7 +23,7 @@ _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]+) import", re.MULTILINE)
 
 
 def kernel_sources() -> set[Path]:
-    """The files whose code or constants a kernel may contain.
+    """Return the files whose code or constants a kernel may contain.
 
     These are the kernels, what they import, and the general operations that their formulas use.
     """
@@ -38,7 +38,7 @@ def kernel_sources() -> set[Path]:
 
 @cache
 def _source_checksum() -> int:
-    """Numba checks only a kernel's own file, though it caches the code of all that it calls."""
+    """Checksum all kernel sources: Numba checks only a kernel's file, but also caches callees."""
     if sources := sorted(kernel_sources()):
         return zlib.crc32(b"".join(map(Path.read_bytes, sources)))
     program = os.stat(sys.executable)  # A frozen application has no source files.
@@ -47,7 +47,7 @@ def _source_checksum() -> int:
 
 
 def cache_folder() -> Path:
-    """One for each CPU model: machines that share a folder could load each other's code."""
+    """Return the cache folder. It is specific to the CPU model, as machines may share a disk."""
     root, cpu = vars(numba.config)["CACHE_DIR"], target_cpu()
     versions = f"kernels-{_source_checksum():08x}-numba-{numba.__version__}"
     name = f"{versions}-{cpu.name}-{zlib.crc32(' '.join(cpu).encode()):08x}"
@@ -55,7 +55,7 @@ def cache_folder() -> Path:
 
 
 class _Locator:
-    """Numba's own would write beside the package, and pass over a folder that is read-only."""
+    """A cache locator. Numba's own would write beside the package and skip read-only folders."""
 
     def __init__(self, function: Callable[..., Any], file: str) -> None:
         self._py_file, self._line = file, function.__code__.co_firstlineno
@@ -77,14 +77,14 @@ class _Locator:
         return str(self._line)
 
 
-class _Located(caching.CompileResultCacheImpl):
+class _CacheImpl(caching.CompileResultCacheImpl):
     _locator_classes: Any = (_Locator,)
 
 
 class KernelCache(caching.FunctionCache):
-    """What cannot be read is compiled afresh, and what cannot be written is done without."""
+    """A cache that recompiles entries that it cannot read, and ignores errors when writing."""
 
-    _impl_class = _Located
+    _impl_class = _CacheImpl
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -92,7 +92,7 @@ class KernelCache(caching.FunctionCache):
             # After a failed or simultaneous save, the index may name another signature's file.
             if found is not None and found.signature.args == sigutils.normalize_signature(sig)[0]:
                 return found
-        except Exception:  # Unpickling a damaged file raises all kinds.
+        except Exception:  # Unpickling a damaged file can raise any exception.
             with suppress(OSError):
                 self.flush()
         announce_compilation()

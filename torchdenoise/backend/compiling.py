@@ -1,4 +1,4 @@
-"""Compiles kernels, and hands them tensors."""
+"""Decorators that compile kernels, and conversion of tensors to the arrays that kernels take."""
 
 import ctypes
 import mmap
@@ -13,39 +13,39 @@ from torch import Tensor
 
 from .cache import KernelCache
 
-_ALWAYS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_COMMON_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
-# Until a block this large has been freed once, glibc hands the memory of every middling tensor back
-# to the system, to be faulted in again for the next. The block is never touched.
+# Until a block this large has been freed once, glibc returns the memory of every medium-sized
+# tensor to the system, and the next tensor causes page faults. This block is never accessed.
 np.empty(2**25 - 2**16, np.uint8)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile `function`. The fast-math flags that would assume away NaN and infinity stay off."""
-    options = {"fastmath": {"contract"}, **_ALWAYS, **options}
+    """Compile `function` with Numba, without the fast-math flags that ignore NaN and infinity."""
+    options = {"fastmath": {"contract"}, **_COMMON_OPTIONS, **options}
     compiled: Any = numba.njit(**options)(function)
-    with suppress(Exception):  # It builds on Numba's internals, and compiling does not need it.
+    with suppress(Exception):  # The cache is optional, and relies on Numba's internals.
         compiled._cache = KernelCache(function)
     return compiled
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel whose sums may be reordered, which lets them be vectorised."""
+    """Compile a kernel whose sums may be reordered, so that they can be vectorised."""
     return kernel(function, fastmath={"contract", "reassoc"})
 
 
 def bare_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that makes no array of its own. It counts no references, and so compiles sooner."""
+    """Compile a kernel that allocates no arrays. Without reference counting it compiles faster."""
     return kernel(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A step of a kernel. It is pasted in, and so not compiled on its own as well."""
+    """Mark part of a kernel for inlining by Numba, so that it is not also compiled separately."""
     return numba.njit(inline="always")(function)
 
 
 def helper(function: Callable[..., Any], **options: Any) -> Any:
-    """Part of an inner loop. It counts no references, so it must not make or return an array."""
+    """Compile part of an inner loop, without reference counts: it cannot make or return arrays."""
     return kernel(function, forceinline=True, _nrt=False, no_cpython_wrapper=True, **options)
 
 
@@ -54,10 +54,10 @@ def summing_helper(function: Callable[..., Any]) -> Any:
 
 
 def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """`like.new_empty(shape)`. A large one asks for huge pages, as NumPy's arrays do.
+    """Return `like.new_empty(shape)`, requesting huge pages for a large tensor as NumPy does.
 
-    Such a block often comes fresh from the system, and faulting it in 4 kB at a time would take
-    longer than most kernels.
+    A large block is often newly mapped, and one page fault per 4 kB would take longer than most
+    kernels.
     """
     tensor = like.new_empty(shape)
     if tensor.nbytes >= 2**22 and hasattr(mmap, "MADV_HUGEPAGE"):
@@ -73,12 +73,12 @@ def _c_library() -> Any:
 
 
 def planes(tensor: Tensor, dims: int = 2) -> np.ndarray:
-    """The tensor as a C-ordered array of its last `dims` axes, with all others merged in front."""
+    """Return a C-ordered array of the last `dims` axes, with all other axes merged in front."""
     tensor = tensor.contiguous()
     array = tensor.numpy(force=tensor.requires_grad or tensor.is_neg())
     return array.reshape(-1, *array.shape[array.ndim - dims :])
 
 
 def per_plane(value: Tensor, x: Tensor) -> np.ndarray:
-    """One entry for each of `planes(x)`, from a tensor that is uniform over each."""
+    """Return one value per plane of `planes(x)`, from a tensor that is constant in each plane."""
     return np.broadcast_to(value.numpy(force=True), (*x.shape[:-2], 1, 1)).flatten()

@@ -1,4 +1,4 @@
-"""The one place that picks what runs: a primitive's kernel, or its definition in PyTorch."""
+"""Dispatch of each primitive to its CPU kernel or to its reference implementation in PyTorch."""
 
 import os
 import warnings
@@ -15,10 +15,10 @@ from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Gradients = Sequence[Tensor | None]
-_PLAIN = frozenset([Tensor, torch.nn.Parameter])
+_PLAIN_TYPES = frozenset([Tensor, torch.nn.Parameter])
 
-_loaded = cache(import_module)
-_failure: str | None = None  # Why a kernel could not be built. No other is tried after that.
+_import_cached = cache(import_module)
+_failure: str | None = None  # Why a kernel failed to build. Once set, no kernel is tried again.
 
 
 def primitive(
@@ -27,97 +27,96 @@ def primitive(
     backward: Callable[..., Gradients] | Literal["kernel"] | None = None,
     linear: bool = False,
 ) -> Callable[[Function], Function]:
-    """Makes a function in `name.py` the definition of the kernel so called in `name_kernel.py`.
+    """Pair a reference implementation in `name.py` with the same-named kernel in `name_kernel.py`.
 
-    The kernel runs on a CPU in eager mode. The definition runs elsewhere, under tracers, and where
-    a gradient is wanted and there is no `backward`. Arguments are passed by position.
+    The kernel runs on a CPU in eager mode. The reference runs on other devices, under tracing, and
+    when a gradient is needed but there is no `backward`. Arguments are passed by position.
 
     Args:
-        when: Whether the kernel takes these arguments; `never` if there is no kernel.
-        backward: From the arguments and then each result's gradient, the gradient of each tensor
-            among the arguments. It must be differentiable itself. `"kernel"` is such a function
-            beside the kernel, with `_gradients` after its name; the definition stands in for it
-            when a second derivative is wanted.
-        linear: `backward` needs no argument's values. None are kept, and it gets None for them.
+        when: Returns whether the kernel supports the arguments; `never` if there is no kernel.
+        backward: Maps the arguments, followed by the gradient of each result, to the gradient of
+            each tensor argument. It must be differentiable. `"kernel"` selects `<name>_gradients`
+            in the kernel's module, or the reference when a second derivative is needed.
+        linear: If True, tensor arguments are not saved, and `backward` receives None for them.
     """
 
-    def decorate(definition: Function) -> Function:
+    def decorate(reference: Function) -> Function:
         def find(gradients: bool) -> Callable[..., Any]:
-            module, name = _loaded(f"{definition.__module__}_kernel"), definition.__name__
+            module, name = _import_cached(f"{reference.__module__}_kernel"), reference.__name__
             if not gradients:
                 return getattr(module, name)
             return lambda args, grads: getattr(module, f"{name}_gradients")(*args, *grads)
 
-        return _dispatching(definition, find, when, backward, linear)
+        return _make_dispatcher(reference, find, when, backward, linear)
 
     return decorate
 
 
 def pointwise(formula: Function) -> Function:
-    """Makes a formula that treats each element on its own the definition of a derived kernel.
+    """Generate a fused kernel from an elementwise formula, which is also its reference.
 
-    That takes one pass forwards and one back, and keeps only the arguments. The formula may use
-    what `lanes.Lanes` offers. Each of its results depends on tensors of the full size.
+    The forward and backward passes are one loop each, and only the arguments are saved. The formula
+    may use the operations of `lanes.Lanes`. Each result must depend on tensors of the full size.
     """
 
     def find(gradients: bool) -> Callable[..., Any]:
-        fusing = _loaded(f"{__package__}.fusing")
+        fusing = _import_cached(f"{__package__}.fusing")
         return partial(fusing.gradients if gradients else fusing.evaluate, formula)
 
-    return _dispatching(formula, find, lambda *_: True, "kernel", False)
+    return _make_dispatcher(formula, find, lambda *_: True, "kernel", False)
 
 
-def _dispatching(
-    definition: Function,
+def _make_dispatcher(
+    reference: Function,
     find_kernel: Callable[[bool], Callable[..., Any]],
     when: Callable[..., bool],
     backward: Callable[..., Gradients] | Literal["kernel"] | None,
     linear: bool,
 ) -> Function:
-    """`find_kernel` gives the kernel, or for True its backward pass."""
-    plain = unwrap(definition)
-    defaults, named = plain.__defaults__ or (), plain.__code__.co_argcount
+    """Build the dispatcher. `find_kernel` returns the kernel or, given True, its backward pass."""
+    unwrapped = unwrap(reference)
+    defaults, arg_count = unwrapped.__defaults__ or (), unwrapped.__code__.co_argcount
 
-    def by_kernel(count: int, *both: Any) -> Gradients:
+    def kernel_backward(count: int, *inputs: Any) -> Gradients:
         failure = None
-        if not torch.is_grad_enabled() and _suits_kernels(_tensors_in(both)):
+        if not torch.is_grad_enabled() and _can_use_kernels(_tensors_in(inputs)):
             try:
-                return find_kernel(True)(both[:count], both[count:])
+                return find_kernel(True)(inputs[:count], inputs[count:])
             except Exception as error:
                 failure = _summary(error)
-        return _after(failure, _gradients_of(definition, both[:count], both[count:]))
+        return _handle_failure(failure, _gradients_of(reference, inputs[:count], inputs[count:]))
 
-    @wraps(definition)
+    @wraps(reference)
     def run(*args: Any) -> Any:
         if torch.compiler.is_compiling():
-            return definition(*args)
-        args += defaults[len(defaults) + len(args) - named :]
+            return reference(*args)
+        args += defaults[len(defaults) + len(args) - arg_count :]
         tensors, failure = _tensors_in(args), None
         if not needs_grad(*tensors):
-            if _suits_kernels(tensors) and when(*args):
-                try:  # It is built at its first call, by parts of Numba and LLVM that may fail.
+            if _can_use_kernels(tensors) and when(*args):
+                try:  # The first call compiles the kernel, and Numba or LLVM may fail to do so.
                     return find_kernel(False)(*args)
                 except Exception as error:
                     failure = _summary(error)
         elif backward == "kernel":
-            if _suits_kernels(tensors) and when(*args):
-                return _WithBackward.apply(run, partial(by_kernel, len(args)), False, *args)
+            if _can_use_kernels(tensors) and when(*args):
+                return _WithBackward.apply(run, partial(kernel_backward, len(args)), False, *args)
         elif backward is not None and is_eager(*tensors) and (linear or when(*args)):
             return _WithBackward.apply(run, backward, linear, *args)
-        return _after(failure, definition(*args))
+        return _handle_failure(failure, reference(*args))
 
     return cast(Function, run)
 
 
-def _after(failure: str | None, result: Any) -> Any:
-    """A kernel that failed where the reference gave a `result` is at fault, not its arguments."""
+def _handle_failure(failure: str | None, result: Any) -> Any:
+    """Return the reference's `result`. As it succeeded, a `failure` is the kernel's own fault."""
     if failure is not None:
         _turn_kernels_off(failure)
     return result
 
 
 def _summary(error: Exception) -> str:
-    """Of an error that the reference implementation may not have."""
+    """Summarise a kernel's error in one line. A `MemoryError` is raised again instead."""
     if isinstance(error, MemoryError):
         raise error
     return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
@@ -129,13 +128,13 @@ def _turn_kernels_off(reason: str) -> None:
         _failure = reason
         warnings.warn(
             f"torchdenoise runs more slowly, as its CPU kernels cannot be built ({reason}). "
-            "Set TORCHDENOISE_KERNELS=0 to do without them and without this warning",
+            "Set TORCHDENOISE_KERNELS=0 to disable them and silence this warning",
             stacklevel=2,
         )
 
 
 def why_kernels_are_off() -> str | None:
-    """None if they are in use."""
+    """Return the reason why kernels are disabled, or None if they are enabled."""
     if os.environ.get("TORCHDENOISE_KERNELS") == "0":
         return "TORCHDENOISE_KERNELS is 0"
     return "NUMBA_DISABLE_JIT is set" if _is_jit_disabled() else _failure
@@ -145,24 +144,24 @@ def why_kernels_are_off() -> str | None:
 def _is_jit_disabled() -> bool:
     try:
         return bool(vars(import_module("numba").config)["DISABLE_JIT"])
-    except Exception as error:  # It lags behind NumPy, and its compiled library may not load.
+    except Exception as error:  # Numba may not support this NumPy, or its library may not load.
         _turn_kernels_off(_summary(error))
         return False
 
 
 def on_cpu(
-    form: Callable[..., Any], when: Callable[..., bool] = lambda *_: True
+    cpu_version: Callable[..., Any], when: Callable[..., bool] = lambda *_: True
 ) -> Callable[[Function], Function]:
-    """Has `form` stand in for a step of a definition that PyTorch runs slowly on a CPU.
+    """Use `cpu_version` in place of a step of a reference implementation that is slow on a CPU.
 
-    It runs only where nothing but the values matters, so it may take many steps, and in place.
+    It runs only in eager mode without gradients, so it may use many operations and work in place.
     """
 
     def decorate(step: Function) -> Function:
         @wraps(step)
         def run(x: Tensor, *args: Any) -> Any:
-            suits = _is_eager_cpu([x]) and not needs_grad(x) and when(x, *args)
-            return (form if suits else step)(x, *args)
+            applies = _is_eager_cpu([x]) and not needs_grad(x) and when(x, *args)
+            return (cpu_version if applies else step)(x, *args)
 
         return cast(Function, run)
 
@@ -174,9 +173,9 @@ def never(*_: object) -> bool:
 
 
 def recomputed(function: Function) -> Function:
-    """Keeps only the arguments for the backward pass, which works the rest out again.
+    """Save only the arguments, and recompute the rest in the backward pass (checkpointing).
 
-    The forward pass then needs no gradient, and so gets every kernel.
+    The forward pass then runs without gradients, so it can use every kernel.
     """
 
     @wraps(function)
@@ -187,8 +186,8 @@ def recomputed(function: Function) -> Function:
 
         count = len(args)
 
-        def backward(*both: Any) -> Gradients:
-            return _gradients_of(function, both[:count], both[count:])
+        def backward(*inputs: Any) -> Gradients:
+            return _gradients_of(function, inputs[:count], inputs[count:])
 
         return _WithBackward.apply(function, backward, False, *args)
 
@@ -198,10 +197,10 @@ def recomputed(function: Function) -> Function:
 def _gradients_of(
     function: Callable[..., Any], args: Sequence[Any], grads: Sequence[Tensor]
 ) -> Gradients:
-    """Autograd's answer for each tensor among `args`; None for one that wants no gradient."""
-    again = torch.is_grad_enabled()
+    """Compute by autograd the gradient of each tensor in `args`, or None if it needs none."""
+    create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
-        # Aliases, so that one argument's gradient leaves out what reaches it through another.
+        # Use views, so that an argument's gradient excludes paths through another argument.
         args = [arg.view_as(arg) if isinstance(arg, Tensor) else arg for arg in args]
         results = function(*args)
     tensors, results = _tensors_in(args), [results] if isinstance(results, Tensor) else results
@@ -210,60 +209,63 @@ def _gradients_of(
         return [None] * len(tensors)
     outputs, incoming = zip(*pairs, strict=True)
     wanted = [tensor for tensor in tensors if tensor.requires_grad]
-    pull_back = partial(torch.autograd.grad, create_graph=again, allow_unused=True)
-    found = iter(pull_back(outputs, wanted, incoming))
-    return [next(found) if tensor.requires_grad else None for tensor in tensors]
+    differentiate = partial(torch.autograd.grad, create_graph=create_graph, allow_unused=True)
+    computed = iter(differentiate(outputs, wanted, incoming))
+    return [next(computed) if tensor.requires_grad else None for tensor in tensors]
 
 
 class _WithBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, run: Any, backward: Any, linear: bool, *args: Any) -> Any:
-        ctx.pull_back, ctx.args = backward, [None if isinstance(a, Tensor) else a for a in args]
-        ctx.places = [place for place, arg in enumerate(args) if isinstance(arg, Tensor)]
+        ctx.backward_function, ctx.args = (
+            backward,
+            [None if isinstance(a, Tensor) else a for a in args],
+        )
+        ctx.positions = [position for position, arg in enumerate(args) if isinstance(arg, Tensor)]
         ctx.save_for_backward(*(() if linear else _tensors_in(args)))
         return run(*args)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        saved = dict(zip(ctx.places, ctx.saved_tensors, strict=False))
-        args = [saved.get(place, arg) for place, arg in enumerate(ctx.args)]
+        saved = dict(zip(ctx.positions, ctx.saved_tensors, strict=False))
+        args = [saved.get(position, arg) for position, arg in enumerate(ctx.args)]
         with full_precision(grads[0].device.type):
-            found = dict(zip(ctx.places, ctx.pull_back(*args, *grads), strict=False))
-        return None, None, None, *map(found.get, range(len(args)))
+            computed = dict(zip(ctx.positions, ctx.backward_function(*args, *grads), strict=False))
+        return None, None, None, *map(computed.get, range(len(args)))
 
 
 def is_eager(*tensors: Tensor) -> bool:
-    """Whether nothing is compiling, tracing, mapping or differentiating forwards."""
+    """Return whether no compilation, tracing, `vmap` or forward-mode differentiation is active."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     try:
         return (
             not torch._C._are_functorch_transforms_active()
             and forward_ad._current_level < 0
-            and _PLAIN.issuperset(map(type, tensors))
+            and _PLAIN_TYPES.issuperset(map(type, tensors))
             and not any(map(torch._C._functorch.is_legacy_batchedtensor, tensors))
         )
-    except AttributeError:  # These are private to PyTorch, and the definition is always right.
+    except AttributeError:  # These PyTorch APIs are private. The reference is always safe.
         return False
 
 
 def needs_grad(*tensors: Tensor) -> bool:
-    """Whether autograd would record an operation on these tensors."""
+    """Return whether autograd would record an operation on these tensors."""
     return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])
 
 
 def can_overwrite(*tensors: Tensor) -> bool:
-    """Whether a step on these tensors may be done in place, with no one to see it."""
+    """Return whether these tensors can be overwritten without affecting autograd or tracing."""
     return is_eager(*tensors) and not needs_grad(*tensors)
 
 
 def can_read_values(*tensors: Tensor) -> bool:
-    """Whether values may be looked at, to skip work that would change nothing."""
+    """Return whether code may branch on the values of these tensors, to skip unnecessary work."""
     return _is_eager_cpu(list(tensors))
 
 
 def full_precision(device_type: str) -> AbstractContextManager[Any]:
-    # The usual types are named, as older compilers cannot follow the query.
+    # Test the common device types first: older `torch.compile` cannot trace the query.
     has_autocast = device_type in ("cpu", "cuda") or torch.amp.is_autocast_available(device_type)
     if has_autocast and torch.is_autocast_enabled(device_type):
         return torch.autocast(device_type, enabled=False)
@@ -274,8 +276,8 @@ def _tensors_in(args: Sequence[Any]) -> list[Tensor]:
     return [arg for arg in args if isinstance(arg, Tensor)]
 
 
-def _suits_kernels(tensors: list[Tensor]) -> bool:
-    dtype = tensors[0].dtype if tensors else None  # None within a formula that is being compiled.
+def _can_use_kernels(tensors: list[Tensor]) -> bool:
+    dtype = tensors[0].dtype if tensors else None  # There are no tensors while a formula is traced.
     return (
         dtype in (torch.float32, torch.float64)
         and all([tensor.dtype is dtype and tensor.numel() for tensor in tensors])
@@ -289,5 +291,5 @@ def _is_eager_cpu(tensors: list[Tensor]) -> bool:
 
 
 def _is_watched() -> bool:
-    """Whether a dispatch mode is there to see every operation."""
+    """Return whether a PyTorch dispatch mode is active, which must see every operation."""
     return bool(getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)())

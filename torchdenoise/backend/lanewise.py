@@ -1,4 +1,4 @@
-"""Running a formula along rows, a register at a time."""
+"""Loops that apply a formula along rows, one vector register at a time."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, cast
@@ -10,30 +10,30 @@ from numba.extending import intrinsic
 
 from .lanes import LANES, Lanes, builtin, splat
 
-_WORD = ir.IntType(32)
+_INT32 = ir.IntType(32)
 
 
 def first_lanes(builder: Any, count: Any) -> Any:
-    """The mask for the end of a row."""
-    left = splat(builder, builder.trunc(count, _WORD))
-    return builder.icmp_signed("<", left.type(list(range(LANES))), left)
+    """Return a mask that selects the first `count` lanes, for the end of a row."""
+    remaining = splat(builder, builder.trunc(count, _INT32))
+    return builder.icmp_signed("<", remaining.type(list(range(LANES))), remaining)
 
 
 def load(builder: Any, vector: Any, row: Any, column: Any, mask: Any = None) -> Any:
-    place = builder.bitcast(builder.gep(row, [column]), vector.as_pointer())
+    pointer = builder.bitcast(builder.gep(row, [column]), vector.as_pointer())
     if mask is None:
-        return builder.load(place, align=1)
-    terms = place, _WORD(1), mask, vector(None)
-    return builtin(builder, "llvm.masked.load.{}.p0", vector, terms, vector)
+        return builder.load(pointer, align=1)
+    operands = pointer, _INT32(1), mask, vector(None)
+    return builtin(builder, "llvm.masked.load.{}.p0", vector, operands, vector)
 
 
 def store(builder: Any, value: Any, row: Any, column: Any, mask: Any = None) -> None:
-    place = builder.bitcast(builder.gep(row, [column]), value.type.as_pointer())
+    pointer = builder.bitcast(builder.gep(row, [column]), value.type.as_pointer())
     if mask is None:
-        builder.store(value, place, align=1)
+        builder.store(value, pointer, align=1)
     else:
-        terms = value, place, _WORD(1), mask
-        builtin(builder, "llvm.masked.store.{}.p0", ir.VoidType(), terms, value.type)
+        operands = value, pointer, _INT32(1), mask
+        builtin(builder, "llvm.masked.store.{}.p0", ir.VoidType(), operands, value.type)
 
 
 def along_rows(
@@ -48,8 +48,8 @@ def along_rows(
 ) -> None:
     """Emit the loop that stores each of the formula's results, or its sum, at its target.
 
-    A source is a pointer to a row, a number that serves the whole row, or a list of sources.
-    `padded` rows hold a whole number of registers.
+    A source is a pointer to a row, a scalar that applies to the whole row, or a list of sources. If
+    `padded` is true, the row length must be a multiple of `LANES`.
     """
     vector = ir.VectorType(scalar, LANES)
     totals = [s and cgutils.alloca_once_value(builder, vector(None)) for s in summed]
@@ -65,9 +65,9 @@ def along_rows(
         results = formula(*map(read, sources))
         for result, row, total in zip(results, targets, totals, strict=True):
             if total:
-                kept = result.value
-                kept = kept if mask is None else builder.select(mask, kept, vector(None))
-                builder.store(builder.fadd(builder.load(total), kept), total)
+                addend = result.value
+                addend = addend if mask is None else builder.select(mask, addend, vector(None))
+                builder.store(builder.fadd(builder.load(total), addend), total)
             else:
                 store(builder, result.value, row, column, mask)
 
@@ -84,46 +84,41 @@ def along_rows(
 
 def _sum_of_lanes(builder: Any, value: Any) -> Any:
     while half := value.type.count // 2:
-        picks = [ir.VectorType(_WORD, half)(list(range(k, k + half))) for k in (0, half)]
+        picks = [ir.VectorType(_INT32, half)(list(range(k, k + half))) for k in (0, half)]
         value = builder.fadd(*[builder.shuffle_vector(value, value, pick) for pick in picks])
-    return builder.extract_element(value, _WORD(0))
+    return builder.extract_element(value, _INT32(0))
 
 
 def lanewise(formula: Callable[..., Any], padded: bool = False, sums: int = 0) -> Any:
-    """A formula on `Lanes` as the function `(count, targets, sources)`, for kernels to call.
+    """Turn a formula on `Lanes` into a function `(count, targets, sources)` that kernels can call.
 
-    Both are tuples of what `row` gives; a source may also be a number, or a tuple of rows. A target
-    may be a source as well. The last `sums` targets each get the sum of their result.
+    Targets and sources are tuples of row pointers; a source may also be a scalar or a tuple of
+    rows. A target may also be a source. The last `sums` targets receive the sum of their result.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         scalar = signature.args[1][0].dtype
 
-        def unpacked(kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.BaseTuple):
-                return list(map(unpacked, cast(Any, kind), cgutils.unpack_tuple(builder, value)))
-            is_row = isinstance(kind, types.CPointer)
-            return value if is_row else context.cast(builder, value, kind, scalar)
+        def unpack(arg_type: Any, value: Any) -> Any:
+            if isinstance(arg_type, types.BaseTuple):
+                return list(map(unpack, cast(Any, arg_type), cgutils.unpack_tuple(builder, value)))
+            is_row = isinstance(arg_type, types.CPointer)
+            return value if is_row else context.cast(builder, value, arg_type, scalar)
 
-        targets, sources = map(unpacked, signature.args[1:], args[1:])
-        rows = (
-            args[0],
-            sources,
-            targets,
-            [k >= len(targets) - sums for k in range(len(targets))],
-            padded,
-        )
-        along_rows(builder, formula, context.get_data_type(scalar), *rows)
+        targets, sources = map(unpack, signature.args[1:], args[1:])
+        summed = [k >= len(targets) - sums for k in range(len(targets))]
+        element = context.get_data_type(scalar)
+        along_rows(builder, formula, element, args[0], sources, targets, summed, padded)
         return context.get_dummy_value()
 
-    def typed(_: Any, count: Any, targets: Any, sources: Any) -> Any:
+    def infer_types(_: Any, count: Any, targets: Any, sources: Any) -> Any:
         return types.void(types.intp, targets, sources), generate
 
-    return intrinsic(typed)
+    return intrinsic(infer_types)
 
 
 def lanewise_padded(formula: Callable[..., Any]) -> Any:
-    """`lanewise`, for counts that are multiples of `LANES`."""
+    """Like `lanewise`, but only for counts that are multiples of `LANES`."""
     return lanewise(formula, padded=True)
 
 

@@ -1,6 +1,6 @@
-"""Pointers into arrays, for kernels. They compile far sooner than views, and index without checks.
+"""Raw array pointers for kernels. They compile much faster than views and have no index checks.
 
-The caller keeps the array alive.
+The caller must keep the array alive.
 """
 
 from typing import Any
@@ -19,50 +19,51 @@ def _advance(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 def _row(_: Any, array: Any, *indices: Any) -> Any:
-    """A pointer to `array[indices]`, or its first element. No index counts from the end.
+    """Return a pointer to the first element of `array[indices]`. Indices must not be negative.
 
-    Given a pointer, it is the one so many elements further on.
+    If `array` is a pointer, return it advanced by the given number of elements.
     """
     if isinstance(array, types.CPointer):
         return signature_of(array, array, types.StarArgTuple.from_types([types.intp])), _advance
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         view = context.make_array(array)(context, builder, args[0])
-        place = builder.ptrtoint(view.data, cgutils.intp_t)
+        location = builder.ptrtoint(view.data, cgutils.intp_t)
         for axis, index in enumerate(cgutils.unpack_tuple(builder, args[1])):
-            place = builder.add(
-                place, builder.mul(index, builder.extract_value(view.strides, axis))
-            )
-        return builder.inttoptr(place, view.data.type)
+            offset = builder.mul(index, builder.extract_value(view.strides, axis))
+            location = builder.add(location, offset)
+        return builder.inttoptr(location, view.data.type)
 
-    whole = types.StarArgTuple.from_types([types.intp] * len(indices))
-    return signature_of(types.CPointer(array.dtype), array, whole), generate
+    index_types = types.StarArgTuple.from_types([types.intp] * len(indices))
+    return signature_of(types.CPointer(array.dtype), array, index_types), generate
 
 
 def _spaced(_: Any, pointer: Any, offsets: Any) -> Any:
-    """A tuple of pointers: one for each of a tuple of offsets, in elements."""
+    """Return a tuple with one pointer per offset. Offsets are counted in elements."""
     pointers = types.UniTuple(pointer, len(offsets))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = [builder.gep(args[0], [k]) for k in cgutils.unpack_tuple(builder, args[1])]
-        return context.make_tuple(builder, pointers, places)
+        locations = [builder.gep(args[0], [k]) for k in cgutils.unpack_tuple(builder, args[1])]
+        return context.make_tuple(builder, pointers, locations)
 
     return pointers(pointer, offsets), generate
 
 
 def _first(_: Any, pointer: Any, like: Any) -> Any:
-    """A tuple of the first elements at a pointer: as many as the tuple `like` has."""
+    """Load the first `len(like)` elements at a pointer as a tuple."""
     values = types.UniTuple(pointer.dtype, len(like))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = [builder.gep(args[0], [cgutils.intp_t(k)]) for k in range(len(like))]
-        return context.make_tuple(builder, values, [builder.load(place) for place in places])
+        locations = [builder.gep(args[0], [cgutils.intp_t(k)]) for k in range(len(like))]
+        return context.make_tuple(
+            builder, values, [builder.load(location) for location in locations]
+        )
 
     return values(pointer, like), generate
 
 
 def _address(_: Any, pointer: Any) -> Any:
-    """A pointer as a number, which an array can hold."""
+    """Convert a pointer to an integer, so that it can be stored in an array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.ptrtoint(args[0], cgutils.intp_t)
@@ -71,16 +72,16 @@ def _address(_: Any, pointer: Any) -> Any:
 
 
 def _prefetch(_: Any, pointer: Any, count: Any) -> Any:
-    """Ask for so many elements from memory, without waiting. They need not exist."""
+    """Prefetch `count` elements into the cache without waiting. They may be out of bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word, whole = cgutils.int32_t, cgutils.intp_t
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        line = whole(_CACHE_LINE * 8 // pointer.dtype.bitwidth)
-        with cgutils.for_range_slice(builder, whole(0), args[1], line) as (index, _):
-            place = builder.bitcast(builder.gep(args[0], [index]), cgutils.voidptr_t)
-            builder.call(function, [place, word(0), word(2), word(1)])
+        int32, intp = cgutils.int32_t, cgutils.intp_t
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        line = intp(_CACHE_LINE * 8 // pointer.dtype.bitwidth)
+        with cgutils.for_range_slice(builder, intp(0), args[1], line) as (index, _):
+            location = builder.bitcast(builder.gep(args[0], [index]), cgutils.voidptr_t)
+            builder.call(function, [location, int32(0), int32(2), int32(1)])
         return context.get_dummy_value()
 
     return types.void(pointer, types.intp), generate

@@ -1,4 +1,4 @@
-"""Changing a field of a record, in a way that older `torch.compile` can follow."""
+"""A replacement for `_replace` and `dataclasses.replace` that older `torch.compile` can trace."""
 
 from typing import Any, TypeVar
 
@@ -6,7 +6,7 @@ Record = TypeVar("Record", bound=Any)
 
 
 def with_fields(record: Record, **fields: Any) -> Record:
-    """A copy of a named tuple or dataclass with these fields."""
-    kind = type(record)
-    names = kind.__match_args__
-    return kind(*[fields[name] if name in fields else getattr(record, name) for name in names])
+    """Return a copy of a named tuple or dataclass with the given fields replaced."""
+    cls = type(record)
+    names = cls.__match_args__
+    return cls(*[fields[name] if name in fields else getattr(record, name) for name in names])

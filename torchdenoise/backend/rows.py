@@ -1,7 +1,7 @@
 """The inner loop of every linear kernel: weighted sums of rows, held in vector registers.
 
-Spelling the vectors out keeps the number of rows a run-time value, so one compilation serves
-every wavelet and window.
+With explicit vector instructions the number of rows can be a run-time value, so one compilation
+works for every wavelet and window.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,25 +22,25 @@ def emit_sums(
     starts: Sequence[Any],
     values_of: Callable[[Any], Sequence[Any]],
     weights_of: Callable[[Any], Sequence[Any]],
-    across: int,
+    n_vectors: int,
 ) -> list[Any]:
-    """The loop over one or more terms, each `across` vectors and a weight for each of `starts`."""
+    """Emit a loop over `terms` ≥ 1 terms, with `n_vectors` weighted sums per entry of `starts`."""
     before, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     builder.branch(loop)
     builder.position_at_end(loop)
     term = builder.phi(terms.type)
-    totals = [[builder.phi(start.type) for _ in range(across)] for start in starts]
+    totals = [[builder.phi(start.type) for _ in range(n_vectors)] for start in starts]
     values, sums = values_of(term), []
-    for weight, start, own in zip(weights_of(term), starts, totals, strict=True):
+    for weight, start, row_totals in zip(weights_of(term), starts, totals, strict=True):
         factor = splat(builder, builder.load(weight))
-        for value, total in zip(values, own, strict=True):
+        for value, total in zip(values, row_totals, strict=True):
             product = builder.fmul(factor, value, flags=["contract"])
             sums.append(builder.fadd(total, product, flags=["contract"]))
             total.add_incoming(start, before)
             total.add_incoming(sums[-1], loop)
     term.add_incoming(terms.type(0), before)
-    term.add_incoming(following := builder.add(term, terms.type(1)), loop)
-    builder.cbranch(builder.icmp_signed("<", following, terms), loop, after)
+    term.add_incoming(next_term := builder.add(term, terms.type(1)), loop)
+    builder.cbranch(builder.icmp_signed("<", next_term, terms), loop, after)
     builder.position_at_end(after)
     return sums
 
@@ -48,46 +48,45 @@ def emit_sums(
 def call_shared(
     builder: Any, name: str, arguments: Sequence[Any], emit: Callable[[Any], None]
 ) -> None:
-    """Call a function that `emit` writes. One copy, not unrolled, serves a whole kernel."""
-    kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    """Call the function that `emit` generates. A kernel has only one copy of it, not unrolled."""
+    function_type = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, function_type, name)
     if function.is_declaration:
         function.linkage = "internal"
         function.attributes.add("noinline")
         function.attributes.add("optsize")
-        emit(own := ir.IRBuilder(function.append_basic_block()))
-        own.ret_void()
+        emit(body := ir.IRBuilder(function.append_basic_block()))
+        body.ret_void()
     builder.call(function, arguments)
 
 
 def _emit_rows(builder: Any, scalar: Any, count: int) -> None:
     *targets, sources, weights, _, terms, width = builder.function.args
-    whole, vector = width.type, ir.VectorType(scalar, LANES)
+    intp, vector = width.type, ir.VectorType(scalar, LANES)
 
-    def step(column: Any, across: int, mask: Any = None) -> None:
-        columns = [builder.add(column, whole(k * LANES)) for k in range(across)]
+    def step(column: Any, n_vectors: int, mask: Any = None) -> None:
+        columns = [builder.add(column, intp(k * LANES)) for k in range(n_vectors)]
 
         def values_of(term: Any) -> list[Any]:
             row = builder.inttoptr(builder.load(builder.gep(sources, [term])), scalar.as_pointer())
-            return [load(builder, vector, row, own, mask) for own in columns]
+            return [load(builder, vector, row, offset, mask) for offset in columns]
 
         def weights_of(term: Any) -> list[Any]:
-            first = builder.gep(weights, [builder.mul(term, whole(count))])
-            return [builder.gep(first, [whole(k)]) for k in range(count)]
+            first = builder.gep(weights, [builder.mul(term, intp(count))])
+            return [builder.gep(first, [intp(k)]) for k in range(count)]
 
-        sums = iter(
-            emit_sums(builder, terms, [vector(None)] * count, values_of, weights_of, across)
-        )
+        zeros = [vector(None)] * count
+        sums = iter(emit_sums(builder, terms, zeros, values_of, weights_of, n_vectors))
         for target in targets[:count]:
-            for own in columns:
-                store(builder, next(sums), target, own, mask)
+            for offset in columns:
+                store(builder, next(sums), target, offset, mask)
 
-    done = whole(0)
-    for across in (4 // count, 1):
-        stride = whole(across * LANES)
+    done = intp(0)
+    for n_vectors in (4 // count, 1):
+        stride = intp(n_vectors * LANES)
         first, done = done, builder.and_(width, builder.neg(stride))
         with cgutils.for_range_slice(builder, first, done, stride) as (column, _):
-            step(column, across)
+            step(column, n_vectors)
     with builder.if_then(builder.icmp_signed("<", done, width)):
         step(done, 1, first_lanes(builder, builder.sub(width, done)))
 
@@ -95,18 +94,20 @@ def _emit_rows(builder: Any, scalar: Any, count: int) -> None:
 def _weighted_sums(
     _: Any, first: Any, second: Any, sources: Any, weights: Any, count: Any, terms: Any, width: Any
 ) -> Any:
-    """first[j] = Σₖ weights[k, 0]·sources[k][j] over k < terms and j < width, for one term or more.
+    """Compute first[j] = Σₖ weights[k, 0]·sources[k][j] for j < width, over `terms` ≥ 1 terms.
 
-    The first four are pointers, and `sources` points at addresses. If `count`, the number of
-    columns of `weights`, is 2 and not 1, the second column gives `second` from the same loads.
+    The first four arguments are pointers; `sources` points to addresses. `count` is the number of
+    columns of `weights`, 1 or 2. A second column gives `second` from the same loads.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def emit(own: Any) -> None:
-            with own.if_else(own.icmp_signed("==", own.function.args[4], args[4].type(1))) as cases:
+        def emit(body: Any) -> None:
+            with body.if_else(
+                body.icmp_signed("==", body.function.args[4], args[4].type(1))
+            ) as cases:
                 for sums, case in enumerate(cases, 1):
                     with case:
-                        _emit_rows(own, context.get_data_type(first.dtype), sums)
+                        _emit_rows(body, context.get_data_type(first.dtype), sums)
 
         call_shared(builder, f"weighted_sums_{first.dtype}", args, emit)
         return context.get_dummy_value()

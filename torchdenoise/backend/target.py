@@ -8,7 +8,7 @@ from numba.core.codegen import get_host_cpu_features
 
 
 class Target(NamedTuple):
-    """As LLVM spells them. `features` is a list such as "+avx2,-avx512f"."""
+    """A CPU in LLVM's notation. `features` is a list such as "+avx2,-avx512f"."""
 
     triple: str
     name: str

@@ -1,4 +1,4 @@
-"""General tensor primitives. `name.py` defines them, and `name_kernel.py` has their CPU kernels.
+"""General tensor primitives: reference implementations in `name.py`, kernels in `name_kernel.py`.
 
 `dims` is the number of spatial axes, which come last.
 """

@@ -1,11 +1,11 @@
-"""Shaping tensors and arguments for images of two or three spatial axes."""
+"""Helpers that shape tensors and arguments for images with two or three spatial axes."""
 
 from collections.abc import Sequence
 
 from torch import Tensor
 
 Sides = int | Sequence[int]
-"""One number for all spatial axes, or one for each."""
+"""One number for all spatial axes, or one per axis."""
 
 
 def per_axis(value: Sides, dims: int) -> tuple[int, ...]:
@@ -17,15 +17,15 @@ def widest(value: Sides) -> int:
 
 
 def spatial_axes(x: Tensor) -> list[int]:
-    """Those of `(N, C, ...)` images, counted from the last."""
+    """Return the spatial axes of `(N, C, ...)` images as negative indices."""
     return list(range(2 - x.ndim, 0))
 
 
 def over_space(values: Tensor, dims: int) -> Tensor:
-    """With an axis of size 1 for each spatial one."""
+    """Append an axis of size 1 per spatial axis, for broadcasting."""
     return values[(..., *[None] * dims)]
 
 
 def along(values: Tensor, dim: int) -> Tensor:
-    """A vector, shaped to run along the axis `dim`, counted from the last."""
+    """Reshape a vector so that it broadcasts along the axis `dim`, which is negative."""
     return values.reshape(-1, *[1] * (-1 - dim))

@@ -1,4 +1,4 @@
-"""Extending an image past its borders, at any size, and the adjoint of doing so."""
+"""Boundary extension by any number of samples, and its adjoint."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,16 +13,16 @@ from . import shifted_sums
 from .axes import Sides, per_axis
 
 Margins = tuple[tuple[int, int], ...]
-"""The samples to add before and after each of the last axes."""
+"""The number of samples to add before and after each of the last axes."""
 
 
 def last_axes(indices: Sequence[slice | Tensor]) -> Any:
-    """An index that applies these to a tensor's last axes."""
+    """Return an index that applies `indices` to the last axes of a tensor."""
     return (..., *indices)
 
 
 def source_index(start: int, stop: int, size: int, border: str) -> np.ndarray:
-    """Which of `size` samples stands at each position from `start` to `stop`; −1 for a zero."""
+    """Return the source index of each position from `start` to `stop`, or −1 for zero padding."""
     position = np.arange(start, stop)
     if border == "zero":
         return np.where((position >= 0) & (position < size), position, -1)
@@ -37,7 +37,7 @@ def source_index(start: int, stop: int, size: int, border: str) -> np.ndarray:
 
 
 def fold(x: Tensor, margins: Margins, border: str) -> Tensor:
-    """The adjoint of `extend`: add each margin sample to the one it was copied from."""
+    """Apply the adjoint of `extend`: add each padding sample to the sample it was copied from."""
     for dim, (before, after) in enumerate(margins, -len(margins)):
         size = x.shape[dim] - before - after
         folded = x.narrow(dim, before, size)
@@ -55,18 +55,18 @@ def fold(x: Tensor, margins: Margins, border: str) -> Tensor:
     linear=True,
 )
 def extend(x: Tensor, margins: Margins, border: str = "symmetric") -> Tensor:
-    """A copy of `x` with margins."""
+    """Return a copy of `x` that is padded by `margins`, with the boundary mode `border`."""
     if border == "zero":
         return F.pad(x, [count for margin in margins[::-1] for count in margin])
     indices = [
         table(x, source_index, -before, x.shape[dim] + after, x.shape[dim], border)
         for dim, (before, after) in enumerate(margins, -len(margins))
     ]
-    return _gathered(x, indices, margins)
+    return _gather(x, indices, margins)
 
 
-@on_cpu(shifted_sums.copied_margins)
-def _gathered(x: Tensor, indices: Sequence[Tensor], margins: Margins) -> Tensor:
+@on_cpu(shifted_sums.pad_by_concatenation)
+def _gather(x: Tensor, indices: Sequence[Tensor], margins: Margins) -> Tensor:
     axes = enumerate(indices, 1 - len(margins))
     return x[last_axes([index.view(-1, *[1] * -dim) for dim, index in axes])]
 
@@ -77,13 +77,13 @@ def pad_around(x: Tensor, width: Sides, dims: int = 2, border: str = "symmetric"
 
 
 def pad_to_multiple(x: Tensor, grid: Sequence[int]) -> Tensor:
-    """Mirror the far ends until each of the last axes is a multiple of its entry in `grid`."""
+    """Pad the ends symmetrically until each of the last axes is a multiple of its `grid` entry."""
     margins = tuple([(0, -x.shape[dim] % step) for dim, step in enumerate(grid, -len(grid))])
     return extend(x, margins) if any([after for _, after in margins]) else x
 
 
 def crop_to(x: Tensor, size: tuple[int, ...]) -> Tensor:
-    """The part of this size that starts at the first sample."""
+    """Crop the last axes to `size`, starting at the first sample."""
     return x[last_axes([slice(side) for side in size])]
 
 

@@ -1,4 +1,4 @@
-"""Margins, a row at a time."""
+"""The kernel for boundary extension, which works one row at a time."""
 
 import math
 from functools import lru_cache
@@ -22,16 +22,16 @@ def mirrored(size: int, window: int) -> np.ndarray:
 
 
 def window_planes(x: Tensor, sides: Size) -> np.ndarray:
-    """For each of `planes(x)`, the indices of those that its windows read."""
+    """For each plane of `planes(x)`, return the indices of the planes that its windows cover."""
     if len(sides) == 2:
         return np.arange(math.prod(x.shape[:-2]))[:, None]
-    return planes_read(x, sliding_window_view(mirrored(x.shape[-3], sides[0]), sides[0]))
+    return _plane_indices(x, sliding_window_view(mirrored(x.shape[-3], sides[0]), sides[0]))
 
 
-def planes_read(x: Tensor, slices: np.ndarray) -> np.ndarray:
-    """For each volume, the index in `planes(x)` of each of its `slices`; −1 stays."""
-    firsts = np.arange(0, math.prod(x.shape[:-2]), x.shape[-3]).reshape(-1, *[1] * slices.ndim)
-    return np.where(slices < 0, -1, firsts + slices).reshape(-1, *slices.shape[1:])
+def _plane_indices(x: Tensor, slices: np.ndarray) -> np.ndarray:
+    """Convert slice indices to indices into `planes(x)`, for each volume. −1 is preserved."""
+    starts = np.arange(0, math.prod(x.shape[:-2]), x.shape[-3]).reshape(-1, *[1] * slices.ndim)
+    return np.where(slices < 0, -1, starts + slices).reshape(-1, *slices.shape[1:])
 
 
 def extend(x: Tensor, margins: Margins, border: str) -> Tensor:
@@ -40,7 +40,7 @@ def extend(x: Tensor, margins: Margins, border: str) -> Tensor:
         for (before, after), size in zip(margins, x.shape[-len(margins) :], strict=True)
     ]
     result, images = empty(x, (*x.shape[: -len(margins)], *map(len, axes))), planes(x)
-    slices = planes_read(x, axes[0]) if len(axes) == 3 else np.arange(len(images))
+    slices = _plane_indices(x, axes[0]) if len(axes) == 3 else np.arange(len(images))
     arguments = images, planes(result), slices, *axes[-2:], margins[-1][0]
     launch(_extend, len(slices) * len(axes[-2]), x.numel() // 4, *arguments)
     return result
@@ -59,11 +59,11 @@ def _extend(
 ) -> None:
     width = x.shape[2]
     for job in range(start, stop):
-        source, own = row(slices)[job // len(rows)], row(rows)[job % len(rows)]
-        line, pixels = row(row(result), job * len(columns)), row(x, source, own)
-        # The rest is margin: all of a row of zeros, and otherwise what lies beside the copy.
-        copied = width if source >= 0 and own >= 0 else 0
+        plane, source_row = row(slices)[job // len(rows)], row(rows)[job % len(rows)]
+        line, pixels = row(row(result), job * len(columns)), row(x, plane, source_row)
+        # What is not copied is padding: the whole row if it is zero, otherwise its two ends.
+        copied = width if plane >= 0 and source_row >= 0 else 0
         copy(copied, (row(line, before),), (pixels,))
-        for margin in range(len(columns) - copied):
-            j = margin if margin < before else margin + copied
+        for k in range(len(columns) - copied):
+            j = k if k < before else k + copied
             line[j] = pixels[row(columns)[j]] if copied and row(columns)[j] >= 0 else 0

@@ -16,20 +16,23 @@ def transposed(matrix: Matrix) -> Matrix:
 
 
 def negated_inverse(basis: Matrix) -> Matrix:
-    """Of an orthonormal basis."""
+    """Return the negated inverse of an orthonormal matrix."""
     return tuple([tuple([-weight for weight in row]) for row in transposed(basis)])
 
 
-def _unmixed(x: None, matrix: Matrix, onto: None, spend: bool, grad: Tensor) -> Gradients:
+def _mix_backward(x: None, matrix: Matrix, onto: None, overwrite: bool, grad: Tensor) -> Gradients:
     return mix_channels(grad, transposed(matrix)), grad
 
 
-@primitive(backward=_unmixed, linear=True)
+@primitive(backward=_mix_backward, linear=True)
 def mix_channels(
-    x: Tensor, matrix: Matrix, onto: Tensor | None = None, spend: bool = False
+    x: Tensor, matrix: Matrix, onto: Tensor | None = None, overwrite: bool = False
 ) -> Tensor:
-    """onto + matrix·x, for `(N, C, ...)` images and a C×C matrix. `spend` lets it overwrite x."""
-    # Not a matrix product, which a program may have set to round to TF32.
+    """Compute onto + matrix·x for `(N, C, ...)` images and a C×C matrix.
+
+    If `overwrite` is true, the result may be written into `x`.
+    """
+    # Avoid a matrix product, which the application may have configured to round to TF32.
     weights = constant(matrix, x).view(len(matrix), -1, *[1] * (x.ndim - 2))
     for index in range(len(matrix)):
         channel, column = x.narrow(1, index, 1), weights[:, index]
@@ -38,9 +41,9 @@ def mix_channels(
 
 
 def subtract_residual(x: Tensor, residual: Tensor, basis: Matrix | None = None) -> Tensor:
-    """x less a residual, which is used up, and may be given in an orthonormal basis of channels."""
-    spend = can_overwrite(x, residual) and residual.is_contiguous() and residual.shape == x.shape
-    spend = spend and residual.dtype == x.dtype and residual.data_ptr() != x.data_ptr()
+    """Return x − residual. The residual may be overwritten, and be in an orthonormal `basis`."""
+    reuse = can_overwrite(x, residual) and residual.is_contiguous() and residual.shape == x.shape
+    reuse = reuse and residual.dtype == x.dtype and residual.data_ptr() != x.data_ptr()
     if basis is not None:
-        return mix_channels(residual, negated_inverse(basis), x, spend)
-    return torch.sub(x, residual, out=residual) if spend else x - residual
+        return mix_channels(residual, negated_inverse(basis), x, reuse)
+    return torch.sub(x, residual, out=residual) if reuse else x - residual

@@ -11,24 +11,23 @@ from ..backend.pointers import row, spaced
 from ..backend.threads import launch
 from .channels import Matrix
 
-_STRETCH = 4096  # Pixels that make a job.
+_CHUNK = 4096  # Pixels per job.
 
 
-def mix_channels(x: Tensor, matrix: Matrix, onto: Tensor | None, spend: bool) -> Tensor:
+def mix_channels(x: Tensor, matrix: Matrix, onto: Tensor | None, overwrite: bool) -> Tensor:
     x = x.contiguous()
-    result = x if spend else empty(x, x.shape)
+    result = x if overwrite else empty(x, x.shape)
     arrays = [planes(v.flatten(2)) for v in (result, x, x if onto is None else onto)]
     count, channels, pixels = arrays[0].shape
-    stretches, offsets = -(-pixels // _STRETCH), tuple(range(0, channels * pixels, pixels))
-    launch(
-        _mix, count * stretches, x.numel(), *arrays, onto is not None, matrix, offsets, stretches
-    )
+    chunks, offsets = -(-pixels // _CHUNK), tuple(range(0, channels * pixels, pixels))
+    arguments = *arrays, onto is not None, matrix, offsets, chunks
+    launch(_mix, count * chunks, x.numel(), *arguments)
     return result
 
 
 def _products(matrix: Any, channels: Any) -> list[Any]:
     terms = [[w * x for w, x in zip(weights, channels, strict=True)] for weights in matrix]
-    return [sum(own[1:], own[0]) for own in terms]
+    return [sum(row_terms[1:], row_terms[0]) for row_terms in terms]
 
 
 mixed = lanewise(_products)
@@ -46,22 +45,19 @@ def _mix(
     result: np.ndarray,
     x: np.ndarray,
     onto: np.ndarray,
-    adds: bool,
+    accumulate: bool,
     matrix: Matrix,
     offsets: tuple[int, ...],
-    stretches: int,
+    chunks: int,
 ) -> None:
     for job in range(start, stop):
-        image, first = job // stretches, job % stretches * _STRETCH
-        left = x.shape[2] - first
-        count = left if left < _STRETCH else _STRETCH
-        targets, channels = (
-            spaced(row(result, image, 0, first), offsets),
-            spaced(row(x, image, 0, first), offsets),
-        )
-        if adds:
-            mixed_onto(
-                count, targets, (matrix, channels, spaced(row(onto, image, 0, first), offsets))
-            )
+        image, first = job // chunks, job % chunks * _CHUNK
+        remaining = x.shape[2] - first
+        count = remaining if remaining < _CHUNK else _CHUNK
+        targets = spaced(row(result, image, 0, first), offsets)
+        channels = spaced(row(x, image, 0, first), offsets)
+        if accumulate:
+            addends = spaced(row(onto, image, 0, first), offsets)
+            mixed_onto(count, targets, (matrix, channels, addends))
         else:
             mixed(count, targets, (matrix, channels))

@@ -1,4 +1,4 @@
-"""An orthonormal luminance/chroma basis: white noise stays white, and signal concentrates."""
+"""An orthonormal luminance/chroma basis. It keeps white noise white and compacts the signal."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ def from_opponent(channels: Tensor) -> Tensor:
 
 
 def conversions(opponent: bool) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
-    """From an image's own channels to those that are worked on, and back."""
+    """Return the functions that convert an image to the working colour space and back."""
     return (to_opponent, from_opponent) if opponent else (identity, identity)
 
 
@@ -34,5 +34,5 @@ def identity(x: Tensor) -> Tensor:
 
 
 def opponent_sigma(sigma: Tensor) -> Tensor:
-    """The σ of luminance and chroma, given that of channels with independent noise."""
+    """Return the σ of luminance and chroma, given the σ of channels with independent noise."""
     return sigma if sigma.shape[1] == 1 else safe_sqrt(mix_channels(sigma * sigma, _SQUARED))

@@ -1,4 +1,4 @@
-"""The kernels sum in full precision, so they take an image as it is."""
+"""The kernels sum in full precision, so they need no offset removal."""
 
 from torch import Tensor
 

@@ -16,7 +16,7 @@ from .geometry import FilterBank
 
 
 class Matrix(NamedTuple):
-    """A sparse one: where each row's entries start, and their columns and `(count, 1)` weights."""
+    """A sparse matrix in compressed sparse row (CSR) format, with `(count, 1)` weights."""
 
     starts: np.ndarray
     columns: np.ndarray
@@ -25,36 +25,28 @@ class Matrix(NamedTuple):
 
 @lru_cache(maxsize=256)
 def first_axis_matrix(bank: FilterBank, adjoint: bool, dtype: np.dtype) -> Matrix:
-    """What the bank does along its first axis. Each filter's outputs follow those of the last."""
+    """Return the bank's matrix along its first axis, with the filters' outputs concatenated."""
     size, count = bank.size[0], bank.band_size[0]
-    which, output, tap = np.indices((len(bank.taps), count, len(bank.taps[0]))).reshape(3, -1)
-    read = source_index(-bank.before, size + bank.after(0), size, bank.border)
-    rows, columns = which * count + output, read[bank.stride * output + bank.dilation * tap]
-    kept = columns >= 0
+    band, output, tap = np.indices((len(bank.taps), count, len(bank.taps[0]))).reshape(3, -1)
+    source = source_index(-bank.before, size + bank.after(0), size, bank.border)
+    rows, columns = band * count + output, source[bank.stride * output + bank.dilation * tap]
+    valid = columns >= 0
     rows, columns = (columns, rows) if adjoint else (rows, columns)
-    order = np.flatnonzero(kept)[np.argsort(rows[kept], kind="stable")]
-    starts = np.searchsorted(
-        rows[order], np.arange((size if adjoint else len(bank.taps) * count) + 1)
-    )
-    return Matrix(starts, columns[order], np.array(bank.taps, dtype)[which, tap][order, None])
+    order = np.flatnonzero(valid)[np.argsort(rows[valid], kind="stable")]
+    height = size if adjoint else len(bank.taps) * count
+    starts = np.searchsorted(rows[order], np.arange(height + 1))
+    return Matrix(starts, columns[order], np.array(bank.taps, dtype)[band, tap][order, None])
 
 
 def along_first_axis(x: Tensor, dim: int, bank: FilterBank, adjoint: bool = False) -> Tensor:
-    """The bank's first axis is the axis `dim` of `x`, counted from the last."""
+    """Apply the filtering of the bank's first axis along the (negative) axis `dim` of `x`."""
     stacks = planes(x.unsqueeze(-1).flatten(dim))
     matrix, shape = first_axis_matrix(bank, adjoint, stacks.dtype), list(x.shape)
     shape[dim] = len(matrix.starts) - 1
     result = empty(x, shape)
     targets = planes(result.unsqueeze(-1).flatten(dim))
-    launch(
-        combine_rows,
-        len(stacks) * shape[dim],
-        x.numel(),
-        stacks,
-        targets,
-        *matrix,
-        ThreadScratch(matrix.columns.shape),
-    )
+    scratch = ThreadScratch(matrix.columns.shape)
+    launch(combine_rows, len(stacks) * shape[dim], x.numel(), stacks, targets, *matrix, scratch)
     return result
 
 
@@ -69,7 +61,7 @@ def combine_rows(
     weights: np.ndarray,
     sources: np.ndarray,
 ) -> None:
-    """`sources` has room for all columns."""
+    """Multiply each stack by a sparse `Matrix`. `sources` is scratch space as long as `columns`."""
     for job in range(start, stop):
         stack, i = job // result.shape[1], job % result.shape[1]
         first, terms, target = starts[i], starts[i + 1] - starts[i], row(result, stack, i)

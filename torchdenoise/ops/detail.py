@@ -13,17 +13,17 @@ TAPS = (1 - math.sqrt(3)) / math.sqrt(32), -(1 + math.sqrt(3)) / math.sqrt(32)
 
 @primitive(when=lambda x, dims: min(x.shape[-dims:]) > 1)
 def diagonal_detail(x: Tensor, dims: int = 2) -> Tensor:
-    """HH of one db2 level with symmetric borders; exactly 0, not nearly, where `x` is constant.
+    """Return the HH band of one db2 level with symmetric borders.
 
-    An axis of one pixel is left unfiltered.
+    It is exactly 0 where `x` is constant. An axis of one pixel is left unfiltered.
     """
-    return high_passed(x, [dim for dim in range(-dims, 0) if x.shape[dim] > 1] or [-1])
+    return high_pass_axes(x, [dim for dim in range(-dims, 0) if x.shape[dim] > 1] or [-1])
 
 
-def high_passed(x: Tensor, axes: list[int]) -> Tensor:
+def high_pass_axes(x: Tensor, axes: list[int]) -> Tensor:
     margins = [(2, 2 + x.shape[dim] % 2) if dim in axes else (0, 0) for dim in range(axes[0], 0)]
     x = extend(x, tuple(margins))
     for dim in axes:
-        near, far = x.diff(dim=dim).diff(dim=dim).unflatten(dim, (-1, 2)).unbind(dim)
-        x = (near * TAPS[0]).add(far, alpha=TAPS[1])
+        even, odd = x.diff(dim=dim).diff(dim=dim).unflatten(dim, (-1, 2)).unbind(dim)
+        x = (even * TAPS[0]).add(odd, alpha=TAPS[1])
     return x

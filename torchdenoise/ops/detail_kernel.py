@@ -1,4 +1,4 @@
-"""The finest diagonal detail, a row at a time."""
+"""The kernel for the finest diagonal detail, which works one row at a time."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from ..backend.lanewise import lanewise
 from ..backend.pointers import row
 from ..backend.threads import ThreadScratch, launch
 from .borders_kernel import sources
-from .detail import TAPS, high_passed
+from .detail import TAPS, high_pass_axes
 
 
 def diagonal_detail(x: Tensor, dims: int) -> Tensor:
@@ -18,15 +18,10 @@ def diagonal_detail(x: Tensor, dims: int) -> Tensor:
     height, width = ((size + 3) // 2 for size in x.shape[-2:])
     detail = empty(x, (*x.shape[:-2], height, width))
     rows, columns = (sources(-2, size + 3, size, "symmetric") for size in x.shape[-2:])
-    arguments = (
-        images,
-        planes(detail),
-        rows,
-        columns,
-        ThreadScratch((3, len(columns)), images.dtype),
-    )
+    scratch = ThreadScratch((3, len(columns)), images.dtype)
+    arguments = images, planes(detail), rows, columns, scratch
     launch(_detail, len(images) * height, x.numel(), *arguments)
-    return detail if dims == 2 else high_passed(detail, [-3])
+    return detail if dims == 2 else high_pass_axes(detail, [-3])
 
 
 @lanewise
@@ -46,9 +41,9 @@ def _detail(
 ) -> None:
     (_, height, count), line, even, odd = detail.shape, row(lines, 0), row(lines, 1), row(lines, 2)
     for job in range(start, stop):
-        p, own = job // height, row(rows, 2 * (job % height))
-        above = row(x, p, own[0]), row(x, p, own[1]), row(x, p, own[2]), row(x, p, own[3])
-        _high_pass(x.shape[2], (line,), above)
+        p, at = job // height, row(rows, 2 * (job % height))
+        inputs = row(x, p, at[0]), row(x, p, at[1]), row(x, p, at[2]), row(x, p, at[3])
+        _high_pass(x.shape[2], (line,), inputs)
         for j in range(count + 1):
             even[j], odd[j] = line[row(columns)[2 * j]], line[row(columns)[2 * j + 1]]
         _high_pass(count, (row(row(detail), job * count),), (even, odd, row(even, 1), row(odd, 1)))

@@ -11,14 +11,14 @@ from .borders import crop_to, extend, fold
 from .convolution import convolve
 from .geometry import FilterBank, Taps
 
-_MOST_JOINT_TAPS = 64  # Up to here, one pass over all axes beats the fewer products of several.
+_MAX_JOINT_TAPS = 64  # Up to this size, one joint convolution is faster than separable passes.
 
 
-def _to_image(x: None, bank: FilterBank, low: Tensor, high: Tensor) -> Gradients:
+def _analyse_backward(x: None, bank: FilterBank, low: Tensor, high: Tensor) -> Gradients:
     return [synthesise(low, high if high.numel() else None, bank)]
 
 
-@primitive(when=lambda x, bank: len(bank.size) > 1, backward=_to_image, linear=True)
+@primitive(when=lambda x, bank: len(bank.size) > 1, backward=_analyse_backward, linear=True)
 def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
     """Filter `(..., H, W)` into a low band `(..., h, w)` and the rest, `(..., F² − 1, h, w)`."""
     bands, axis = stacked_analysis(x, bank), -1 - len(bank.size)
@@ -31,7 +31,7 @@ def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
     linear=True,
 )
 def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
-    """The adjoint of `analyse`. With reconstruction filters in `bank` it is the inverse.
+    """Apply the adjoint of `analyse`. With reconstruction filters in `bank` it is the inverse.
 
     `high` is None for a bank of one filter.
     """
@@ -40,53 +40,53 @@ def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
     return stacked_synthesis(bands if high is None else torch.cat([bands, high], axis), bank)
 
 
-def _stacked_to_image(x: None, bank: FilterBank, grad: Tensor) -> Gradients:
+def _stacked_analysis_backward(x: None, bank: FilterBank, grad: Tensor) -> Gradients:
     return [stacked_synthesis(grad, bank)]
 
 
-@primitive(when=never, backward=_stacked_to_image, linear=True)
+@primitive(when=never, backward=_stacked_analysis_backward, linear=True)
 def stacked_analysis(x: Tensor, bank: FilterBank) -> Tensor:
-    """All bands as one `(..., F², h, w)` tensor."""
+    """Like `analyse`, but return all bands as one `(..., F², h, w)` tensor."""
     dims = len(bank.size)
-    bands = _filtered(extend(x, bank.margins(), bank.border), bank)
+    bands = _filter(extend(x, bank.margins(), bank.border), bank)
     shape = *x.shape[:-dims], len(bank.taps) ** dims, *bands.shape[-dims:]
     return crop_to(bands.reshape(shape), bank.band_size)
 
 
 @primitive(when=never, backward=lambda x, bank, grad: [stacked_analysis(grad, bank)], linear=True)
 def stacked_synthesis(bands: Tensor, bank: FilterBank) -> Tensor:
-    dims, margins, x = len(bank.size), bank.margins(), _spread(bands, bank)
+    dims, margins, x = len(bank.size), bank.margins(), _filter_adjoint(bands, bank)
     x = x.reshape(*bands.shape[: -1 - dims], *x.shape[-dims:])
     sides = zip(margins, bank.size, x.shape[-dims:], strict=True)
-    unread = tuple([(0, before + size + after - side) for (before, after), size, side in sides])
-    if any([after for _, after in unread]):
-        x = extend(x, unread, "zero")
+    padding = tuple([(0, before + size + after - side) for (before, after), size, side in sides])
+    if any([after for _, after in padding]):
+        x = extend(x, padding, "zero")
     return fold(x, margins, bank.border)
 
 
-@on_cpu(shifted_sums.filtered)
-def _filtered(x: Tensor, bank: FilterBank) -> Tensor:
+@on_cpu(shifted_sums.analysis)
+def _filter(x: Tensor, bank: FilterBank) -> Tensor:
     for axes in _passes(bank):
-        x = _convolved(x.reshape(-1, 1, *x.shape[-len(bank.size) :]), bank, axes, False)
+        x = _convolve_axes(x.reshape(-1, 1, *x.shape[-len(bank.size) :]), bank, axes, False)
     return x
 
 
-@on_cpu(shifted_sums.spread)
-def _spread(bands: Tensor, bank: FilterBank) -> Tensor:
+@on_cpu(shifted_sums.synthesis)
+def _filter_adjoint(bands: Tensor, bank: FilterBank) -> Tensor:
     for axes in _passes(bank)[::-1]:
         groups = bands.reshape(-1, len(bank.taps) ** len(axes), *bands.shape[-len(bank.size) :])
-        bands = _convolved(groups, bank, axes, True)
+        bands = _convolve_axes(groups, bank, axes, True)
     return bands
 
 
 def _passes(bank: FilterBank) -> list[tuple[int, ...]]:
-    """The axes that each convolution of the analysis filters."""
+    """Return the axes that each convolution of the analysis filters."""
     axes = tuple(range(len(bank.size)))
-    joint = len(bank.taps[0]) ** len(axes) <= _MOST_JOINT_TAPS
+    joint = len(bank.taps[0]) ** len(axes) <= _MAX_JOINT_TAPS
     return [axes] if joint else [(axis,) for axis in axes[::-1]]
 
 
-def _convolved(x: Tensor, bank: FilterBank, axes: tuple[int, ...], transposed: bool) -> Tensor:
+def _convolve_axes(x: Tensor, bank: FilterBank, axes: tuple[int, ...], transposed: bool) -> Tensor:
     dims = len(bank.size)
     stride = [bank.stride if axis in axes else 1 for axis in range(dims)]
     weights = table(x, _weights, bank.taps, axes, dims)
@@ -94,11 +94,11 @@ def _convolved(x: Tensor, bank: FilterBank, axes: tuple[int, ...], transposed: b
 
 
 def _weights(taps: Taps, axes: tuple[int, ...], dims: int) -> np.ndarray:
-    """The outer products of the filters along `axes`, as a convolution's weights."""
+    """Return the outer products of the filters along `axes`, as convolution weights."""
     weights = np.ones((1, 1) + (1,) * dims)
     for axis in axes:
-        shape = [len(taps[0]) if own == axis else 1 for own in range(dims)]
-        along = np.array(taps, dtype=np.float64).reshape(len(taps), 1, 1, *shape)
-        weights = along * weights
+        shape = [len(taps[0]) if dim == axis else 1 for dim in range(dims)]
+        filters = np.array(taps, dtype=np.float64).reshape(len(taps), 1, 1, *shape)
+        weights = filters * weights
         weights = weights.reshape(-1, *weights.shape[2:])
     return weights

@@ -1,4 +1,4 @@
-"""The filter bank and its adjoint, a row at a time through small buffers that stay in cache."""
+"""Kernels for the filter bank and its adjoint. They work row by row in cache-sized buffers."""
 
 from typing import Any
 
@@ -36,13 +36,8 @@ def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
     x = empty(low, (*low.shape[:-2], *bank.size))
     images, groups = planes(x), -(-bank.size[0] // bank.stride)
     arrays = images, planes(low), planes(low if high is None else high)
-    launch(
-        _synthesise_planes,
-        len(images) * groups,
-        x.numel(),
-        *arrays,
-        *plan_for((bank,), images.dtype),
-    )
+    plan = plan_for((bank,), images.dtype)
+    launch(_synthesise_planes, len(images) * groups, x.numel(), *arrays, *plan)
     return x
 
 
@@ -51,7 +46,7 @@ def _in_plane(bank: FilterBank) -> FilterBank:
 
 
 def _analyse_volume(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
-    """Depth first. Its filter is the lowest bit of a band's number."""
+    """Filter along depth, then within slices. The lowest bit of a band index is for depth."""
     slices = along_first_axis(x, -3, bank).unflatten(-3, (len(bank.taps), -1))
     lows, highs = analyse(slices, _in_plane(bank))
     high = empty(x, (*x.shape[:-3], len(bank.taps) ** 3 - 1, *bank.band_size))
@@ -73,59 +68,61 @@ def _synthesise_volume(low: Tensor, high: Tensor | None, bank: FilterBank) -> Te
 def analyse_rows(
     start: int, stop: int, x: Any, low: Any, high: Any, plan: Plan, level: int, scratch: Scratch
 ) -> None:
-    """Of planes that are given by pointers, the rows of bands from `start` to `stop`."""
+    """Compute the band rows from `start` to `stop`. `x`, `low` and `high` point to planes."""
     bank, taps, (lines, sources, weights) = plan.banks[level], plan.taps, scratch
     rows, columns = row(plan.tables, bank.rows), row(plan.tables, bank.columns)
     length, filters, width, before = len(taps) - 1, taps.shape[1], bank.width, bank.before
-    above, area = row(sources, 2), bank.band_height * bank.band_width
+    addresses, area = row(sources, 2), bank.band_height * bank.band_width
     for job in range(filters * length):  # Lines 0 and 1 are split into their even and odd samples.
         f, k = job // length, job % length
         split = row(lines, 2 + 2 * f + (k & 1), k >> 1)
-        row(sources, f)[k] = address(
-            split if bank.stride == 2 else row(lines, f, k * bank.dilation)
-        )
+        shifted = split if bank.stride == 2 else row(lines, f, k * bank.dilation)
+        row(sources, f)[k] = address(shifted)
     for job in range(start, stop):
         plane, i, terms = job // bank.band_height, job % bank.band_height, 0
         for k in range(length):
             source = rows[bank.stride * i + bank.dilation * k]
             if source >= 0:
-                above[terms] = address(row(x, (plane * bank.height + source) * width))
+                addresses[terms] = address(row(x, (plane * bank.height + source) * width))
                 row(weights)[terms * filters + filters - 1] = row(taps, k)[filters - 1]
                 row(weights)[terms * filters] = row(taps, k)[0]
                 terms += 1
         first, second = row(lines, 0, before), row(lines, 1, before)
         if terms:
-            weighted_sums(first, second, above, row(weights), filters, terms, width)
+            weighted_sums(first, second, addresses, row(weights), filters, terms, width)
         for f in range(filters):
             line, even, odd = row(lines, f), row(lines, 2 + 2 * f), row(lines, 3 + 2 * f)
             inside = width if terms else 0
-            for margin in range(bank.padded - inside):
-                j = margin if margin < before else margin + inside
+            for pad in range(bank.padded - inside):
+                j = pad if pad < before else pad + inside
                 line[j] = line[before + columns[j]] if inside and columns[j] >= 0 else 0
             for j in range((bank.padded + 1) >> 1 if bank.stride == 2 else 0):
                 even[j], odd[j] = line[2 * j], line[2 * j + 1]
             first = row(high, 3 * plane * area) if f else row(low, plane * area)
             second = row(high, (3 * plane + 1 + f) * area + i * bank.band_width)
             first = row(first, i * bank.band_width)
-            weighted_sums(
-                first, second, row(sources, f), row(taps), filters, length, bank.band_width
-            )
+            inputs = row(sources, f)
+            weighted_sums(first, second, inputs, row(taps), filters, length, bank.band_width)
 
 
 @helper
 def synthesise_rows(
     start: int, stop: int, x: Any, low: Any, high: Any, plan: Plan, level: int, scratch: Scratch
 ) -> None:
-    """The adjoint, for the groups of `stride` rows of the planes from `start` to `stop`."""
+    """Apply the adjoint for the groups of `stride` image rows from `start` to `stop`."""
     bank, taps, (lines, sources, weights) = plan.banks[level], plan.taps, scratch
     columns, starts = row(plan.tables, bank.columns), row(plan.tables, bank.starts)
     band_rows, first_taps = row(plan.tables, bank.band_rows), row(plan.tables, bank.first_taps)
-    second_taps, above, line = row(plan.tables, bank.second_taps), row(sources, 2), row(lines, 6)
+    second_taps, addresses, line = (
+        row(plan.tables, bank.second_taps),
+        row(sources, 2),
+        row(lines, 6),
+    )
     stride, filters, width, before = bank.stride, taps.shape[1], bank.width, bank.before
     shifts, groups = (len(taps) - 1) // stride, (bank.height + stride - 1) // stride
     count, reach = (bank.padded + stride - 1) // stride, bank.dilation * (shifts - 1)
     area, even, odd = bank.band_height * bank.band_width, row(lines, 4), row(lines, 5)
-    # The first four lines are by row of the group, and by horizontal filter.
+    # The first four lines are indexed by the row within the group and by the horizontal filter.
     copy(4 * lines.shape[1], (row(lines),), (0,))
     for job in range(filters * shifts * stride):
         term, p = job // stride, job % stride
@@ -137,29 +134,29 @@ def synthesise_rows(
         for f in range(filters):
             terms = 0
             for vertical in range(filters):
-                kind = vertical + 2 * f
-                band = row(high, (3 * plane + kind - 1) * area) if kind else row(low, plane * area)
+                index = vertical + 2 * f
+                band = (
+                    row(high, (3 * plane + index - 1) * area) if index else row(low, plane * area)
+                )
                 for entry in range(starts[group], starts[group + 1]):
-                    above[terms] = address(row(band, band_rows[entry] * bank.band_width))
-                    row(weights)[terms * stride + stride - 1] = row(taps, second_taps[entry])[
-                        vertical
-                    ]
+                    addresses[terms] = address(row(band, band_rows[entry] * bank.band_width))
+                    second_tap = row(taps, second_taps[entry])[vertical]
+                    row(weights)[terms * stride + stride - 1] = second_tap
                     row(weights)[terms * stride] = row(taps, first_taps[entry])[vertical]
                     terms += 1
             first, second = row(lines, f, reach), row(lines, 2 + f, reach)
             if not terms:  # No filter read these rows.
-                above[0], row(weights)[0], row(weights)[1], terms = address(even), 0, 0, 1
+                addresses[0], row(weights)[0], row(weights)[1], terms = address(even), 0, 0, 1
                 copy(bank.band_width, (even,), (0,))
-            weighted_sums(first, second, above, row(weights), stride, terms, bank.band_width)
+            weighted_sums(first, second, addresses, row(weights), stride, terms, bank.band_width)
         for p in range(1 if stride * group + 1 == bank.height else stride):
             first = even if stride == 2 else line
-            weighted_sums(
-                first, odd, row(sources, p), row(weights, 1), stride, filters * shifts, count
-            )
+            inputs = row(sources, p)
+            weighted_sums(first, odd, inputs, row(weights, 1), stride, filters * shifts, count)
             for j in range(count if stride == 2 else 0):
                 line[2 * j], line[2 * j + 1] = even[j], odd[j]
-            for margin in range(bank.padded - width):
-                j = margin if margin < before else margin + width
+            for pad in range(bank.padded - width):
+                j = pad if pad < before else pad + width
                 if columns[j] >= 0:
                     line[before + columns[j]] += line[j]
             target = row(x, (plane * bank.height + stride * group + p) * width)

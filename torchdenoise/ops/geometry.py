@@ -1,4 +1,4 @@
-"""The description of a separable filter bank, shared by its plain and compiled forms."""
+"""The description of a separable filter bank, shared by reference implementations and kernels."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,9 @@ Taps = tuple[tuple[float, ...], ...]
 class FilterBank(NamedTuple):
     """Along each axis, output[i] = Σₖ filter[k]·input[stride·i + dilation·k − before].
 
-    `taps` holds F filters of one length, low-pass first. Over two axes they give F² bands,
-    numbered vertical filter + F·horizontal filter, and so on for more. `size` and `band_size` have
-    an entry for each axis.
-    The stride is 1, or 2 with filters of even length and no dilation.
+    `taps` holds F filters of equal length, low-pass first. Over two axes they give F² bands, with
+    index vertical filter + F·horizontal filter, and likewise for more axes. `size` and `band_size`
+    have one entry per axis. The stride is 1, or 2 with filters of even length and no dilation.
     """
 
     taps: Taps
@@ -24,7 +23,7 @@ class FilterBank(NamedTuple):
     dilation: int = 1
 
     def after(self, axis: int) -> int:
-        """How many samples the filters read past the end of an axis."""
+        """Return how many samples the filters read past the end of an axis."""
         last = self.stride * (self.band_size[axis] - 1) + self.dilation * (len(self.taps[0]) - 1)
         return max(0, last + 1 - self.before - self.size[axis])
 
@@ -33,7 +32,7 @@ class FilterBank(NamedTuple):
 
 
 class Pyramid(NamedTuple):
-    """Two-filter banks from the finest level on, and those whose adjoints invert them."""
+    """The two-channel analysis banks, finest first, and the banks whose adjoints invert them."""
 
     analysis: tuple[FilterBank, ...]
     synthesis: tuple[FilterBank, ...]

@@ -1,4 +1,4 @@
-"""Arithmetic that stays finite at zero, values and gradients, without an epsilon to set a scale."""
+"""Arithmetic with finite values and gradients at zero, without a scale-dependent epsilon."""
 
 import torch
 from torch import Tensor
@@ -7,19 +7,19 @@ from ..backend.dispatch import pointwise
 
 
 def safe_divisor(x: Tensor) -> Tensor:
-    """`x` with ones for its zeros: a divisor for when the quotient does not matter there."""
+    """Replace zeros by ones, for a division whose result is not used where `x` is zero."""
     return torch.where(x == 0, 1.0, x)
 
 
 @pointwise
 def safe_sqrt(x: Tensor) -> Tensor:
-    """√max(x, 0), with gradient 0 rather than ∞ at 0."""
-    vanishes = x <= 0
-    return torch.where(vanishes, 0.0, torch.where(vanishes, 1.0, x).sqrt())
+    """Compute √max(x, 0), with gradient 0 rather than ∞ at 0."""
+    nonpositive = x <= 0
+    return torch.where(nonpositive, 0.0, torch.where(nonpositive, 1.0, x).sqrt())
 
 
 def positive(x: Tensor) -> Tensor:
-    """`x`, raised to the smallest number whose reciprocal is safe to compute with."""
+    """Clamp `x` from below to the smallest number whose reciprocal is safe to compute with."""
     return x.clamp(min=least_positive(x.dtype))
 
 

@@ -1,31 +1,31 @@
-"""Curves that run straight between knots at 0, 1, 2 and so on. Places lie within their range."""
+"""Piecewise linear curves with knots at 0, 1, 2, ... Positions must lie within the knots' range."""
 
 import torch
 from torch import Tensor
 
 from ..backend.dispatch import primitive
 
-_MOST_KNOTS = 32  # The kernels look at every knot for each place.
+_MAX_KNOTS = 32  # The kernels compare each position with every knot.
 
 
-def _between(place: Tensor, knots: int) -> tuple[Tensor, Tensor]:
-    """The knot below each place, and how far on towards the next the place lies."""
-    below = place.detach().nan_to_num().long().clamp(0, knots - 2)
-    return below, place - below
+def _locate(position: Tensor, knots: int) -> tuple[Tensor, Tensor]:
+    """Return the index of the knot below each position, and the fractional distance from it."""
+    below = position.detach().nan_to_num().long().clamp(0, knots - 2)
+    return below, position - below
 
 
-@primitive(when=lambda curve, place: curve.shape[-1] <= _MOST_KNOTS, backward="kernel")
-def curve_at(curve: Tensor, place: Tensor) -> Tensor:
-    """The values of `(..., knots)` curves at `(... or 1, n)` places."""
-    below, upper = _between(place, curve.shape[-1])
+@primitive(when=lambda curve, position: curve.shape[-1] <= _MAX_KNOTS, backward="kernel")
+def curve_at(curve: Tensor, position: Tensor) -> Tensor:
+    """Evaluate `(..., knots)` curves at `(... or 1, n)` positions."""
+    below, fraction = _locate(position, curve.shape[-1])
     below = below.expand(*curve.shape[:-1], -1)
-    return curve.gather(-1, below).lerp(curve[..., 1:].gather(-1, below), upper)
+    return curve.gather(-1, below).lerp(curve[..., 1:].gather(-1, below), fraction)
 
 
-@primitive(when=lambda place, values, knots: knots <= _MOST_KNOTS, backward="kernel")
-def sums_at_knots(place: Tensor, values: Tensor, knots: int) -> Tensor:
-    """The adjoint: `(..., n)` values, each shared between the two knots around its place."""
-    below, upper = _between(place, knots)
-    below, above = below.expand_as(values), values * upper
+@primitive(when=lambda position, values, knots: knots <= _MAX_KNOTS, backward="kernel")
+def sums_at_knots(position: Tensor, values: Tensor, knots: int) -> Tensor:
+    """Apply the adjoint of `curve_at`: split `(..., n)` values between their two nearest knots."""
+    below, fraction = _locate(position, knots)
+    below, above = below.expand_as(values), values * fraction
     sums = torch.zeros_like(values[..., :1]).expand(*values.shape[:-1], knots)
     return sums.scatter_add(-1, below, values - above).scatter_add(-1, below + 1, above)

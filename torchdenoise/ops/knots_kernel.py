@@ -1,4 +1,4 @@
-"""With few knots, comparing a place with each is quicker than indexing by it."""
+"""Kernels for piecewise linear curves. With few knots, comparisons are faster than indexing."""
 
 import torch
 from torch import Tensor
@@ -7,35 +7,36 @@ from ..backend.dispatch import Gradients
 from ..backend.fusing import evaluate, gradients
 
 
-def curve_at(curve: Tensor, place: Tensor) -> Tensor:
-    return evaluate(_interpolated, place, *curve.split(1, -1))
+def curve_at(curve: Tensor, position: Tensor) -> Tensor:
+    return evaluate(_interpolate, position, *curve.split(1, -1))
 
 
-def curve_at_gradients(curve: Tensor, place: Tensor, grad: Tensor) -> Gradients:
-    to_curve = sums_at_knots(place, grad, curve.shape[-1]) if curve.requires_grad else None
-    return to_curve, gradients(_interpolated, [place, *curve.detach().split(1, -1)], [grad])[0]
+def curve_at_gradients(curve: Tensor, position: Tensor, grad: Tensor) -> Gradients:
+    grad_curve = sums_at_knots(position, grad, curve.shape[-1]) if curve.requires_grad else None
+    return grad_curve, gradients(_interpolate, [position, *curve.detach().split(1, -1)], [grad])[0]
 
 
-def sums_at_knots(place: Tensor, values: Tensor, knots: int) -> Tensor:
-    return torch.cat(evaluate(_shared, place, values, knots, to_size=(*values.shape[:-1], 1)), -1)
+def sums_at_knots(position: Tensor, values: Tensor, knots: int) -> Tensor:
+    size = *values.shape[:-1], 1
+    return torch.cat(evaluate(_split_among_knots, position, values, knots, to_size=size), -1)
 
 
-def sums_at_knots_gradients(place: Tensor, values: Tensor, knots: int, grad: Tensor) -> Gradients:
-    to_place = gradients(_interpolated, [place, *grad.split(1, -1)], [values.detach()])[0]
-    return to_place, curve_at(grad, place) if values.requires_grad else None
+def sums_at_knots_gradients(
+    position: Tensor, values: Tensor, knots: int, grad: Tensor
+) -> Gradients:
+    grad_position = gradients(_interpolate, [position, *grad.split(1, -1)], [values.detach()])[0]
+    return grad_position, curve_at(grad, position) if values.requires_grad else None
 
 
-def _interpolated(place: Tensor, *curve: Tensor) -> Tensor:
-    low, high, past = curve[0], curve[1], place
+def _interpolate(position: Tensor, *curve: Tensor) -> Tensor:
+    low, high, fraction = curve[0], curve[1], position
     for knot in range(1, len(curve) - 1):
-        beyond = place >= knot
-        low, high = (
-            torch.where(beyond, curve[knot], low),
-            torch.where(beyond, curve[knot + 1], high),
-        )
-        past = torch.where(beyond, place - knot, past)
-    return low * (1 - past) + high * past
+        beyond = position >= knot
+        low = torch.where(beyond, curve[knot], low)
+        high = torch.where(beyond, curve[knot + 1], high)
+        fraction = torch.where(beyond, position - knot, fraction)
+    return low * (1 - fraction) + high * fraction
 
 
-def _shared(place: Tensor, values: Tensor, knots: int) -> list[Tensor]:
-    return [values * (1 - (place - knot).abs()).relu() for knot in range(knots)]
+def _split_among_knots(position: Tensor, values: Tensor, knots: int) -> list[Tensor]:
+    return [values * (1 - (position - knot).abs()).relu() for knot in range(knots)]

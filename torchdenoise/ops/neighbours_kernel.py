@@ -1,4 +1,4 @@
-"""The median filter and its gradient, a row at a time."""
+"""Kernels for the median filter and its gradient, which work one row at a time."""
 
 import math
 
@@ -15,32 +15,28 @@ from .axes import Sides, per_axis
 from .borders_kernel import mirrored, window_planes
 from .geometry import Size
 
-_middle = lanewise(lambda values: [median(values)])
+_median_of_rows = lanewise(lambda values: [median(values)])
 
 
 def window_median(x: Tensor, window: Sides, dims: int) -> Tensor:
     sides, result, images = per_axis(window, dims), empty(x, x.shape), planes(x)
     count, pitch = math.prod(sides[:-1]), x.shape[-1] + sides[-1] - 1
-    places = tuple([line * pitch + k for line in range(count) for k in range(sides[-1])])
-    arguments = (
-        images,
-        planes(result),
-        *_reading(x, sides),
-        ThreadScratch((count, pitch), images.dtype),
-    )
-    launch(_median, len(images) * x.shape[-2], x.numel() * count, *arguments, places)
+    offsets = tuple([line * pitch + k for line in range(count) for k in range(sides[-1])])
+    scratch = ThreadScratch((count, pitch), images.dtype)
+    arguments = images, planes(result), *_window_indices(x, sides), scratch
+    launch(_median, len(images) * x.shape[-2], x.numel() * count, *arguments, offsets)
     return result
 
 
 def median_gradient(x: Tensor, window: Sides, dims: int, grad: Tensor) -> Gradients:
     result, depth = x.new_zeros(x.shape), math.prod(x.shape[-dims:-2])
     arrays = map(planes, (x, window_median(x, window, dims), grad, result))
-    reading = _reading(x, per_axis(window, dims))
-    launch(_route, len(reading[0]) // depth, x.numel() * 4, depth, *arrays, *reading)
+    indices = _window_indices(x, per_axis(window, dims))
+    launch(_route_gradient, len(indices[0]) // depth, x.numel() * 4, depth, *arrays, *indices)
     return [result]
 
 
-def _reading(x: Tensor, sides: Size) -> tuple[np.ndarray, ...]:
+def _window_indices(x: Tensor, sides: Size) -> tuple[np.ndarray, ...]:
     return window_planes(x, sides), *map(mirrored, x.shape[-2:], sides[-2:])
 
 
@@ -54,28 +50,26 @@ def _median(
     rows: np.ndarray,
     columns: np.ndarray,
     lines: np.ndarray,
-    places: tuple[int, ...],
+    offsets: tuple[int, ...],
 ) -> None:
-    """`lines` holds the mirrored rows of the windows, in any order, so only the last are new."""
+    """Filter rows. `lines` is a ring buffer of padded window rows, so only new rows are copied."""
     _, height, width = x.shape
-    tall, half = len(rows) - height + 1, (len(columns) - width) >> 1
+    window_height, half = len(rows) - height + 1, (len(columns) - width) >> 1
     for job in range(start, stop):
         plane, i = job // height, job % height
         for new in range(len(lines) if job == start or i == 0 else slices.shape[1]):
-            deep, k = new % slices.shape[1], i + tall - 1 - new // slices.shape[1]
-            line, own = (
-                row(lines, deep * tall + k % tall),
-                row(x, row(slices, plane)[deep], row(rows)[k]),
-            )
-            copy(width, (row(line, half),), (own,))
-            for margin in range(2 * half):
-                j = margin if margin < half else margin + width
-                line[j] = own[row(columns)[j]]
-        _middle(width, (row(result, plane, i),), (spaced(row(lines), places),))
+            z, k = new % slices.shape[1], i + window_height - 1 - new // slices.shape[1]
+            line = row(lines, z * window_height + k % window_height)
+            source = row(x, row(slices, plane)[z], row(rows)[k])
+            copy(width, (row(line, half),), (source,))
+            for pad in range(2 * half):
+                j = pad if pad < half else pad + width
+                line[j] = source[row(columns)[j]]
+        _median_of_rows(width, (row(result, plane, i),), (spaced(row(lines), offsets),))
 
 
 @bare_kernel
-def _route(
+def _route_gradient(
     start: int,
     stop: int,
     depth: int,
@@ -88,17 +82,17 @@ def _route(
     columns: np.ndarray,
 ) -> None:
     _, height, width = x.shape
-    tall, wide = len(rows) - height + 1, len(columns) - width + 1
+    window_height, window_width = len(rows) - height + 1, len(columns) - width + 1
     for job in range(start * depth * height, stop * depth * height):
         plane, i = job // height, job % height
         for j in range(width):
-            middle, found = row(medians, plane, i)[j], -1
-            # Backwards, to end on the first, and with no branch to mispredict.
-            for deep in range(slices.shape[1] - 1, -1, -1):
-                for k in range(i + tall - 1, i - 1, -1):
-                    first = (row(slices, plane)[deep] * height + row(rows)[k]) * width
-                    for across in range(j + wide - 1, j - 1, -1):
-                        place = first + row(columns)[across]
-                        found = place if row(x)[place] == middle else found
+            value, found = row(medians, plane, i)[j], -1
+            # Search backwards to end on the first match, with no branch to mispredict.
+            for z in range(slices.shape[1] - 1, -1, -1):
+                for k in range(i + window_height - 1, i - 1, -1):
+                    first = (row(slices, plane)[z] * height + row(rows)[k]) * width
+                    for column in range(j + window_width - 1, j - 1, -1):
+                        index = first + row(columns)[column]
+                        found = index if row(x)[index] == value else found
             if found >= 0:
                 row(result)[found] += row(grad, plane, i)[j]

@@ -1,6 +1,6 @@
-"""Steps that PyTorch runs slowly on a CPU, as sums of shifted slices. They serve without kernels.
+"""Faster CPU versions of some PyTorch steps, as sums of shifted slices, for use without kernels.
 
-A CPU is slow to gather, to convolve a single channel, and to reduce a short, strided axis.
+On a CPU, PyTorch is slow to gather, to convolve one channel, and to reduce a short, strided axis.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from torch import Tensor
 from .geometry import FilterBank
 
 
-def copied_margins(
+def pad_by_concatenation(
     x: Tensor, indices: Sequence[Tensor], margins: Sequence[Sequence[int]]
 ) -> Tensor:
     for dim, (before, after) in enumerate(margins, -len(margins)):
@@ -20,11 +20,11 @@ def copied_margins(
     return x
 
 
-def filtered(x: Tensor, bank: FilterBank) -> Tensor:
+def analysis(x: Tensor, bank: FilterBank) -> Tensor:
     dims, stride, offsets = len(bank.size), bank.stride, _offsets(bank)
     for dim in range(-1, -1 - dims, -1):
         count = (x.shape[dim] - offsets[-1] - 1) // stride + 1
-        # The signal's even and odd samples are kept apart, so that each slice is dense.
+        # Split into even and odd samples (polyphase form), so that each slice is contiguous.
         phases = [x.movedim(dim, 0)[k::stride].movedim(0, dim).contiguous() for k in range(stride)]
         first, *others = (phases[k % stride].narrow(dim, k // stride, count) for k in offsets)
         x = x.new_empty((*first.shape[:-dims], len(bank.taps), *first.shape[-dims:]))
@@ -35,7 +35,7 @@ def filtered(x: Tensor, bank: FilterBank) -> Tensor:
     return x
 
 
-def spread(bands: Tensor, bank: FilterBank) -> Tensor:
+def synthesis(bands: Tensor, bank: FilterBank) -> Tensor:
     dims, stride, offsets = len(bank.size), bank.stride, _offsets(bank)
     for dim in range(-dims, 0):
         groups = bands.reshape(-1, len(bank.taps), *bands.shape[-dims:]).unbind(1)
@@ -69,7 +69,7 @@ def _var_mean(windows: Tensor) -> tuple[Tensor, Tensor]:
     first, *others = windows.unbind(-1)
     total, squares = torch.zeros_like(first), torch.zeros_like(first)
     for other in others:
-        total += (step := other - first)
-        squares.addcmul_(step, step)
+        total += (difference := other - first)
+        squares.addcmul_(difference, difference)
     total, squares = total.div_(windows.shape[-1]), squares.div_(windows.shape[-1])
     return squares.addcmul_(total, total, value=-1).clamp_(min=0), total.add_(first)

@@ -9,7 +9,7 @@ from .steps import step_function
 
 
 def threshold_residual(x: Tensor, threshold: Tensor, mode: str = "soft") -> Tensor:
-    """x − shrink(x): all of x up to the threshold t, and beyond it ±t, 0 or t²/x by `mode`."""
+    """Return x − shrink(x): x up to the threshold t, and above it ±t, 0 or t²/x by `mode`."""
     if mode == "hard":
         return x - x * step_function(x.abs(), threshold)
     return clipped(x, threshold, mode == "garrote")
@@ -17,13 +17,12 @@ def threshold_residual(x: Tensor, threshold: Tensor, mode: str = "soft") -> Tens
 
 @pointwise
 def clipped(x: Tensor, threshold: Tensor, garrote: bool) -> Tensor:
-    """x up to the threshold t, and beyond it ±t or, for the `garrote`, t²/x."""
+    """Return x up to the threshold t, and above it ±t or, with `garrote`, t²/x."""
     within = x.clamp(-threshold, threshold)
-    return within * _share(x, threshold) if garrote else within
+    return within * _garrote_factor(x, threshold) if garrote else within
 
 
-def _share(x: Tensor, threshold: Tensor) -> Tensor:
-    """min(1, t/|x|)."""
-    return torch.where(
-        x.abs() > threshold, threshold / safe_divisor(x.abs().maximum(threshold)), 1.0
-    )
+def _garrote_factor(x: Tensor, threshold: Tensor) -> Tensor:
+    """Compute min(1, t/|x|)."""
+    above = x.abs() > threshold
+    return torch.where(above, threshold / safe_divisor(x.abs().maximum(threshold)), 1.0)

@@ -1,4 +1,4 @@
-"""Weighing each pixel's neighbours by how alike the patches around the two are."""
+"""Weighted means of each pixel's neighbours, with weights from patch similarity."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -14,7 +14,7 @@ from .geometry import Size
 from .guarded import positive, safe_divisor
 from .windows import window_mean
 
-_LEAST = 45.0  # Weights stop at exp(−45): smaller ones add nothing, and denormal ones are slow.
+_MAX_EXPONENT = 45.0  # Weights below exp(−45) are negligible, and denormal ones are slow.
 
 
 def similarity_residual(
@@ -27,7 +27,7 @@ def similarity_residual(
     patch: Sides = 1,
     patchwise: bool = False,
 ) -> Tensor:
-    """Each pixel less the weighted mean of its window; 0 where the `bandwidth` is 0.
+    """Return each pixel minus the weighted mean of its window, or 0 where `bandwidth` is 0.
 
     A pixel at distance r whose patch of `guide` has the mean squared difference d² gets the weight
     exp(−max(0, d²/bandwidth² − allowance) − r²/(2·width²)).
@@ -39,12 +39,12 @@ def similarity_residual(
 
 
 def patch_radii(patch: Size, patchwise: bool) -> list[int]:
-    """How far along each axis a weight looks around its two pixels."""
+    """Return the radius, per axis, of the region around two pixels that determines their weight."""
     return [side // 2 * (1 + patchwise) for side in patch]
 
 
 def _gaussian_penalties(window: Size, width: Tensor) -> Tensor:
-    """r²/(2·width²) for each place in a window, at the distance r from its centre."""
+    """Return r²/(2·width²) for each offset in a window, where r is the distance from the centre."""
     distances = width.new_zeros(())
     for dim, side in enumerate(window, -len(window)):
         offsets = torch.arange(side, dtype=width.dtype, device=width.device) - side // 2
@@ -53,10 +53,11 @@ def _gaussian_penalties(window: Size, width: Tensor) -> Tensor:
 
 
 def similarity_weight(distance: Any, precision: Any, allowance: Any, penalty: Any) -> Any:
-    return torch.exp(-((distance * precision - allowance).relu() + penalty).clamp(max=_LEAST))
+    exponent = (distance * precision - allowance).relu() + penalty
+    return torch.exp(-exponent.clamp(max=_MAX_EXPONENT))
 
 
-_likeness = pointwise(similarity_weight)
+_fused_weight = pointwise(similarity_weight)
 
 
 @primitive()
@@ -69,41 +70,35 @@ def nonlocal_residual(
     patch: Size,
     patchwise: bool,
 ) -> Tensor:
-    """Each pixel of `(N, C, ...)` images less the weighted mean of its mirrored window.
+    """Return each pixel of `(N, C, ...)` images minus the weighted mean of its mirrored window.
 
     A weight is the `similarity_weight` of the mean squared difference between patches of `guide`.
-    `penalties` has one for each place in the window. `patchwise` averages the weights over a patch,
-    as each patch then estimates all of its pixels.
+    `penalties` has one value per window offset. `patchwise` averages the weights over a patch,
+    because each patch then estimates all of its pixels.
     """
-    dims, size, reach = len(patch), x.shape[2:], patch_radii(patch, patchwise)
-    halves, wide = (
-        [side // 2 for side in penalties.shape],
-        [n + 2 * r for n, r in zip(size, reach, strict=True)],
+    dims, size, radii = len(patch), x.shape[2:], patch_radii(patch, patchwise)
+    halves = [side // 2 for side in penalties.shape]
+    padded_size = [n + 2 * r for n, r in zip(size, radii, strict=True)]
+    pixels = pad_around(x, halves, dims)
+    guides = pad_around(guide, list(map(sum, zip(halves, radii, strict=True))), dims)
+    if max(precision.shape[2:]) > 1:
+        precision = pad_around(precision.expand_as(x), radii, dims)
+    total, count, centre = (
+        torch.zeros_like(x),
+        torch.zeros_like(x),
+        region(guides, halves, padded_size),
     )
-    pixels, guides = (
-        pad_around(x, halves, dims),
-        pad_around(guide, list(map(sum, zip(halves, reach, strict=True))), dims),
-    )
-    precision = (
-        pad_around(precision.expand_as(x), reach, dims)
-        if max(precision.shape[2:]) > 1
-        else precision
-    )
-    total, count, own = torch.zeros_like(x), torch.zeros_like(x), region(guides, halves, wide)
-    for place in product(*[range(side) for side in penalties.shape[:-1]]):
-        own_row, guide_row = [
-            region(v, [*place, 0], [*n[:-1], v.shape[-1]])
-            for v, n in ((pixels, size), (guides, wide))
-        ]
-        sums = _along_row(
-            x, own, own_row, guide_row, precision, allowance, penalties[place], patch, patchwise
-        )
+    for offset in product(*[range(side) for side in penalties.shape[:-1]]):
+        pixel_row = region(pixels, [*offset, 0], [*size[:-1], pixels.shape[-1]])
+        guide_row = region(guides, [*offset, 0], [*padded_size[:-1], guides.shape[-1]])
+        settings = precision, allowance, penalties[offset], patch, patchwise
+        sums = _sum_window_row(x, centre, pixel_row, guide_row, *settings)
         total, count = total + sums[0], count + sums[1]
     return total / count
 
 
 @recomputed
-def _along_row(
+def _sum_window_row(
     x: Tensor,
     guide: Tensor,
     pixels: Tensor,
@@ -114,18 +109,18 @@ def _along_row(
     patch: Size,
     patchwise: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The weighted differences, and the weights, summed over one row of the window."""
-    distances = _over_patch((guide - _shifted(guides, guide)).square(), patch)
-    weights = _likeness(distances, precision, allowance, penalties.view(-1, *[1] * x.ndim))
-    weights = _over_patch(weights, patch) if patchwise else weights
+    """Sum the weighted differences, and the weights, over one row of the window."""
+    distances = _patch_mean((guide - _stack_shifts(guides, guide)).square(), patch)
+    weights = _fused_weight(distances, precision, allowance, penalties.view(-1, *[1] * x.ndim))
+    weights = _patch_mean(weights, patch) if patchwise else weights
     weights = region(weights, patch_radii(patch, patchwise), x.shape[2:])
-    return (weights * (x - _shifted(pixels, x))).sum(0), weights.sum(0)
+    return (weights * (x - _stack_shifts(pixels, x))).sum(0), weights.sum(0)
 
 
-def _shifted(rows: Tensor, like: Tensor) -> Tensor:
+def _stack_shifts(rows: Tensor, like: Tensor) -> Tensor:
     count, width = rows.shape[-1] - like.shape[-1] + 1, like.shape[-1]
     return torch.stack([rows.narrow(-1, k, width) for k in range(count)])
 
 
-def _over_patch(values: Tensor, patch: Sequence[int]) -> Tensor:
+def _patch_mean(values: Tensor, patch: Sequence[int]) -> Tensor:
     return values if max(patch) == 1 else window_mean(values, patch, 1, len(patch))

@@ -1,7 +1,7 @@
-"""A box at a time, and each place of the window in turn, through maps that stay in cache.
+"""The non-local means kernel. It loops over window offsets within blocks that fit in cache.
 
-A box with its halo is one long row, in which a shift along any axis is an offset. What comes round
-the ends of its rows lands in the halo.
+A block and its halo are flattened to one row, so that a shift along any axis is an offset. Values
+that wrap around the end of an image row affect only the halo.
 """
 
 import math
@@ -33,8 +33,8 @@ def nonlocal_residual(
     patchwise: bool,
 ) -> Tensor:
     dims, result, halves = len(patch), empty(x, x.shape), np.array(penalties.shape) // 2
-    reach = np.array(patch_radii(patch, patchwise))
-    halo, results = halves + reach, planes(result, dims)
+    radii = np.array(patch_radii(patch, patchwise))
+    halo, results = halves + radii, planes(result, dims)
 
     def padded(values: Tensor) -> np.ndarray:
         if max(values.shape[2:]) > 1:
@@ -45,7 +45,7 @@ def nonlocal_residual(
     pixels = padded(x)
     inputs = pixels, pixels if guide is x else padded(guide), padded(precision)
     corners = list(product(*map(range, [0] * dims, x.shape[2:], _BOX[dims])))
-    places = np.indices(penalties.shape).reshape(dims, -1).T - halves
+    offsets = np.indices(penalties.shape).reshape(dims, -1).T - halves
     taps = np.array([[1 / side] * max(patch) for side in patch], results.dtype)
     settings = float(allowance), planes(penalties, 0), np.array(patch), taps, patchwise
 
@@ -54,24 +54,18 @@ def nonlocal_residual(
             image, corner = job // len(corners), np.array(corners[job % len(corners)])
             size = np.minimum(_BOX[dims], x.shape[2:] - corner)
             shape = size + 2 * halo
-            # Three inputs, two sums and two maps to work in; and room for a patch to stray.
+            # Three inputs, two sums, two work buffers, and one for reads past their end.
             maps = np.zeros((8, *shape), results.dtype)
-            maps[:3] = [own[image][_box(corner, shape)] for own in inputs]
+            maps[:3] = [array[image][_box(corner, shape)] for array in inputs]
             steps = np.array([math.prod(shape[dim + 1 :]) for dim in range(dims)])
             first = int(halves @ steps)
-            _sums(
-                maps.reshape(8, -1),
-                first,
-                places @ steps,
-                steps,
-                *settings,
-                np.empty(max(patch), np.intp),
-            )
+            sources = np.empty(max(patch), np.intp)
+            _sums(maps.reshape(8, -1), first, offsets @ steps, steps, *settings, sources)
             total, count = maps[3:5][_box(halo, size)]
             with np.errstate(all="ignore"):
                 results[image][_box(corner, size)] = total / count
 
-    launch(work, len(results) * len(corners), x.numel() * len(places))
+    launch(work, len(results) * len(corners), x.numel() * len(offsets))
     return result
 
 
@@ -80,8 +74,10 @@ def _box(corner: np.ndarray, size: np.ndarray) -> Any:
 
 
 _squared_distance = lanewise(lambda a, b: [(a - b).square()])
-_likeness = lanewise(lambda *terms: [similarity_weight(*terms)])
-_added = lanewise(lambda total, count, weight, a, b: [total + weight * (a - b), count + weight])
+_weight = lanewise(lambda *terms: [similarity_weight(*terms)])
+_accumulate = lanewise(
+    lambda total, count, weight, a, b: [total + weight * (a - b), count + weight]
+)
 
 
 @bare_kernel
@@ -100,18 +96,19 @@ def _sums(
     count = maps.shape[1] - 2 * first
     x, guide, precision = row(maps, 0, first), row(maps, 1, first), row(maps, 2, first)
     sums = row(maps, 3, first), row(maps, 4, first)
-    for place in range(len(shifts)):
-        now, spare = row(maps, 5, first), row(maps, 6, first)
-        _squared_distance(count, (now,), (guide, row(guide, shifts[place])))
-        for turn in range(1 + patchwise):
+    for index in range(len(shifts)):
+        current, spare = row(maps, 5, first), row(maps, 6, first)
+        _squared_distance(count, (current,), (guide, row(guide, shifts[index])))
+        for stage in range(1 + patchwise):
             for axis in range(len(patch)):
                 if patch[axis] > 1:
                     for k in range(patch[axis]):
-                        row(sources)[k] = address(row(now, (k - patch[axis] // 2) * steps[axis]))
-                    weighted_sums(
-                        spare, spare, row(sources), row(taps, axis), 1, patch[axis], count
-                    )
-                    now, spare = spare, now
-            if turn == 0:
-                _likeness(count, (now,), (now, precision, allowance, penalties[place]))
-        _added(count, sums, (*sums, now, x, row(x, shifts[place])))
+                        row(sources)[k] = address(
+                            row(current, (k - patch[axis] // 2) * steps[axis])
+                        )
+                    weights = row(taps, axis)
+                    weighted_sums(spare, spare, row(sources), weights, 1, patch[axis], count)
+                    current, spare = spare, current
+            if stage == 0:
+                _weight(count, (current,), (current, precision, allowance, penalties[index]))
+        _accumulate(count, sums, (*sums, current, x, row(x, shifts[index])))

@@ -17,7 +17,7 @@ def plane_power(x: Tensor, dims: int = 2) -> Tensor:
 
 
 def channel_mean(x: Tensor) -> Tensor:
-    """Of each channel of `(N, C, ...)` images or volumes."""
+    """Return the mean of each channel of `(N, C, ...)` images or volumes."""
     return plane_mean(x, x.ndim - 2)
 
 
@@ -30,24 +30,24 @@ def mean_square(values: Tensor) -> Tensor:
     return values.square().mean(-1)
 
 
-def _to_the_middle(values: Tensor, skip_zeros: bool, grad: Tensor) -> Gradients:
-    shares = (grad / 2)[..., None].expand(*grad.shape, 2)
-    places = middle_places(values.detach(), skip_zeros)
-    return [torch.zeros_like(values).scatter_add(-1, places, shares)]
+def _median_backward(values: Tensor, skip_zeros: bool, grad: Tensor) -> Gradients:
+    halves = (grad / 2)[..., None].expand(*grad.shape, 2)
+    indices = middle_indices(values.detach(), skip_zeros)
+    return [torch.zeros_like(values).scatter_add(-1, indices, halves)]
 
 
-@primitive(backward=_to_the_middle)
+@primitive(backward=_median_backward)
 def median(values: Tensor, skip_zeros: bool = False) -> Tensor:
-    """The median as NumPy defines it: halfway between the middle two of an even count.
+    """Return the median along the last axis; for an even count, the mean of the middle two.
 
-    `skip_zeros` is for values that are not negative; only zeros give zero.
+    `skip_zeros` ignores zeros and requires non-negative values. If all are zero, the result is 0.
     """
-    return values.gather(-1, middle_places(values.detach(), skip_zeros)).mean(-1)
+    return values.gather(-1, middle_indices(values.detach(), skip_zeros)).mean(-1)
 
 
 @primitive()
-def middle_places(values: Tensor, skip_zeros: bool) -> Tensor:
-    """Where along the last axis the two middle values lie."""
+def middle_indices(values: Tensor, skip_zeros: bool) -> Tensor:
+    """Return the indices of the two middle values along the last axis."""
     count = values.shape[-1]
     skipped = (values == 0).sum(-1, keepdim=True) * int(skip_zeros)
     ranks = torch.cat([skipped + count - 1, skipped + count], -1) // 2
@@ -55,7 +55,7 @@ def middle_places(values: Tensor, skip_zeros: bool) -> Tensor:
 
 
 def running_sum(x: Tensor, dim: int = -1) -> Tensor:
-    """`x.cumsum(dim)`, which CUDA's deterministic mode refuses in older releases of PyTorch."""
+    """Compute `x.cumsum(dim)`, also in CUDA's deterministic mode, where older PyTorch cannot."""
     if x.is_cpu or not torch.are_deterministic_algorithms_enabled():
         return x.cumsum(dim)
     x = x.movedim(dim, -1)

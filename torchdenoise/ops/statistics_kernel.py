@@ -10,7 +10,7 @@ from ..backend.compiling import bare_kernel, planes, summing_helper
 from ..backend.pointers import row
 from ..backend.threads import launch
 
-_STRETCH = 1024  # Values that are summed in their own precision, before the total in float64.
+_CHUNK = 1024  # This many values are summed in their own dtype, then added to a float64 total.
 
 
 def mean_square(values: Tensor) -> Tensor:
@@ -22,9 +22,9 @@ def mean_square(values: Tensor) -> Tensor:
 @summing_helper
 def mean_square_of(values: Any, count: int) -> float:
     total = 0.0
-    for first in range(0, count, _STRETCH):
+    for first in range(0, count, _CHUNK):
         part = values[first] * values[first]
-        for j in range(first + 1, count if count < first + _STRETCH else first + _STRETCH):
+        for j in range(first + 1, count if count < first + _CHUNK else first + _CHUNK):
             part += values[j] * values[j]
         total += part
     return total / count
@@ -49,17 +49,17 @@ def median(values: Tensor, skip_zeros: bool) -> Tensor:
     def select(start: int, stop: int) -> None:
         for index in range(start, stop):
             lower, upper = _middle_ranks(rows[index], skip_zeros)
-            parted = np.partition(rows[index], upper)
-            below = parted[upper] if lower == upper else parted[:upper].max()
-            medians[index] = below / 2 + parted[upper] / 2
+            partitioned = np.partition(rows[index], upper)
+            below = partitioned[upper] if lower == upper else partitioned[:upper].max()
+            medians[index] = below / 2 + partitioned[upper] / 2
 
     launch(select, len(rows), values.numel() // 4)
     return result
 
 
-def middle_places(values: Tensor, skip_zeros: bool) -> Tensor:
+def middle_indices(values: Tensor, skip_zeros: bool) -> Tensor:
     positions = []
-    for own in planes(values, 1):
-        ranks = list(_middle_ranks(own, skip_zeros))
-        positions.append(np.argpartition(own, ranks)[ranks])
+    for line in planes(values, 1):
+        ranks = list(_middle_ranks(line, skip_zeros))
+        positions.append(np.argpartition(line, ranks)[ranks])
     return torch.from_numpy(np.stack(positions)).reshape(*values.shape[:-1], 2)

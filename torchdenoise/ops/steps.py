@@ -1,4 +1,4 @@
-"""A step that is exact going forward and smooth going back."""
+"""A step function that is exact in the forward pass and has a smooth surrogate gradient."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ _SOFTNESS = 0.1
 
 
 def step_function(value: Tensor, limit: Tensor) -> Tensor:
-    """1 where value ≥ limit, else 0.
+    """Return 1 where value ≥ limit, and 0 elsewhere.
 
     The limit gets the gradient of a sigmoid of value/limit − 1, so that it can be learned.
     The value gets its true gradient, which is zero.

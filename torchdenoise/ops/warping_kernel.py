@@ -1,4 +1,4 @@
-"""Cubic warping, a pixel at a time."""
+"""The kernel for cubic warping, which works one pixel at a time."""
 
 import numpy as np
 from torch import Tensor
@@ -16,23 +16,21 @@ def warp(x: Tensor, flow: Tensor) -> Tensor:
 
 
 @helper
-def _taps(own: int, shift: float, side: int, one: float, sharpness: float) -> tuple:
-    whole = np.floor(shift)
-    t = shift - whole
+def _taps(index: int, shift: float, side: int, one: float, sharpness: float) -> tuple:
+    floor = np.floor(shift)
+    t = shift - floor
     before, after = sharpness * t * (one - t) * (one - t), sharpness * t * t * (one - t)
-    rise = t * t * (one + (one - t) + (one - t))
-    # So written that a NaN gives an index too.
-    at, last = (
-        own + (int(whole) if abs(whole) < side + 2 else (side + 2) * (1 if whole > 0 else -1)),
-        side - 1,
-    )
+    smoothstep = t * t * (one + (one - t) + (one - t))
+    # This comparison also gives a valid index for NaN.
+    at = index + (int(floor) if abs(floor) < side + 2 else (side + 2) * (1 if floor > 0 else -1))
+    last = side - 1
     indices = (
         np.uintp(min(max(at - 1, 0), last)),
         np.uintp(min(max(at, 0), last)),
         np.uintp(min(max(at + 1, 0), last)),
         np.uintp(min(max(at + 2, 0), last)),
     )
-    return indices, (-before, one - rise + after, rise + before, -after)
+    return indices, (-before, one - smoothstep + after, smoothstep + before, -after)
 
 
 @kernel
@@ -42,13 +40,13 @@ def _warp(start: int, stop: int, x: np.ndarray, flow: np.ndarray, result: np.nda
     for job in range(start, stop):
         n, i = divmod(job, height)
         for j in range(width):
-            rows, down = _taps(i, flow[n, 0, i, j], height, one, sharpness)
-            (a, b, c, d), across = _taps(j, flow[n, 1, i, j], width, one, sharpness)
+            rows, wy = _taps(i, flow[n, 0, i, j], height, one, sharpness)
+            (a, b, c, d), wx = _taps(j, flow[n, 1, i, j], width, one, sharpness)
             for channel in range(channels):
                 total = one - one
                 for k in range(4):
                     row = rows[k]
-                    left = x[n, channel, row, a] * across[0] + x[n, channel, row, b] * across[1]
-                    right = x[n, channel, row, c] * across[2] + x[n, channel, row, d] * across[3]
-                    total += (left + right) * down[k]
+                    left = x[n, channel, row, a] * wx[0] + x[n, channel, row, b] * wx[1]
+                    right = x[n, channel, row, c] * wx[2] + x[n, channel, row, d] * wx[3]
+                    total += (left + right) * wy[k]
                 result[n, channel, i, j] = total

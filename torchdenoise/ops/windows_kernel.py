@@ -1,4 +1,4 @@
-"""Window moments, a row at a time."""
+"""Kernels for the mean and variance in a sliding window, which work one row at a time."""
 
 import numpy as np
 from torch import Tensor
@@ -10,7 +10,7 @@ from .borders_kernel import mirrored, window_planes
 from .depth_kernel import along_first_axis
 from .geometry import FilterBank, Size
 
-_WIDEST_UNROLLED = 15
+_MAX_UNROLLED = 15
 
 
 def filter_axis(x: Tensor, dim: int, bank: FilterBank) -> Tensor:
@@ -31,7 +31,7 @@ def window_moments(x: Tensor, window: Sides, dims: int) -> tuple[Tensor, Tensor]
 def run_moments(x: Tensor, sides: Size, *arrays: np.ndarray | None) -> None:
     images, (rows, columns) = planes(x), map(mirrored, x.shape[-2:], sides)
     # As a tuple, the window's length is a constant to the compiler, which unrolls the sums.
-    shifts = tuple(range(sides[1])) if sides[1] <= _WIDEST_UNROLLED else np.arange(sides[1])
+    shifts = tuple(range(sides[1])) if sides[1] <= _MAX_UNROLLED else np.arange(sides[1])
     launch(_moments, len(images) * x.shape[-2], x.numel(), images, *arrays, rows, columns, shifts)
 
 
@@ -46,15 +46,15 @@ def _merge_slices(
     deviation: np.ndarray,
     variance: np.ndarray,
 ) -> None:
-    """The moments over a window's slices, from those within each."""
-    share = x.dtype.type(1 / slices.shape[1])
+    """Combine the moments within each slice into the moments of a 3-D window."""
+    weight = x.dtype.type(1 / slices.shape[1])
     for plane in range(start, stop):
         deviation[plane], variance[plane] = 0, 0
         for other in slices[plane]:
             for j in range(x.shape[1]):
                 difference = (x[plane, j] - x[other, j]) + deviations[other, j]
-                deviation[plane, j] += difference * share
-                variance[plane, j] += (variances[other, j] + difference * difference) * share
+                deviation[plane, j] += difference * weight
+                variance[plane, j] += (variances[other, j] + difference * difference) * weight
         for j in range(x.shape[1]):
             variance[plane, j] -= deviation[plane, j] * deviation[plane, j]
 
@@ -66,16 +66,16 @@ def _moments(
     x: np.ndarray,
     deviation: np.ndarray,
     variance: np.ndarray | None,
-    noises: np.ndarray | None,
+    noise_variances: np.ndarray | None,
     rows: np.ndarray,
     columns: np.ndarray,
     shifts: tuple[int, ...] | np.ndarray,
 ) -> None:
-    """Writes both moments or, given noise variances, only the deviation times its Wiener weight."""
+    """Write both moments or, given noise variances, only the deviation times its Wiener weight."""
     _, height, width = x.shape
-    half, tall = len(shifts) // 2, len(rows) - height + 1
-    down = x.dtype.type(1 / tall)
-    zero, share = x.dtype.type(0), x.dtype.type(1 / len(shifts))
+    half, window_height = len(shifts) // 2, len(rows) - height + 1
+    row_weight = x.dtype.type(1 / window_height)
+    zero, column_weight = x.dtype.type(0), x.dtype.type(1 / len(shifts))
     centre = np.empty(len(columns), x.dtype)
     first = np.empty(len(columns), x.dtype)
     second = np.empty(len(columns), x.dtype)
@@ -85,20 +85,20 @@ def _moments(
         for j in range(width):
             centre[j + half] = x[plane, i, j]
             difference = x[plane, top, j] - x[plane, i, j]
-            first[j + half] = difference * down
-            second[j + half] = difference * difference * down
-        for k in range(1, tall):
-            if k != tall // 2:
+            first[j + half] = difference * row_weight
+            second[j + half] = difference * difference * row_weight
+        for k in range(1, window_height):
+            if k != window_height // 2:
                 row = rows[i + k]
                 for j in range(width):
                     difference = x[plane, row, j] - centre[j + half]
-                    first[j + half] += difference * down
-                    second[j + half] += difference * difference * down
+                    first[j + half] += difference * row_weight
+                    second[j + half] += difference * difference * row_weight
         for k in range(2 * half):
             j = k if k < half else width + k
             source = half + columns[j]
             centre[j], first[j], second[j] = centre[source], first[source], second[source]
-        noise = zero if noises is None else noises[plane]
+        noise = zero if noise_variances is None else noise_variances[plane]
         for j in range(width):
             total = squares = zero
             for k in range(len(shifts)):
@@ -106,11 +106,11 @@ def _moments(
                 difference = centre[at] - centre[j + half] + first[at]
                 total += difference
                 squares += second[at] - first[at] * first[at] + difference * difference
-            mean = total * share
-            spread = squares * share - mean * mean
+            mean = total * column_weight
+            local_variance = squares * column_weight - mean * mean
             if variance is not None:
                 deviation[plane, i, j] = -mean
-                variance[plane, i, j] = spread
+                variance[plane, i, j] = local_variance
             else:
-                weight = noise / spread if spread > noise else np.sign(noise)
+                weight = noise / local_variance if local_variance > noise else np.sign(noise)
                 deviation[plane, i, j] = -mean * weight

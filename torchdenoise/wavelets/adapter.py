@@ -1,4 +1,4 @@
-"""Imports pytorch_wavelets, which asks for `pkg_resources`, now gone from setuptools."""
+"""Import of pytorch_wavelets, which needs `pkg_resources`, a module removed from setuptools."""
 
 import sys
 import threading
@@ -16,14 +16,14 @@ def _resource_stream(package: str, name: str) -> IO[bytes]:
 
 @cache
 def pytorch_wavelets() -> ModuleType:
-    """The package, lent the one function it wants for as long as its import takes."""
+    """Import the package, with a stub of `pkg_resources` installed only during the import."""
     with _lock:
         if sys.modules.get("pkg_resources") is not None:
             return import_module("pytorch_wavelets")
-        stand_in = ModuleType("pkg_resources")
-        stand_in.__dict__["resource_stream"] = _resource_stream
+        stub = ModuleType("pkg_resources")
+        stub.__dict__["resource_stream"] = _resource_stream
         before = {name: sys.modules[name] for name in ["pkg_resources"] if name in sys.modules}
-        sys.modules["pkg_resources"] = stand_in
+        sys.modules["pkg_resources"] = stub
         try:
             return import_module("pytorch_wavelets")
         finally:

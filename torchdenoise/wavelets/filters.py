@@ -1,4 +1,4 @@
-"""The filter taps of each wavelet, and what follows from them."""
+"""The filter taps of each wavelet, and quantities derived from them."""
 
 import math
 from functools import cache
@@ -21,7 +21,7 @@ class Filters(NamedTuple):
 
     @property
     def centres(self) -> list[float]:
-        """The tap about which each analysis filter's energy is centred."""
+        """The centre of energy of each analysis filter, as a tap position."""
         return [
             sum([k * tap * tap for k, tap in enumerate(taps)]) / sum([tap * tap for tap in taps])
             for taps in self.analysis
@@ -43,20 +43,20 @@ def filters_of(wavelet: str) -> Filters:
 
 
 def band_filters(dims: int) -> list[tuple[int, ...]]:
-    """For each detail band, the filter along each axis: 0 for low-pass and 1 for high-pass."""
+    """Return each detail band's filter along each axis: 0 for low-pass and 1 for high-pass."""
     return [tuple([band >> axis & 1 for axis in range(dims)]) for band in range(1, 2**dims)]
 
 
 @cache
 def noise_gains(taps: Taps, levels: int, dims: int) -> tuple[tuple[float, ...], ...]:
-    """The standard deviation of unit white noise in the detail bands of each level."""
+    """Return the standard deviation of unit white noise in the detail bands of each level."""
     autocorrelations = [np.correlate(f, f, "full") for f in taps]
     noise = np.ones(1)  # The autocorrelation of the noise that enters a level.
     gains = []
     for _ in range(levels):
         filtered = [np.convolve(noise, f) for f in autocorrelations]
         centre = len(filtered[0]) // 2
-        along = [math.sqrt(f[centre]) for f in filtered]
-        gains.append(tuple(math.prod(along[k] for k in kinds) for kinds in band_filters(dims)))
+        norms = [math.sqrt(f[centre]) for f in filtered]
+        gains.append(tuple(math.prod(norms[k] for k in kinds) for kinds in band_filters(dims)))
         noise = filtered[0][centre % 2 :: 2]
     return tuple(gains)

@@ -1,4 +1,4 @@
-"""What a wavelet denoiser may ask of a transform."""
+"""The interface between wavelet denoisers and transforms."""
 
 import math
 from collections.abc import Callable
@@ -14,59 +14,59 @@ from ..ops.axes import Sides, over_space, per_axis
 from ..ops.geometry import Pyramid, Size
 
 Rebuild = Callable[[list[Tensor]], Tensor]
-"""Gives the image made of these parts of each level's values."""
+"""A function that reconstructs an image from one tensor of detail coefficients per level."""
 
 
 class Transform(nn.Module):
-    """A multiscale transform that knows how much noise each of its bands holds."""
+    """A multiscale transform that also gives the noise level of each of its bands."""
 
     bands: int
     levels: int
     wavelet: str
     border: str
     spatial_dims = 2
-    gains: tuple[tuple[float, ...], ...]  # By level and band: what becomes of unit white noise.
-    _orientations: tuple[int, ...] = 0, 1, 2  # Which of LH, HL and HH each band is like.
-    _sees_offset = True  # Whether a constant reaches the detail bands, and must be taken off first.
+    gains: tuple[tuple[float, ...], ...]  # The σ of unit white noise, by level and band.
+    _orientations: tuple[int, ...] = 0, 1, 2  # Which of LH, HL and HH each band is closest to.
+    _sees_offset = True  # Whether a constant offset reaches the details and must be subtracted.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         upgrade_unpickled(self)
 
     def _gains_for(self, like: Tensor) -> Tensor:
-        """The gains as `(levels, bands, 1, 1)`."""
+        """Return the gains as a `(levels, bands, 1, 1)` tensor."""
         return over_space(constant(self.gains, like), self.spatial_dims)
 
     def _freedom(self, index: int, window: Sides) -> list[float]:
-        """Per band, the degrees of freedom of the noise's energy in a window of a level."""
+        """Return, per band, the degrees of freedom of the noise energy in a window of a level."""
         return [math.prod(per_axis(window, self.spatial_dims))] * self.bands
 
     def _band_shares(self, spectrum: Tensor, index: int, size: Size) -> Tensor:
-        """From `(N, C, scales, 3 or 1)` noise variances, those in a level's bands."""
+        """Return the noise variances of a level's bands, from a `(N, C, scales, 3 or 1)` table."""
         bands = spectrum[:, :, min(index, spectrum.shape[2] - 1)]
         if bands.shape[2] > 1:
             bands = torch.stack([bands[:, :, k] for k in self._orientations], 2)
         return over_space(bands, 2)
 
     def _halo(self) -> int | None:
-        """How many pixels analysis and synthesis together look; None if they wrap round."""
+        """Return the receptive field radius of analysis plus synthesis, or None if periodic."""
         raise NotImplementedError
 
     def _pyramid(self, size: Size) -> Pyramid | None:
-        """The transform of an image of this size as bare filter banks, if that is all it is."""
+        """Return the transform for this size as plain filter banks, or None if it needs more."""
         return None
 
     def _decompose(self, image: Level) -> tuple[list[Level], Rebuild]:
-        """The levels of `(N, C, H, W)` channels, finest first, and the way back from them.
+        """Return the levels of `(N, C, H, W)` images, finest first, and the inverse transform.
 
-        Only what a rule removes is taken back and subtracted. That leaves an image untouched when
-        nothing is removed, even by filters that do not reconstruct exactly.
+        Only the part that a rule removes is inverted and subtracted. If nothing is removed, the
+        image is therefore unchanged, even for filters without perfect reconstruction.
         """
         raise NotImplementedError
 
 
 class HasBasis:
-    """Reads back the arguments of a module's transform, which cannot be changed once it is made."""
+    """A mixin that exposes the arguments of a module's transform as read-only properties."""
 
     basis: Any
 

@@ -18,7 +18,7 @@ from ..ops.convolution import without_offset
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Pyramid, Size
 from ..ops.guarded import safe_sqrt
-from .depth import band_shares, mirrored_noise
+from .depth import boundary_noise_factors, volume_band_variances
 from .filters import band_filters, filters_of, noise_gains
 from .interface import Rebuild, Transform
 
@@ -31,10 +31,11 @@ class DWT(Transform):
 
     Args:
         wavelet: Any discrete wavelet of PyWavelets, or `"qmf9"`.
-        levels: The most to use. One is left out once its filters span over twice the shorter side.
+        levels: The maximum number of levels. A level is omitted if its filters span more than twice
+            the shorter side.
         border: `"symmetric"`, `"reflect"`, `"zero"` or `"periodization"`.
-        spatial_dims: How many of the last axes to transform. With d there are 2ᵈ − 1 detail bands;
-            band b, from 1, is high-pass along the axes whose bits are set in b, the first lowest.
+        spatial_dims: How many of the last axes to transform. For d axes there are 2ᵈ − 1 detail
+            bands. Band b, counted from 1, is high-pass along axis k if bit k of b is set.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -63,22 +64,22 @@ class DWT(Transform):
         return 2**self.spatial_dims - 1
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """As many of the levels as fit, and at least one, in float32 or float64."""
+        """Transform `x` in float32 or float64, with as many levels as fit and at least one."""
         if not isinstance(x, Tensor) or x.ndim < self.spatial_dims or x.is_complex():
             raise TypeError(
                 f"x must be a real tensor of {self.spatial_dims} or more axes; got {brief(x)}"
             )
-        return _analysed(as_float(x), self._banks(tuple(x.shape[-self.spatial_dims :])))
+        return _analyse_levels(as_float(x), self._banks(tuple(x.shape[-self.spatial_dims :])))
 
     def inverse(self, low: Tensor, highs: Sequence[Tensor], size: Sequence[int]) -> Tensor:
-        """The image of `size` that has these coefficients."""
+        """Reconstruct the image of the given `size` from its coefficients."""
         banks, dims = self._banks(tuple(size)), self.spatial_dims
-        wanted = [(*low.shape[:-dims], self.bands, *bank.band_size) for bank in banks]
+        expected = [(*low.shape[:-dims], self.bands, *bank.band_size) for bank in banks]
         found = [tuple(high.shape) for high in highs]
-        if found != wanted or tuple(low.shape[-dims:]) != banks[-1].band_size:
+        if found != expected or tuple(low.shape[-dims:]) != banks[-1].band_size:
             raise ValueError(
-                f"an image of size {tuple(size)} has details of shapes {wanted}, and a low band "
-                f"like the last; got {found} and {tuple(low.shape)}"
+                f"an image of size {tuple(size)} has details of shapes {expected}, and a low band "
+                f"of the coarsest size; got {found} and {tuple(low.shape)}"
             )
         return self._synthesised(low, highs, banks)
 
@@ -90,11 +91,13 @@ class DWT(Transform):
     def _decompose(self, image: Level) -> tuple[list[Level], Rebuild]:
         x, size = image.values, tuple(image.values.shape[2:])
         banks = self._banks(size, in_plane=True)
-        low, highs = _analysed(x if self._sees_offset else without_offset(x, image.dims), banks)
+        low, highs = _analyse_levels(
+            x if self._sees_offset else without_offset(x, image.dims), banks
+        )
         sigmas = list(self._band_sigmas(image.sigma, banks))
         for index in range(len(banks) if image.dims == 3 else 0):
             if not self._fits(index, size[0]):
-                factors = mirrored_noise(banks[: index + 1], self.gains[index], x)
+                factors = boundary_noise_factors(banks[: index + 1], self.gains[index], x)
                 sigmas[index] = sigmas[index] * factors
         levels = [
             image.changed(
@@ -119,7 +122,7 @@ class DWT(Transform):
         return Pyramid(banks, tuple([self._inverse_bank(bank) for bank in banks]))
 
     def _banks(self, size: Size, in_plane: bool = False) -> list[FilterBank]:
-        """The filter bank of each level that fits the shorter side, or that of a slice."""
+        """Return a bank per level that fits the shortest side, ignoring depth if `in_plane`."""
         banks = [self._bank(size, 0)]
         for index in range(1, self.levels):
             if not self._fits(index, min(size[-2:] if in_plane else size)):
@@ -128,7 +131,7 @@ class DWT(Transform):
         return banks
 
     def _fits(self, index: int, side: int) -> bool:
-        """Whether a level's filters span at most twice the side."""
+        """Return whether a level's filters span at most twice the side."""
         return self.length * 2**index <= side
 
     def _bank(self, size: Size, index: int) -> FilterBank:
@@ -147,17 +150,17 @@ class DWT(Transform):
     def _parents(self, highs: list[Tensor], banks: list[FilterBank], index: int) -> Tensor:
         if index + 1 == len(highs):
             return torch.zeros_like(highs[index])
-        own, coarser, dims = banks[index], banks[index + 1], self.spatial_dims
+        bank, coarser, dims = banks[index], banks[index + 1], self.spatial_dims
         centres, gains = self.filters.centres, self._gains_for(highs[index])
         bands = []
         for band, kinds in zip(highs[index + 1].unbind(-1 - dims), band_filters(dims), strict=True):
             for dim in range(-1, -1 - dims, -1):
-                # Where the band's coefficients lie among the low band's, and among the parents.
-                shift = (centres[kinds[dim]] - centres[0]) * own.dilation / own.stride
+                # Find the band's offset relative to the low band, then relative to its parents.
+                shift = (centres[kinds[dim]] - centres[0]) * bank.dilation / bank.stride
                 shift += coarser.before - centres[kinds[dim]] * coarser.dilation
                 first = math.floor(shift + coarser.stride / 2)
-                span = first, own.band_size[dim], coarser.stride, band.shape[dim]
-                band = band.index_select(dim, table(band, _nearest, *span))
+                span = first, bank.band_size[dim], coarser.stride, band.shape[dim]
+                band = band.index_select(dim, table(band, _parent_indices, *span))
             bands.append(band)
         return torch.stack(bands, -1 - dims) * (gains[index] / gains[index + 1])
 
@@ -167,7 +170,7 @@ class DWT(Transform):
             return (sigma[:, :, None] * gains[:, None, None]).unbind()
         variance, sigmas = (sigma * sigma).expand(*sigma.shape[:2], *banks[0].size), []
         for index, bank in enumerate(banks):
-            variance, bands = analyse(variance, _averaging(bank))
+            variance, bands = analyse(variance, _variance_bank(bank))
             sigmas.append(safe_sqrt(bands) * gains[index])
         return sigmas
 
@@ -175,10 +178,10 @@ class DWT(Transform):
         if len(size) == 2:
             return super()._band_shares(spectrum, index, size)
         banks = self._banks(size, in_plane=True)[: index + 1]
-        return band_shares(spectrum, [_averaging(bank) for bank in banks])
+        return volume_band_variances(spectrum, [_variance_bank(bank) for bank in banks])
 
 
-def _analysed(x: Tensor, banks: list[FilterBank]) -> tuple[Tensor, list[Tensor]]:
+def _analyse_levels(x: Tensor, banks: list[FilterBank]) -> tuple[Tensor, list[Tensor]]:
     highs = []
     for bank in banks:
         x, high = analyse(x, bank)
@@ -186,8 +189,8 @@ def _analysed(x: Tensor, banks: list[FilterBank]) -> tuple[Tensor, list[Tensor]]
     return x, highs
 
 
-def _averaging(bank: FilterBank) -> FilterBank:
-    """For a map of variance, which each coefficient averages under its squared filter."""
+def _variance_bank(bank: FilterBank) -> FilterBank:
+    """Return the bank of normalised squared filters, which maps pixel variances to the bands."""
     squares = [
         tuple([tap * tap / sum([t * t for t in taps]) for tap in taps]) for taps in bank.taps
     ]
@@ -195,5 +198,5 @@ def _averaging(bank: FilterBank) -> FilterBank:
     return with_fields(bank, taps=tuple(squares), border=border)
 
 
-def _nearest(first: int, count: int, stride: int, size: int) -> np.ndarray:
+def _parent_indices(first: int, count: int, stride: int, size: int) -> np.ndarray:
     return np.clip((np.arange(count) + first) // stride, 0, size - 1)

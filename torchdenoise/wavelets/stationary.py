@@ -8,15 +8,15 @@ from .separable import DWT
 
 @with_shared_arguments
 class SWT(DWT):
-    """The DWT of every shift of an image at once, at any size.
+    """The stationary wavelet transform: the DWT of every shift of an image, of any size.
 
-    At level j, from 1, the coefficients that lie 2ʲ apart are those of one shift's DWT. With
+    At level j, counted from 1, coefficients that are 2ʲ apart form the DWT of one shift. With
     `border="periodization"` bands keep the image's size and equal `pywt.swt2`. With other borders
-    they grow by the filters' reach, which is what lets the transform invert exactly.
+    they grow by the filters' support, which makes the transform exactly invertible.
 
     Args:
         wavelet: Any discrete wavelet of PyWavelets, or `"qmf9"`.
-        levels: The most to use, as for `DWT`.
+        levels: The maximum number of levels, as for `DWT`.
         spatial_dims: How many of the last axes to transform, as for `DWT`.
 
     Examples:
@@ -31,13 +31,12 @@ class SWT(DWT):
         if self.border == "periodization":
             before = dilation * (self.length // 2 - 1)
             return FilterBank(taps, size, size, before, "periodic", 1, dilation)
-        reach = dilation * (self.length - 1)
-        band_size = tuple([side + reach for side in size])
-        return FilterBank(taps, size, band_size, reach, self.border, 1, dilation)
+        support = dilation * (self.length - 1)
+        band_size = tuple([side + support for side in size])
+        return FilterBank(taps, size, band_size, support, self.border, 1, dilation)
 
     def _inverse_bank(self, bank: FilterBank) -> FilterBank:
-        # Halved along each axis: the even and the odd shift each rebuild the whole.
+        # Halve the taps, because the even and the odd shift each reconstruct the whole signal.
         taps = tuple([tuple([tap / 2 for tap in taps]) for taps in self.filters.synthesis])
-        return with_fields(
-            bank, taps=taps, border="periodic" if bank.border == "periodic" else "zero"
-        )
+        border = "periodic" if bank.border == "periodic" else "zero"
+        return with_fields(bank, taps=taps, border=border)
