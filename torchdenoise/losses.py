@@ -3,10 +3,10 @@
 | loss | needs | suits |
 |---|---|---|
 | `supervised` | clean images | any noise, and deblurring |
-| `sure` | σ | white Gaussian noise; the closest stand-in for clean images |
+| `sure` | σ | white Gaussian noise; the best substitute for clean images |
 | `blind_spot` | nothing | noise of unknown or varying level, independent between pixels |
 
-The images are volumes if `module` is, or holds, one of ours with `spatial_dims=3`.
+The images are treated as volumes if `module` is, or contains, a module with `spatial_dims=3`.
 """
 
 from collections.abc import Callable
@@ -30,12 +30,12 @@ Denoise = Callable[[Tensor], Tensor]
 
 
 def supervised(module: Denoise, noisy: Tensor, clean: Tensor) -> Tensor:
-    """The mean squared error of `module(noisy)`.
+    """Compute the mean squared error of `module(noisy)`.
 
     Args:
         module: The denoiser, called as `module(images)`.
         noisy: `(H, W)` or `(..., C, H, W)` images, or volumes for a 3-D module.
-        clean: The truth, of the same shape.
+        clean: The ground truth, of the same shape.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -59,16 +59,16 @@ def sure(
 ) -> Tensor:
     """Stein's unbiased risk estimate, with the random probe of Ramani, Blu and Unser (2008).
 
-    `sigma` is the true noise level, estimated if left out. It is a constant of the loss, and is not
-    passed to the module: were it the σ being learned, shrinking it would fake a low risk.
+    `sigma` is a constant of the loss, and is not passed to the module. If the loss used the σ that
+    is being learned, the optimiser could lower the risk estimate just by reducing σ.
 
     The divergence is a finite difference over `step`·σ. An exact derivative would miss the jumps of
-    a hard threshold, and drive it to 0.
+    hard thresholding, and drive the threshold to 0.
 
     Args:
         module: The denoiser, called as `module(images)`.
         noisy: `(H, W)` or `(..., C, H, W)` images, or volumes for a 3-D module.
-        sigma: The true level of white noise, in the images' units; estimated if left out.
+        sigma: The true level of white noise, in the images' units. If None, it is estimated.
         step: The size of the probe, in units of σ.
 
     Examples:
@@ -91,15 +91,15 @@ def sure(
 def blind_spot(
     module: Denoise, noisy: Tensor, *, spacing: int = 4, seed: int | torch.Generator | None = None
 ) -> Tensor:
-    """How well hidden pixels are predicted (Batson and Royer 2019): the error plus the noise's own.
+    """Compute the blind-spot loss (Batson and Royer 2019): the MSE plus the noise variance.
 
-    A random grid of pixels, `spacing` apart, is replaced by the means of their four neighbours
-    in the plane.
+    The pixels on a randomly shifted grid are masked: each is replaced by the mean of its four
+    neighbours in the plane. The loss is the error of predicting their noisy values.
 
     Args:
         module: The denoiser, called as `module(images)`.
         noisy: `(H, W)` or `(..., C, H, W)` images, or volumes for a 3-D module.
-        spacing: How many pixels apart the hidden ones lie.
+        spacing: The distance between masked pixels.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -113,17 +113,16 @@ def blind_spot(
 
     def lines(dim: int) -> Tensor:
         size = y.shape[dim]
-        first = torch.randint(
-            min(spacing, size), (len(y), *[1] * (y.ndim - 1)), generator=generator, device=y.device
-        )
+        shape = (len(y), *[1] * (y.ndim - 1))
+        first = torch.randint(min(spacing, size), shape, generator=generator, device=y.device)
         return along(torch.arange(size, device=y.device), dim) % spacing == first
 
-    hidden = reduce(torch.logical_and, [lines(dim) for dim in spatial_axes(y)]).expand(y.shape)
+    masked = reduce(torch.logical_and, [lines(dim) for dim in spatial_axes(y)]).expand(y.shape)
     padded = pad_around(y, 1, border="reflect")
-    across = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
-    around = (padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + across) / 4
-    errors = (module(torch.where(hidden, around, y)) - y).square()
-    return (errors * hidden).sum() / hidden.sum()
+    horizontal = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
+    neighbour_mean = (padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + horizontal) / 4
+    errors = (module(torch.where(masked, neighbour_mean, y)) - y).square()
+    return (errors * masked).sum() / masked.sum()
 
 
 def _batch_for(module: Denoise, images: Tensor, name: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""How far an image is from its reference."""
+"""Image quality metrics."""
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ def psnr(
 
     Args:
         x: `(H, W)` or `(..., C, H, W)` images of any real dtype.
-        reference: The truth, of the same shape.
+        reference: The ground truth, of the same shape.
         data_range: The peak, in the images' units. By default 1 for a float reference, and the
             dtype's maximum for an 8- or 16-bit one.
 
@@ -27,10 +27,8 @@ def psnr(
         >>> td.psnr(torch.full((8, 8), 0.1), torch.zeros(8, 8))
         tensor(20.)
     """
-    images, references = (
-        to_batch(x, "x", spatial_dims),
-        to_batch(reference, "reference", spatial_dims),
-    )
+    images = to_batch(x, "x", spatial_dims)
+    references = to_batch(reference, "reference", spatial_dims)
     require_one_shape(x=x, reference=reference)
     if data_range is None:
         if not reference.is_floating_point() and reference.dtype.itemsize > 2:

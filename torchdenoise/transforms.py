@@ -22,13 +22,13 @@ def _is_plain_image(item: Any) -> bool:
 class Denoise(v2.Transform):
     """Applies `module` to the images and videos in a sample; masks, boxes and labels pass through.
 
-    The result needs a gradient only if the image does, so that it can leave a DataLoader's worker.
-    For a module with `spatial_dims=3`, a `Video`'s time is the depth.
+    The result requires a gradient only if the image does, so a DataLoader worker can return it.
+    For a module with `spatial_dims=3`, the time axis of a `Video` is the depth.
 
     Args:
-        module: Any of our modules.
+        module: Any torchdenoise module.
         sigma: The noise's standard deviation, in the units of the image as it reaches this
-            transform. None leaves it to the module.
+            transform. If None, the module uses its own value or estimate.
 
     Examples:
         >>> import torch, torchdenoise as td

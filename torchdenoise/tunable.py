@@ -9,17 +9,17 @@ from .inputs.arguments import as_stored, numbers
 
 
 class Tunable(nn.Module):
-    """Holds start·exp(shift), where only `shift` is ever learned.
+    """A setting with the value start·exp(shift), where only `shift` is learned.
 
     The value cannot change sign, one learning rate suits settings of any size, weight decay pulls
-    towards the start, and the start reads back exactly.
+    towards `start`, and the initial value can be read back exactly.
 
     Args:
-        name: What the module calls it, and so does `learnable=`.
-        value: Its start: a number, or values that broadcast to `shape` from its first axis on.
-        shape: That of the setting, such as `(levels, bands)`; by default that of `value`.
+        name: The name of the setting, in the module and in `learnable=`.
+        value: The initial value: a number, or values that broadcast to `shape` from the first axis.
+        shape: The shape of the setting, such as `(levels, bands)`; by default the shape of `value`.
         zero: Whether 0 is allowed.
-        scales: For a factor on something that is estimated, the name of that.
+        scales: If the setting is a gain on an estimated quantity, the name of that quantity.
 
     Examples:
         >>> import torchdenoise as td
@@ -47,7 +47,7 @@ class Tunable(nn.Module):
     ) -> None:
         super().__init__()
         self.name, self.zero = name, zero
-        # What `learnable=` calls it: a gain goes by the name of what it scales.
+        # The name in `learnable=`. A gain uses the name of the quantity that it scales.
         self.handle = scales or name.removesuffix("_gain")
         self.register_buffer("start", as_stored(self._checked(value, shape)))
         self.register_buffer("shift", torch.zeros_like(self.start))
@@ -56,13 +56,13 @@ class Tunable(nn.Module):
         self.shift = nn.Parameter(self.shift)
 
     def forward(self, like: Tensor | None = None) -> Tensor:
-        """The value to compute with, in the dtype and on the device of `like`."""
+        """Return the internal value, in the dtype and on the device of `like`."""
         if like is None:
             return self.start * self.shift.exp()
         return self.start.to(like) * self.shift.to(like).exp()
 
     def read(self, learned: bool = True) -> Tensor:
-        """The value, or the one it started from, as its user states it."""
+        """Return the current value (the initial one if not `learned`) in the user's form."""
         return self._decode(self.forward() if learned else self.start)
 
     @torch.no_grad()
@@ -72,12 +72,12 @@ class Tunable(nn.Module):
 
     @torch.no_grad()
     def resize(self, count: int) -> None:
-        """Keep the first `count` entries; the last serves any more."""
+        """Resize the first axis to `count`, by truncating it or repeating the last entry."""
         kept = torch.arange(count, device=self.start.device).clamp(max=len(self.start) - 1)
         self.start, self.shift.data, self.shift.grad = self.start[kept], self.shift[kept], None
 
     def _encode(self, value: Tensor) -> Tensor:
-        """A stated value in the form that is computed with."""
+        """Convert a value from the user's form to the internal one."""
         return value
 
     def _decode(self, value: Tensor) -> Tensor:
@@ -91,11 +91,11 @@ class Tunable(nn.Module):
         given = numbers(self.name, value, zero=self.zero)
         if shape is None:
             return self._encode(given)
-        # A list follows the first axis, so that it gives one value a level.
+        # A list follows the first axis, so that it gives one value per level.
         aligned = given.reshape(tuple(given.shape) + (1,) * (len(shape) - given.ndim))
         if aligned.ndim > len(shape) or any(
-            own not in (1, size) for own, size in zip(aligned.shape, shape, strict=True)
+            side not in (1, size) for side, size in zip(aligned.shape, shape, strict=True)
         ):
-            wanted = f"a number or of shape {shape[:1]} or {shape}" if shape else "a single number"
-            raise ValueError(f"{self.name} must be {wanted}; got shape {tuple(given.shape)}")
+            valid = f"a number or of shape {shape[:1]} or {shape}" if shape else "a single number"
+            raise ValueError(f"{self.name} must be {valid}; got shape {tuple(given.shape)}")
         return self._encode(aligned.expand(shape).contiguous())

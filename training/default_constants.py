@@ -14,14 +14,12 @@ CROP, STEPS = 64, 120
 
 
 def discs() -> torch.Tensor:
-    """Flat regions with sharp edges, as in drawings and man-made scenes."""
-    picture, places = torch.full((256, 256), 128.0), torch.tensor(np.indices((256, 256)))
+    """Draw flat regions with sharp edges, as in drawings and man-made scenes."""
+    image, grid = torch.full((256, 256), 128.0), torch.tensor(np.indices((256, 256)))
     for _ in range(80):
-        distance = (places - 256 * torch.rand(2, 1, 1)).norm(dim=0)
-        picture = picture.lerp(
-            255 * torch.rand(()), (5 + 40 * torch.rand(()) - distance).clamp(0, 1)
-        )
-    return picture
+        distance = (grid - 256 * torch.rand(2, 1, 1)).norm(dim=0)
+        image = image.lerp(255 * torch.rand(()), (5 + 40 * torch.rand(()) - distance).clamp(0, 1))
+    return image
 
 
 def crops(photographs: list[torch.Tensor]) -> torch.Tensor:
@@ -36,7 +34,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--photographs", type=Path, required=True, help="the Kodak images")
     paths = sorted(parser.parse_args().photographs.glob("*.png"))
-    # Half are reduced, which makes their detail as fine as that of a small picture.
+    # Half are downscaled, which makes their detail as fine as that of a small image.
     grey = [Image.open(path).convert("L").reduce(factor) for path in paths for factor in (1, 2)]
     photographs = [torch.tensor(np.array(image, np.float32)) for image in grey]
     torch.manual_seed(0)
@@ -50,7 +48,7 @@ def main() -> None:
             clean = crops(photographs)
             errors = (module(td.add_noise(clean, SIGMAS), SIGMAS) - clean).square().mean((1, 2, 3))
             optimiser.zero_grad()
-            (errors / SIGMAS).mean().backward()  # The error grows about as σ does.
+            (errors / SIGMAS).mean().backward()  # The error is roughly proportional to σ.
             optimiser.step()
             schedule.step()
         print(module, flush=True)

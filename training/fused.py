@@ -1,7 +1,7 @@
-"""The steps of a shrinkage stage that are slow under autograd, each with its gradient written out.
+"""The steps of a shrinkage stage that are slow under autograd, with explicit backward passes.
 
-All take float32 maps laid out as `(features, N, h, w)`, or with a depth too, and run
- on one thread.
+All take float32 maps laid out as `(features, N, h, w)`, or with a depth axis too, and run on one
+thread.
 """
 
 from typing import Any
@@ -20,12 +20,12 @@ def _arrays(*tensors: Tensor) -> list[np.ndarray]:
 
 
 def _rows(count: int, *tensors: Tensor) -> list[np.ndarray]:
-    """With the last `count` axes as one."""
+    """Convert to arrays, with the last `count` axes flattened into one."""
     return [array.reshape(*array.shape[:-count], -1) for array in _arrays(*tensors)]
 
 
 def _volumes(*tensors: Tensor) -> list[np.ndarray]:
-    """A plane is a volume of one slice."""
+    """Convert to arrays, treating a plane as a volume of one slice."""
     return [array[:, :, None] if array.ndim == 4 else array for array in _arrays(*tensors)]
 
 
@@ -43,7 +43,7 @@ def _move_patches(x: np.ndarray, patches: np.ndarray, side: int, back: bool) -> 
 
 
 class Patches(torch.autograd.Function):
-    """`(N, 1, H, W)` to the `(side², N, h, w)` patches at every second pixel."""
+    """Extracts the `(side², N, h, w)` patches at every second pixel of `(N, 1, H, W)` images."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, side: int) -> Tensor:
@@ -74,14 +74,14 @@ class Fold(torch.autograd.Function):
 
 @_compiled
 def _energy(q: np.ndarray, energy: np.ndarray) -> None:
-    share = np.float32(1 / len(q))
+    factor = np.float32(1 / len(q))
     for b, p in np.ndindex(len(energy), len(q)):
         for m in range(energy.shape[1]):
-            energy[b, m] += share * q[p, b, m] ** 2
+            energy[b, m] += factor * q[p, b, m] ** 2
 
 
 class Energy(torch.autograd.Function):
-    """The mean square over each block of `(4, B, N, h, w)` bands, which are passed on."""
+    """Returns the mean square of each block of `(4, B, N, h, w)` bands, and the bands unchanged."""
 
     @staticmethod
     def forward(ctx: Any, q: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,8 +91,8 @@ class Energy(torch.autograd.Function):
         return energy, q.view_as(q)
 
     @staticmethod
-    def backward(ctx: Any, to_energy: Tensor, to_q: Tensor) -> Tensor:
-        return to_q.addcmul_(ctx.saved_tensors[0], to_energy, value=2 / len(to_q))
+    def backward(ctx: Any, grad_energy: Tensor, grad_q: Tensor) -> Tensor:
+        return grad_q.addcmul_(ctx.saved_tensors[0], grad_energy, value=2 / len(grad_q))
 
 
 @_compiled
@@ -100,11 +100,11 @@ def _shrink(
     c: np.ndarray, q: np.ndarray, ratio: np.ndarray, weight: np.ndarray, own: np.ndarray
 ) -> None:
     for b, p in np.ndindex(len(own), len(q)):
-        share = own[b]
+        factor = own[b]
         for m in range(c.shape[2]):
             x = q[p, b, m]
             divisor = _ONE + ratio[b, m] * (_ONE + weight[b, m] * x * x)
-            c[p, b, m] = (c[p, b, m] + share * x) / divisor
+            c[p, b, m] = (c[p, b, m] + factor * x) / divisor
 
 
 @_compiled
@@ -114,30 +114,30 @@ def _shrink_back(
     ratio: np.ndarray,
     weight: np.ndarray,
     grad: np.ndarray,
-    to_q: np.ndarray,
-    to_ratio: np.ndarray,
-    to_weight: np.ndarray,
+    grad_q: np.ndarray,
+    grad_ratio: np.ndarray,
+    grad_weight: np.ndarray,
     own: np.ndarray,
-    to_own: np.ndarray,
+    grad_own: np.ndarray,
 ) -> None:
     for b, p in np.ndindex(len(own), len(q)):
-        share, total = own[b], np.float32(0)
+        factor, total = own[b], np.float32(0)
         for m in range(q.shape[2]):
             x = q[p, b, m]
             grad[p, b, m] /= _ONE + ratio[b, m] * (_ONE + weight[b, m] * x * x)
             total += grad[p, b, m] * x
-        to_own[b] += total
+        grad_own[b] += total
         for m in range(q.shape[2]):
             pull = removed[p, b, m] * ratio[b, m] * weight[b, m] * q[p, b, m]
-            to_q[p, b, m] = grad[p, b, m] * (share - pull - pull)
+            grad_q[p, b, m] = grad[p, b, m] * (factor - pull - pull)
         for m in range(q.shape[2]):
-            to_divisor = -grad[p, b, m] * removed[p, b, m]
-            to_ratio[b, m] += to_divisor
-            to_weight[b, m] += to_divisor * q[p, b, m] ** 2
+            grad_divisor = -grad[p, b, m] * removed[p, b, m]
+            grad_ratio[b, m] += grad_divisor
+            grad_weight[b, m] += grad_divisor * q[p, b, m] ** 2
 
 
 class Shrink(torch.autograd.Function):
-    """(c + own·q)/(1 + ratio·(1 + weight·q²)) for `(4, B, N, h, w)` bands. It uses up c."""
+    """Gives (c + own·q)/(1 + ratio·(1 + weight·q²)) for `(4, B, N, h, w)` bands. Overwrites c."""
 
     @staticmethod
     def forward(
@@ -151,11 +151,11 @@ class Shrink(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
         removed, q, ratio, weight, own = ctx.saved_tensors
-        grad, to_q, to_own = grad.contiguous(), torch.empty_like(q), torch.zeros_like(own)
+        grad, grad_q, grad_own = grad.contiguous(), torch.empty_like(q), torch.zeros_like(own)
         plain, squared = torch.zeros_like(ratio), torch.zeros_like(ratio)
-        maps = _rows(q.ndim - 2, removed, q, ratio, weight, grad, to_q, plain, squared)
-        _shrink_back(*maps, *_arrays(own, to_own))
-        return grad, to_q, plain.addcmul_(squared, weight), squared.mul_(ratio), to_own
+        maps = _rows(q.ndim - 2, removed, q, ratio, weight, grad, grad_q, plain, squared)
+        _shrink_back(*maps, *_arrays(own, grad_own))
+        return grad, grad_q, plain.addcmul_(squared, weight), squared.mul_(ratio), grad_own
 
 
 @_compiled
@@ -176,15 +176,15 @@ def _filter_rows(
     step: int,
     other: np.ndarray | None,
 ) -> np.ndarray:
-    """The rows of a channel are laid out in one, at `starts`, with zeros between them."""
+    """Filter each channel as one flat array, with its rows at `starts` and zeros between them."""
     length, centre = starts[-1] + x.shape[2], shifts[len(shifts) // 2] + step
-    flat, beside = np.zeros((2, length + 2 * centre), np.float32)
+    flat, paired = np.zeros((2, length + 2 * centre), np.float32)
     total, products = np.empty(length, np.float32), np.zeros((len(x), 3 * len(shifts)), np.float32)
     for c in range(len(x)):
         _lay_out(x[c], flat[centre:], starts)
         total[:] = affine[c, -1]
         if other is not None:
-            _lay_out(other[c], beside, starts)
+            _lay_out(other[c], paired, starts)
         for u, start in enumerate(shifts):
             left, middle, right = flat[start:], flat[start + step :], flat[start + 2 * step :]
             first, second, third = affine[c, 3 * u : 3 * u + 3]
@@ -193,7 +193,7 @@ def _filter_rows(
             if other is not None:
                 a, b, d = np.float32(0), np.float32(0), np.float32(0)
                 for m in range(length):
-                    here = beside[m]
+                    here = paired[m]
                     a, b, d = a + left[m] * here, b + middle[m] * here, d + right[m] * here
                 products[c, 3 * u], products[c, 3 * u + 1], products[c, 3 * u + 2] = a, b, d
         for index in range(len(starts)):
@@ -204,20 +204,20 @@ def _filter_rows(
 
 
 def _filter(x: Tensor, affine: Tensor, step: int, other: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each channel through its own filter. Also gives x's products with `other` at each shift."""
+    """Filter each channel separately. Also return x's dot products with `other` at each shift."""
     result, dims = x.new_empty(x.shape), x.ndim - 2
     pitches = np.cumprod([side + step for side in x.shape[:1:-1]])[::-1]
     starts = pitches @ np.indices(x.shape[1:-1]).reshape(dims, -1)
     shifts = step * pitches[1:].dot(np.indices((3,) * (dims - 1)).reshape(dims - 1, -1))
     maps = _arrays(x, result, x if other is None else other)
-    rows, into, beside = (values.reshape(len(x), -1, x.shape[-1]) for values in maps)
-    beside = None if other is None else beside
-    products = _filter_rows(rows, *_arrays(affine), into, starts, shifts, step, beside)
+    rows, into, paired = (values.reshape(len(x), -1, x.shape[-1]) for values in maps)
+    paired = None if other is None else paired
+    products = _filter_rows(rows, *_arrays(affine), into, starts, shifts, step, paired)
     return result, torch.from_numpy(products)
 
 
 class Depthwise(torch.autograd.Function):
-    """Each channel through its own small filter, given with its bias as a row of `affine`."""
+    """A depthwise convolution. Each row of `affine` is one channel's filter and then its bias."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, affine: Tensor, dilation: int) -> Tensor:
@@ -228,6 +228,6 @@ class Depthwise(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
         x, affine = ctx.saved_tensors
-        turned = torch.nn.functional.pad(affine[:, :-1].flip(1), (0, 1))
-        to_x, products = _filter(grad, turned, ctx.dilation, x)
-        return to_x, torch.cat([products.flip(1), grad.flatten(1).sum(1, keepdim=True)], 1), None
+        flipped = torch.nn.functional.pad(affine[:, :-1].flip(1), (0, 1))
+        grad_x, products = _filter(grad, flipped, ctx.dilation, x)
+        return grad_x, torch.cat([products.flip(1), grad.flatten(1).sum(1, keepdim=True)], 1), None

@@ -1,11 +1,11 @@
-"""Fits the parameters that `LearnedShrinkage` ships with.
+"""Trains the parameters that `LearnedShrinkage` ships with.
 
     python training/learned_shrinkage.py luminance --photographs DATA/kodak
     python training/learned_shrinkage.py chroma --photographs DATA/kodak
     python training/learned_shrinkage.py volume --photographs DATA/kodak
 
-Each goes on from the package's parameters, or `--from-scratch`, and replaces them. Fit the
-noise estimator first, and the parts in this order. A stopped run resumes from its checkpoint.
+Each run starts from the package's parameters, or `--from-scratch`, and replaces them. Train the
+noise estimator first, then the parts in this order. A stopped run resumes from its checkpoint.
 """
 
 import torch
@@ -24,7 +24,7 @@ from torchdenoise.denoisers.learned_shrinkage import FOLDER
 STEPS = {"luminance": 12_000, "chroma": 1_250, "volume": 3_300}
 BATCH, RATE = 4, 0.002
 _FLOORS = {"luminance": 0.08, "chroma": 0.08, "volume": 0.04}
-_UNSEEN = (0.7 / 255) ** 2  # An error that no one would see.
+_UNSEEN = (0.7 / 255) ** 2  # A squared error that is too small to be visible.
 
 
 def main() -> None:
@@ -47,7 +47,7 @@ def main() -> None:
             noisy, variance, spectrum, None if options.part == "luminance" else guide
         )
         error, power = (x.square().flatten(1).mean(1) for x in (estimate - noise, noise))
-        # The logarithm weighs crops as PSNR does; the floor keeps flat ones from taking over.
+        # The logarithm weights crops as PSNR does. The floor stops flat crops from dominating.
         return torch.log(floor + error / (power + _UNSEEN / floor)).mean()
 
     steps, checkpoint = (

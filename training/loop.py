@@ -1,4 +1,4 @@
-"""The loop of every fit: one core, SOAP, a rate that falls to 0, and checkpoints to resume from."""
+"""The shared training loop: one core, SOAP, a learning rate that decays to 0, and checkpoints."""
 
 import argparse
 import io
@@ -33,7 +33,7 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
 
 
 def _command() -> str:
-    """That of this run, without the folders of this machine."""
+    """Return the command line of this run, without local directory paths."""
     words = " ".join(["python", f"training/{Path(sys.argv[0]).name}", *sys.argv[1:]])
     words = re.sub(r" --checkpoints[ =].*?(?= --|$)", "", words)
     return re.sub(r"(--photographs[ =])\S*?([^/\s]+)/?(?= |$)", r"\1DATA/\2", words)

@@ -1,8 +1,8 @@
-"""Fits the networks that measure noise profiles, and replaces the package's parameters for them.
+"""Trains the networks that estimate noise profiles, and replaces their parameters in the package.
 
     python training/noise_estimator.py --photographs DATA/kodak
 
-It first simulates its examples, about 5 GB, beside its checkpoints. It goes on from the
+It first simulates its examples, about 5 GB, next to its checkpoints. It starts from the
 package's parameters, or `--from-scratch`. A run that is stopped resumes.
 """
 
@@ -33,19 +33,19 @@ from torchdenoise.wavelets.filters import filters_of
 STEPS, RATE, BATCHES = 22_000, 0.003, 13_000
 _TAPS = filters_of(WAVELET).analysis
 _SHARES = torch.tensor(SHARES)[:, None, None, None] / 3
-# Errors that cost little. Of a "clean" photograph, it is its own grain that may go.
+# Error levels that matter little. A "clean" photograph may lose its own grain.
 _GRAIN, _UNSEEN, _ROUNDING = 2 / 255, 0.7 / 255, 0.003 / 255
-_VARIES = features.ENERGIES + 16  # The feature that tells how much of a block is not constant.
+_VARIES = features.ENERGIES + 16  # The feature that is the non-constant fraction of a block.
 
 
 class Examples(NamedTuple):
-    """Blocks' features, and what is true of those blocks.
+    """The features of image blocks, and their ground truth.
 
     Attributes:
-        knots: `(N, KNOTS, h, w)` how much of each block lies at each knot of brightness.
+        knots: `(N, KNOTS, h, w)` the weight of each block at each brightness knot.
         noise, signal: `(N, C, SCALES, 3, h, w)` their energies, in the unit of the features.
-        floor: `(N,)` an error that costs little, in that unit.
-        kinds: `(N, 2)` whether added noise was cut off, and whether it is a camera's.
+        floor: `(N,)` an error level that matters little, in the same unit.
+        kinds: `(N, 2)` whether added noise was clipped, and whether it is camera noise.
     """
 
     features: Tensor
@@ -58,18 +58,18 @@ class Examples(NamedTuple):
 
 
 def _noise_of(exposure: Exposures) -> np.ndarray:
-    """What differs between two exposures, so that what a JPEG does to both of them is none."""
-    if exposure.device == "counter":  # Where few photons happened to fall, there is less noise.
+    """Return the noise as the difference of two exposures, which excludes shared JPEG artefacts."""
+    if exposure.device == "counter":  # Otherwise the noise would be lower where few photons fell.
         return exposure.first - exposure.clean
     return (exposure.first - exposure.second) / np.float32(math.sqrt(2))
 
 
 @torch.no_grad()
 def examples_of(exposures: list[Exposures], part: tuple[slice, ...] = ()) -> Examples:
-    """Of the same `part` of the rows and columns of each exposure."""
-    pictures = np.stack([(e.first, e.second, _noise_of(e)) for e in exposures], 1)
-    pictures = torch.from_numpy(pictures[(slice(None), slice(None), *part)]).movedim(-1, 2)
-    first, second, noise = pad_to_multiple(pictures.contiguous(), (16, 16))
+    """Build training examples from the same `part` of the rows and columns of each exposure."""
+    images = np.stack([(e.first, e.second, _noise_of(e)) for e in exposures], 1)
+    images = torch.from_numpy(images[(slice(None), slice(None), *part)]).movedim(-1, 2)
+    first, second, noise = pad_to_multiple(images.contiguous(), (16, 16))
     blocks = features.describe_blocks(first, _TAPS)
     if first.shape[1] == 3:
         first, second, noise = map(to_opponent, (first, second, noise))
@@ -90,14 +90,14 @@ def examples_of(exposures: list[Exposures], part: tuple[slice, ...] = ()) -> Exa
     floor = torch.tensor(errors).square() / blocks.level.flatten()
     noise = features.smoothed(noise.flatten(1, 3)).view_as(noise)
     signal = (total - difference).clamp(min=0) / 4
-    seen = blocks.features.half(), blocks.brightness, knots.half()
+    inputs = blocks.features.half(), blocks.brightness, knots.half()
     return Examples(
-        *seen, noise.bfloat16(), signal.bfloat16(), floor, torch.tensor(np.array(kinds))
+        *inputs, noise.bfloat16(), signal.bfloat16(), floor, torch.tensor(np.array(kinds))
     )
 
 
 def _any_shape(chance: Chance, size: int) -> tuple[slice, ...]:
-    """A square, a band, or a strip that is thinner than the estimator's blocks."""
+    """Choose a square, a band, or a strip that is thinner than the estimator's blocks."""
     side = chance.pick(
         {size: 85, 16 * chance.integers(1, size // 16): 12, chance.integers(1, 16): 3}
     )
@@ -120,24 +120,24 @@ def simulate(folder: Path, photographs: Path) -> None:
 
 
 def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
-    described, brightness, knots, noise, signal, floor, kinds = (x.float() for x in examples)
+    inputs, brightness, knots, noise, signal, floor, kinds = (x.float() for x in examples)
     channels = noise.shape[1]
-    reading = network(described, brightness, channels == 3)
-    bands, curve, place = (part[:, :channels].clamp(max=20) for part in reading[:3])
+    predicted = network(inputs, brightness, channels == 3)
+    bands, curve, place = (part[:, :channels].clamp(max=20) for part in predicted[:3])
     level = torch.einsum("nck,nkhw->nchw", curve.exp(), knots)
     level = level * F.interpolate(place, scale_factor=2.0, mode="bilinear").exp()
-    level = features.smoothed(level)  # As the true noise is; or the curve would come out too flat.
-    guess = level[:, :, None, None] * bands.exp()[..., None, None]
+    level = features.smoothed(level)  # Like the true noise, or the curve would become too flat.
+    estimate = level[:, :, None, None] * bands.exp()[..., None, None]
     clean = noise.flatten(1).amax(1) == 0
-    true, told = ((x * _SHARES).sum((2, 3)) for x in (noise, guess))
+    true, model = ((x * _SHARES).sum((2, 3)) for x in (noise, estimate))
 
-    # What a Wiener filter that believed the guess would do to each image's error. Harm counts most.
-    lost = guess / ((signal + noise - guess).maximum(0.2 * signal) + guess + 1e-12)
-    risk = ((lost.square() * signal + (1 - lost).square() * noise) * _SHARES).sum((2, 3))
+    # The change in each image's error from a Wiener filter with this estimate. Increases cost more.
+    removed = estimate / ((signal + noise - estimate).maximum(0.2 * signal) + estimate + 1e-12)
+    risk = ((removed.square() * signal + (1 - removed).square() * noise) * _SHARES).sum((2, 3))
     change = ((risk.mean((1, 2, 3)) + floor) / (true.mean((1, 2, 3)) + floor)).log()
 
-    # And the profile is to be true by band, by brightness and by place, where anything varies.
-    varies = (described[..., _VARIES] > 0.05)[:, None] + 1e-3
+    # The profile must also be accurate by band, brightness and position, in non-constant blocks.
+    varies = (inputs[..., _VARIES] > 0.05)[:, None] + 1e-3
     slack = (0.01 + 0.1 * floor.clamp(max=1))[:, None, None]
 
     def gap(first: Tensor, second: Tensor, slack: Tensor) -> Tensor:
@@ -145,21 +145,22 @@ def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
 
     weights = varies.flatten(2) / varies.sum((2, 3))[..., None]
     by_band = gap(
-        *((x.flatten(-2).flatten(2, 3) @ weights[..., None])[..., 0] for x in (guess, noise)), slack
+        *((x.flatten(-2).flatten(2, 3) @ weights[..., None])[..., 0] for x in (estimate, noise)),
+        slack,
     )
     weights = (knots * varies).flatten(2).mT
     counts = weights.sum(1, keepdim=True) + 1e-3
-    by_knot = gap(*(x.flatten(2) @ weights / counts for x in (told, true)), 0.3 * slack)
+    by_knot = gap(*(x.flatten(2) @ weights / counts for x in (model, true)), 0.3 * slack)
     by_knot = (by_knot * counts.sqrt()).sum(-1) / counts.sqrt().sum(-1)
-    by_place = gap(*(F.avg_pool2d(x * varies, 2).flatten(2) for x in (told, true)), 0.3 * slack)
-    truth = 0.4 * by_band.mean((1, 2)) + 0.2 * by_knot.mean(1) + 0.3 * by_place.mean((1, 2))
-    # In full, this would make a doubtful image's profile all or nothing.
-    truth = (truth * torch.where(clean, 0.15, 1)).mean()
+    by_place = gap(*(F.avg_pool2d(x * varies, 2).flatten(2) for x in (model, true)), 0.3 * slack)
+    accuracy = 0.4 * by_band.mean((1, 2)) + 0.2 * by_knot.mean(1) + 0.3 * by_place.mean((1, 2))
+    # At full weight on clean images, the profile of an ambiguous image would be all or nothing.
+    accuracy = (accuracy * torch.where(clean, 0.15, 1)).mean()
     labels = *kinds.unbind(1), clean.float()
-    clipping, toning, is_clean = map(F.binary_cross_entropy_with_logits, reading[3:], labels)
+    clipping, toning, is_clean = map(F.binary_cross_entropy_with_logits, predicted[3:], labels)
     return (
         (1.5 * change + 2 * change.relu()).mean()
-        + truth
+        + accuracy
         + 0.03 * place.abs().mean()
         + 0.25 * clipping
         + 0.15 * toning
@@ -181,7 +182,7 @@ def main() -> None:
     load_weights(network, FILE)
     if options.from_scratch:
         start_afresh(network)
-    # Examples are used again only while the code that made them is the same.
+    # Cached examples are reused only while the code that generated them is unchanged.
     sources = [*sorted(Path(__file__).parent.glob("simulator/*.py")), Path(features.__file__)]
     checksum = zlib.crc32(b"".join(map(Path.read_bytes, sources)))
     folder = options.checkpoints / f"examples-{checksum:08x}"

@@ -1,4 +1,4 @@
-"""`Stage` again, in the form that is quickest to fit on one core. A test holds the two equal."""
+"""A version of `Stage` that trains faster on one core. A test checks that the two are equal."""
 
 from functools import cache
 
@@ -27,44 +27,44 @@ def make_quick(cascade: nn.Module) -> None:
 
 
 class QuickStage(Stage):
-    """Maps are `(features, N, h, w)`, so that each product is one plain matrix product."""
+    """A `Stage` with `(features, N, h, w)` maps, so that each product is a plain matrix product."""
 
     def forward(self, scene: StageInput, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         dims, axes = noise.ndim - 2, spatial_axes(noise)
         analysis, synthesis = (f - f.mean(axes, True) for f in (self.analysis, self.synthesis))
         size = analysis.shape[-1]
-        a, k, log_w, log_floor, *trust = over_space(self.constants, dims + 1).unbind(1)
+        a, k, log_w, log_floor, *guide_weight = over_space(self.constants, dims + 1).unbind(1)
         variances = band_variances(scene.spectrum, self.scales, analysis)
         precision = (scene.precision / by_band(variances)).transpose(0, 1)
-        forth, back = (at_each_place(f).flatten(1) for f in (analysis, synthesis / size**dims))
-        noisy, earlier = _patches(scene.noisy, size), _patches(noise, size)
+        bank, synth = (at_each_place(f).flatten(1) for f in (analysis, synthesis / size**dims))
+        noisy, previous = _patches(scene.noisy, size), _patches(noise, size)
 
-        energy, q = Energy.apply(_bands(forth, noisy - earlier))
+        energy, q = Energy.apply(_bands(bank, noisy - previous))
         inputs = evidence = torch.addcmul(log_floor.exp(), energy, precision).log()
-        scaled = forth * k.flatten().repeat(2**dims)[:, None]
-        top = _bands(forth + scaled, noisy)
+        scaled = bank * k.flatten().repeat(2**dims)[:, None]
+        numerator = _bands(bank + scaled, noisy)
         if self.guided:
-            g = _bands(forth, noisy if scene.guide is scene.noisy else _patches(scene.guide, size))
+            g = _bands(bank, noisy if scene.guide is scene.noisy else _patches(scene.guide, size))
             guide_energy = torch.addcmul(log_floor.exp(), g.square().mean(0), precision)
             cross = (q * g).mean(0) * precision
             inputs = torch.cat([evidence, guide_energy.log(), cross.abs().log1p()])
-            following = nearby_ratio(cross.sum(0, True), guide_energy.sum(0, True))
-            top = top.addcmul(g, following * trust[0], value=-1)
+            guide_gain = nearby_ratio(cross.sum(0, True), guide_energy.sum(0, True))
+            numerator = numerator.addcmul(g, guide_gain * guide_weight[0], value=-1)
 
-        tilt = _mixed(
+        bias = _mixed(
             by_band(scene.spectrum.mean(-1).log()).transpose(0, 1), self.read[:, -SCALES - 1 :]
         )
-        state = state.transpose(0, 1) + _times(self.read[:, : -SCALES - 1], inputs) + tilt
+        state = state.transpose(0, 1) + _times(self.read[:, : -SCALES - 1], inputs) + bias
         hidden = _mixed(Depthwise.apply(state, self.spread, self.dilation), self.gate).relu()
         state = _mixed(hidden, self.mix).add(state, alpha=0.5)
         ratio = _mixed(state, self.write) + Depthwise.apply(evidence, self.window, 1)
         ratio = F.hardtanh(ratio, -20, 20).exp()
 
-        removed = Shrink.apply(top, q, ratio, precision * log_w.exp(), (a - k).flatten())
+        removed = Shrink.apply(numerator, q, ratio, precision * log_w.exp(), (a - k).flatten())
         mean = at_each_place(torch.ones_like(synthesis[:1]) / size**dims).flatten(1)
-        linear = (mean.T @ mean - back.T @ scaled) @ earlier.flatten(1)
-        columns = torch.addmm(linear, back.T, removed.flatten(2).flatten(0, 1))
-        whole = Fold.apply(columns.view_as(earlier), size + 1)
+        linear = (mean.T @ mean - synth.T @ scaled) @ previous.flatten(1)
+        columns = torch.addmm(linear, synth.T, removed.flatten(2).flatten(0, 1))
+        whole = Fold.apply(columns.view_as(previous), size + 1)
         return whole[last_axes([slice(size - 1, 1 - size)] * dims)], state.transpose(0, 1)
 
 

@@ -1,4 +1,4 @@
-"""Crops for `LearnedShrinkage`: under white noise of known σ, or a device's, measured blind."""
+"""Training crops for `LearnedShrinkage`: white noise of known σ, or estimated device noise."""
 
 from collections import deque
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _POOL, _CROPS_A_FRAME = 240, 4
 
 
 class Crop(NamedTuple):
-    """A plane and its noise, what the cascade is told of that, and for chroma its guide."""
+    """A noisy plane, its noise, the noise model that the cascade gets, and the guide for chroma."""
 
     noisy: Tensor
     noise: Tensor
@@ -29,7 +29,7 @@ class Crop(NamedTuple):
 
 
 class Crops:
-    """Crops of `part`. Those from devices pass through a pool, as a frame is slow to make."""
+    """A source of crops for `part`. Device crops are pooled, as a frame is slow to simulate."""
 
     def __init__(self, part: str, photographs: Photographs) -> None:
         self.chroma, self.photographs = part == "chroma", photographs
@@ -38,9 +38,10 @@ class Crops:
 
     @torch.no_grad()
     def batch(self, chance: Chance, count: int) -> Crop:
-        share = _SHARE_OF_DEVICES + 0.3 * self.chroma
+        fraction = _SHARE_OF_DEVICES + 0.3 * self.chroma
         crops = [
-            self._real(chance) if chance.odds(share) else self._white(chance) for _ in range(count)
+            self._real(chance) if chance.odds(fraction) else self._white(chance)
+            for _ in range(count)
         ]
         return Crop(*map(torch.stack, zip(*crops, strict=True)))
 
@@ -66,8 +67,8 @@ class Crops:
             profile = self.auto.noise_profile(noisy)
             if profile.opponent:
                 noisy, expected = to_opponent(noisy), to_opponent(expected)
-            told = profile.sigma_map(noisy).square().clamp(min=1e-9), profile.band_spectrum
-            self.pool += self._cut(chance, noisy, noisy - expected, *told, _CROPS_A_FRAME)
+            model = profile.sigma_map(noisy).square().clamp(min=1e-9), profile.band_spectrum
+            self.pool += self._cut(chance, noisy, noisy - expected, *model, _CROPS_A_FRAME)
         return self.pool[chance.integers(len(self.pool))]
 
     def _cut(
@@ -87,10 +88,10 @@ class Crops:
             channel = int(chance.integers(1, 3)) * self.chroma
             top, left = chance.integers(0, noisy.shape[-1] - CROP + 1, 2).tolist()
             maps = (x[0, channel, None] for x in (noisy, noise, variance)), [guide[0]]
-            *planes, beside = (
+            *planes, luma = (
                 x[:, top : top + CROP, left : left + CROP] for group in maps for x in group
             )
-            crops.append(Crop(*planes, spectrum[0, channel], beside))
+            crops.append(Crop(*planes, spectrum[0, channel], luma))
         return crops
 
 
@@ -99,7 +100,7 @@ def _tensor(image: np.ndarray) -> Tensor:
 
 
 def _expected(frame: Exposures) -> np.ndarray:
-    """The mean of many exposures. Clipping shifts it from the clean picture, most near the ends."""
+    """Estimate the mean of many exposures. Clipping biases it, most near the range limits."""
     shift, expected = (frame.first + frame.second) / 2 - frame.clean, frame.clean.copy()
     for channel in range(shift.shape[2]):
         clean = frame.clean[..., channel]

@@ -1,4 +1,4 @@
-"""Where a fit from nothing starts: DCT filters, a Wiener-like gain, and small random weights."""
+"""Initialisation from scratch: DCT filters, a Wiener-like gain, and small random weights."""
 
 import math
 from functools import reduce
@@ -16,7 +16,7 @@ def start_afresh(cascade: Cascade) -> None:
     k = torch.arange(float(size))
     basis = F.normalize(torch.cos(math.pi * (k + 0.5) * k[:, None] / size), dim=1)
     filters = reduce(torch.kron, [basis] * dims)[1:].reshape(-1, *[size] * dims)
-    # Within a plane, as a share of Nyquist.
+    # In-plane frequencies, as a fraction of the Nyquist frequency.
     frequencies = torch.hypot(k[:, None], k).clamp(min=0.5).expand([size] * dims) / size
     for scale, stages in enumerate(cascade.scales):
         octave = scale * math.log2(cascade.step[-1]) - 0.5 - frequencies.flatten()[1:].log2()

@@ -1,4 +1,4 @@
-"""Crops for the stages that work across slices, with the first estimate of their noise."""
+"""Training crops for the stages that work across slices, with an initial noise estimate."""
 
 from collections import deque
 
@@ -20,7 +20,7 @@ _POOL, _CROPS_A_FRAME = 300, 18
 
 
 class VolumeCrops:
-    """A crop's `guide` is what the cascade starts from. Frames are slow to make, and are pooled."""
+    """A source of crops whose `guide` is the initial estimate. Frames are slow, so are pooled."""
 
     def __init__(self, photographs: Photographs) -> None:
         self.photographs, self.module = photographs, td.LearnedShrinkage()
@@ -49,7 +49,7 @@ class VolumeCrops:
 
 
 def _noise_for(chance: Chance, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Noise for `(D, C, H, W)` slices, and the variance and spectrum that the cascade is told."""
+    """Draw noise for `(D, C, H, W)` slices, and the variance and spectrum for the cascade."""
     sigma = (chance.uniform(12, 45) if chance.odds(0.75) else chance.between(3, 90)) / 255
     noise, variance = chance.white(*clean.shape), torch.full_like(clean, sigma**2)
     if chance.odds(0.06):  # Repeated frames, a fixed pattern, or slices that were interpolated.
@@ -64,20 +64,20 @@ def _noise_for(chance: Chance, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         bands = td.DWT(WAVELET, SCALES, "periodization")(unit)[1]
         powers = torch.stack([band.square().mean((0, 1, 3, 4)) for band in bands])
         spectrum[: len(powers)], spectrum[len(powers) :] = powers.clamp(min=1e-3), powers[-1]
-    if chance.odds(0.15):  # Photons.
+    if chance.odds(0.15):  # Shot noise.
         light = clean[:, :1].clamp(min=0) + chance.between(0.02, 0.5)
         variance = variance * light / light.mean()
     noise = unit * variance.sqrt()
-    if variance.std() > 0:  # The map is read off the noisy slices.
+    if variance.std() > 0:  # In real use, the map is estimated from the noisy slices.
         variance = torch.from_numpy(ndimage.uniform_filter(variance, 5, axes=(2, 3)))
     return noise, variance * chance.lognormal(0, 0.15 * chance.odds(0.3)), spectrum
 
 
 def _cut(chance: Chance, frame: Crop, side: int) -> Crop:
     part = (..., *(slice(k, k + side) for k in chance.integers(0, _SIDE - side + 1, 2)))
-    flips, turned = [dim for dim in (-3, -2, -1) if chance.odds(0.5)], chance.odds(0.5)
+    flips, transposed = [dim for dim in (-3, -2, -1) if chance.odds(0.5)], chance.odds(0.5)
 
     def cut(x: Tensor) -> Tensor:
-        return (x[part].mT if turned else x[part]).flip(flips)
+        return (x[part].mT if transposed else x[part]).flip(flips)
 
     return Crop(*map(cut, frame[:3]), frame.spectrum[None], cut(frame.guide))

@@ -28,7 +28,7 @@ def test_an_estimated_sigma_learns_a_gain():
         layer.sigma = 0.1
 
 
-def test_no_step_leaves_the_valid_range():
+def test_learned_settings_stay_in_their_valid_range():
     layer = td.MixedPriorBayes(sigma=0.1, learnable=True)
     for shift in (-1.0, 2.0):
         with torch.no_grad():
@@ -37,7 +37,7 @@ def test_no_step_leaves_the_valid_range():
         assert layer.sigma > 0 and ((layer.alpha >= 0) & (layer.alpha < 1)).all()
 
 
-def test_a_list_gives_one_value_a_level():
+def test_a_list_gives_one_value_per_level():
     layer = td.WaveletThreshold([3, 2, 1], levels=3)
     close(layer.threshold, [[3] * 3, [2] * 3, [1] * 3])
     with pytest.raises(ValueError, match=r"threshold.*\(3,\).*\(2,\)"):
@@ -68,7 +68,7 @@ def test_errors_name_the_argument_and_its_value(make, name, value):
 
 
 # For each argument, a value that differs from every default, and one that is wrong.
-OTHERS = {
+VALID_AND_INVALID = {
     "window": (3, 4),
     "length": (11, 1),
     "iterations": (2, 0),
@@ -108,7 +108,7 @@ ASSIGNABLE = {"window", "mode", "variant", "posterior", "psf", "steps", "shifts"
 def test_an_assignment_takes_effect_as_in_the_constructor_or_is_refused(make, tmp_path):
     x = noisy(3, 16, 16, dtype=torch.float64)
     for name in {*make()._arguments(), "sigma", "learnable", "color"}:
-        module, (good, bad) = make(), OTHERS.get(name, (0.5, -1))
+        module, (good, bad) = make(), VALID_AND_INVALID.get(name, (0.5, -1))
         before = repr(module)
         with pytest.raises((AttributeError, TypeError, ValueError), match=name):
             setattr(module, name, bad)
@@ -171,12 +171,12 @@ def test_a_gain_that_does_not_exist_cannot_be_set():
         lambda: td.add_noise(torch.ones(4, 4), 1, "correlated", width=1e5),
     ],
 )
-def test_sizes_beyond_any_use_are_refused_at_once(make):
+def test_excessive_sizes_are_rejected_immediately(make):
     with pytest.raises(ValueError, match=r"from \d+ to \d+|at most \d+"):
         make()
 
 
-def test_a_wide_median_takes_its_windows_a_few_at_a_time(monkeypatch):
+def test_a_large_median_window_is_processed_in_chunks(monkeypatch):
     sizes, middle = [], neighbours._middle
     monkeypatch.setattr(neighbours, "_middle", lambda v: sizes.append(v.numel()) or middle(v))
     x = torch.rand(2, 2, 80, 80)
@@ -194,7 +194,7 @@ def test_many_shifts_run_in_batches_with_the_same_result(monkeypatch):
     assert len(sizes) == 3 and max(sizes) <= 5000
 
 
-def test_color_reaches_the_default_denoiser_of_plug_and_play_and_no_other():
+def test_plug_and_play_sets_color_only_on_its_default_denoiser():
     x, psf, own = noisy(3, 24, 24), td.psf.disk(1), td.LearnedShrinkage()
     module, given = (td.PlugAndPlayDeconvolution(psf, part, steps=1) for part in (None, own))
     module.color = given.color = "independent"
@@ -219,7 +219,7 @@ def test_the_widest_window_works():
         lambda: td.Pipeline([td.AutoDenoiser()] * 9),
     ],
 )
-def test_an_error_takes_a_line_or_two(call):
+def test_error_messages_are_short(call):
     with pytest.raises((TypeError, ValueError)) as caught:
         call()
     assert len(str(caught.value)) < 200 and "\n" not in str(caught.value)

@@ -16,7 +16,7 @@ def test_estimate_agrees_with_scikit_image(size, sigma, both_forms):
 
 
 @pytest.mark.parametrize("constant", [0.0, 0.73, 1.0])
-def test_estimate_leaves_out_saturated_and_masked_regions(constant, both_forms):
+def test_estimate_ignores_saturated_and_masked_regions(constant, both_forms):
     x = 0.5 + 0.1 * torch.randn(256, 256)
     x[:, 101:] = constant
     assert td.estimate_sigma(x).item() == pytest.approx(0.1, rel=0.04)
@@ -63,8 +63,8 @@ def test_correlated_noise_has_a_gaussian_autocorrelation():
 def test_impulses_take_the_extremes_of_their_image():
     x = torch.rand(300, 300) * 7
     result = td.add_noise(x, kind="impulse", amount=0.2, seed=0)
-    shares = [(result == value).float().mean() for value in (x.min(), x.max(), x)]
-    close(torch.stack(shares), [0.1, 0.1, 0.8], 0.01)
+    fractions = [(result == value).float().mean() for value in (x.min(), x.max(), x)]
+    close(torch.stack(fractions), [0.1, 0.1, 0.8], 0.01)
 
 
 def test_noise_per_image_and_on_integers():
@@ -82,7 +82,7 @@ def test_noise_per_image_and_on_integers():
         ({"sigma": 1, "gain": 1}, "gain"),
     ],
 )
-def test_bad_noise_arguments_are_named(options, named):
+def test_errors_name_the_invalid_noise_argument(options, named):
     with pytest.raises(ValueError, match=named):
         td.add_noise(torch.rand(8, 8), **options)
 
@@ -95,7 +95,7 @@ def test_psnr_is_per_image_and_equals_scikit_image():
             skimage.metrics.peak_signal_noise_ratio(b[i].numpy(), a[i].numpy()) for i in (0, 1)
         ]
         close(td.psnr(a, b), expected, 1e-3)
-    with pytest.raises(ValueError, match="one shape"):
+    with pytest.raises(ValueError, match="same shape"):
         td.psnr(x, clean[0])
     with pytest.raises(ValueError, match="data_range"):
         td.psnr(x.int(), clean.int())

@@ -26,7 +26,7 @@ def test_the_transform_is_anscombes_and_its_inverse_is_unbiased(photons, read):
 
 @pytest.mark.parametrize("gain", [0, 0.02])
 def test_gain_and_noise_are_estimated(gain):
-    clean = td.psf.blur(photograph(400, 400), td.psf.gaussian(1))  # Fine grass reads as noise.
+    clean = td.psf.blur(photograph(400, 400), td.psf.gaussian(1))  # Else grass looks like noise.
     x = td.add_noise(clean, 0.05, "poisson-gaussian", gain=gain, seed=0)
     variance, slope = fit_poisson_gaussian(x[None, None])
     assert slope.item() == pytest.approx(gain, abs=0.002)

@@ -29,20 +29,20 @@ def test_the_profile_follows_brightness_and_channel():
 
 
 @pytest.mark.parametrize("make", [td.AutoDenoiser, td.MixedPriorBayes, td.WaveletThreshold])
-def test_correlated_noise_yields_to_the_profile(make):
+def test_a_profile_improves_the_removal_of_correlated_noise(make):
     clean = td.psf.blur(photograph(256, 256), td.psf.gaussian(1.5)).expand(3, -1, -1)
     x = td.add_noise(clean, 0.02, "correlated", width=0.8, seed=0)
     result = make()(x, td.AutoDenoiser().noise_profile(x))
     assert td.psnr(result, clean) > td.psnr(td.MixedPriorBayes()(x), clean) + 2
 
 
-def test_a_profile_that_does_not_fit_is_refused():
+def test_a_profile_of_the_wrong_shape_is_rejected():
     profile = td.AutoDenoiser().noise_profile(noisy(3, 32, 32))
     with pytest.raises(ValueError, match="3 channel"):
         td.MixedPriorBayes()(noisy(32, 32), profile)
 
 
-def test_the_profile_follows_orientation_and_place():
+def test_the_profile_follows_orientation_and_position():
     banded = RAMP + 0.02 * torch.randn(256, 256) + 0.02 * torch.randn(256, 1)
     lh, hl, hh = td.AutoDenoiser().noise_profile(banded).orientation[0, 0, 0]
     close(torch.stack([lh / hl, hh / hl]), [3**0.5, 1], 0.25)
@@ -59,11 +59,11 @@ def test_a_profiles_orientation_is_used(make):
     clean = photograph()
     x = td.add_noise(clean, 0.03, seed=0) + 0.03 * torch.randn(128, 1)
     profile = td.AutoDenoiser().noise_profile(x)
-    turned = profile._replace(orientation=profile.orientation[..., [1, 0, 2]])
-    assert td.psnr(make()(x, profile), clean) > td.psnr(make()(x, turned), clean) + 0.5
+    swapped = profile._replace(orientation=profile.orientation[..., [1, 0, 2]])
+    assert td.psnr(make()(x, profile), clean) > td.psnr(make()(x, swapped), clean) + 0.5
 
 
-def test_a_place_map_is_stretched_as_by_bilinear_interpolation():
+def test_the_position_map_is_interpolated_bilinearly():
     ones, place = torch.ones(1, 1, 1, 1), torch.rand(1, 1, 3, 5)
     profile = td.NoiseProfile(torch.ones(1, 1, 4), torch.ones(1, 1, 2), 0 * ones, ones, False)
     expected = torch.nn.functional.interpolate(place, (31, 40), mode="bilinear")

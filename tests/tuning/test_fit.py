@@ -16,14 +16,14 @@ def pair():
     return td.add_noise(clean, 0.1, seed=0), clean
 
 
-def fitted(*data, **options):
+def run_fit(*data, **options):
     layer = td.LocalWiener(sigma=0.03, learnable=True)
     history = td.fit(layer, *data, **QUICK | options)
     return layer.sigma.item(), history
 
 
 def test_every_kind_of_data_gives_the_same_fit(pair):
-    expected, history = fitted(*pair)
+    expected, history = run_fit(*pair)
     assert 0.1 < expected < 0.14 and len(history) == 30 and history.loss == "supervised"
     noisy, clean = pair
     grey = TensorDataset(noisy[:, 0], clean[:, 0])
@@ -33,21 +33,21 @@ def test_every_kind_of_data_gives_the_same_fit(pair):
         [DataLoader(grey, 4)],
         [list(noisy), list(clean)],
     ]:
-        assert fitted(*data)[0] == pytest.approx(expected, rel=1e-3)
+        assert run_fit(*data)[0] == pytest.approx(expected, rel=1e-3)
 
 
 def test_labels_are_not_taken_for_clean_images_and_sizes_may_differ(pair):
     images = [(pair[0][0], 3), (pair[0][1, :, :20], torch.tensor(4))]
-    assert fitted(images)[1].loss == "sure"
+    assert run_fit(images)[1].loss == "sure"
 
 
 def test_a_list_takes_a_sigma_for_each_image(pair):
     sigma = [0.1, 0.11, 0.09, 0.1]
-    assert fitted(list(pair[0]), sigma=sigma) == fitted(pair[0], sigma=sigma)
+    assert run_fit(list(pair[0]), sigma=sigma) == run_fit(pair[0], sigma=sigma)
 
 
-def test_a_seed_fixes_the_run(pair):
-    runs = [fitted(pair[0], crop=16, batch_size=2, seed=seed) for seed in (1, 1, 2)]
+def test_a_seed_makes_the_fit_reproducible(pair):
+    runs = [run_fit(pair[0], crop=16, batch_size=2, seed=seed) for seed in (1, 1, 2)]
     assert runs[0] == runs[1] != runs[2]
 
 
@@ -55,11 +55,11 @@ def test_a_seed_fixes_the_run(pair):
 def test_the_scale_of_the_images_does_not_matter(pair, scale):
     layer = td.LocalWiener(sigma=0.03 * scale, learnable=True)
     td.fit(layer, pair[0] * scale, pair[1] * scale, **QUICK)
-    assert layer.sigma.item() / scale == pytest.approx(fitted(*pair)[0], rel=1e-3)
+    assert layer.sigma.item() / scale == pytest.approx(run_fit(*pair)[0], rel=1e-3)
 
 
 @pytest.mark.parametrize("mode", ["soft", "hard"])
-def test_sure_estimates_the_true_error_even_of_a_step_rule(mode):
+def test_sure_estimates_the_true_error_even_for_hard_thresholding(mode):
     clean = photograph(400, 400)
     noisy = td.add_noise(clean, 0.1, seed=0)
     for multiple in (1.0, 2.0, 3.5):
@@ -77,7 +77,7 @@ def test_blind_spot_is_the_error_plus_the_noise():
 @pytest.mark.parametrize(
     ("loss", "mode"), [("sure", "soft"), ("sure", "hard"), ("blind-spot", "soft")]
 )
-def test_tuning_without_ground_truth_comes_close(loss, mode):
+def test_unsupervised_tuning_is_close_to_supervised(loss, mode):
     clean = photograph(256, 256)
     noisy = td.add_noise(clean, 0.1, seed=0)
     scores = []
@@ -96,13 +96,13 @@ def test_a_diverging_run_keeps_the_best_parameters(pair):
     assert history.diverged and td.losses.supervised(layer, *pair) <= before
 
 
-def test_bad_input_is_named(pair):
+def test_errors_describe_the_invalid_input(pair):
     noisy, clean = pair
     with pytest.raises(ValueError, match="learnable=True"):
         td.fit(td.LocalWiener(), noisy)
     for data, options, message in [
         ((noisy / 0, clean), {}, "noisy has .* NaN"),
-        ((noisy, clean[:2]), {}, "one shape"),
+        ((noisy, clean[:2]), {}, "same shape"),
         ((noisy[:0],), {}, "no pixels"),
         (([],), {}, "no images"),
         (((noisy, clean),), {}, "is a pair"),
@@ -111,7 +111,7 @@ def test_bad_input_is_named(pair):
         ((noisy.numpy(),), {}, "ndarray"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
-            fitted(*data, **options)
+            run_fit(*data, **options)
 
 
 RANK = """
@@ -137,11 +137,11 @@ def test_two_ranks_end_with_the_same_parameters(tmp_path, monkeypatch):
     assert first.sigma == second.sigma > 0.06
 
 
-def test_the_bar_shows_in_a_terminal_and_stays_out_of_a_log(pair, capsys, monkeypatch):
-    fitted(*pair, progress=True)
+def test_the_progress_bar_is_shown_only_in_a_terminal(pair, capsys, monkeypatch):
+    run_fit(*pair, progress=True)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    fitted(*pair, progress=True)
+    run_fit(*pair, progress=True)
     assert "30/30" in capsys.readouterr().err
 
 

@@ -40,12 +40,12 @@ def test_fit_recovers_a_setting(name, setting):
         noisy = td.add_noise(clean, 0.03, "poisson-gaussian", gain=0.02, seed=0)
     else:
         noisy = td.add_noise(clean, 0.1, seed=0)
-    usual = getattr(module, setting).detach()
+    default = getattr(module, setting).detach()
 
     @torch.no_grad()
     def score(factor=None):
         if factor is not None:
-            setattr(module, setting, usual * factor)
+            setattr(module, setting, default * factor)
         return td.psnr(module(noisy), clean).item()
 
     best, factor = max((score(2 ** (k / 4)), 2 ** (k / 4)) for k in range(-8, 9))

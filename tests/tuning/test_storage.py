@@ -8,7 +8,7 @@ from tests.support import ROOT, close, noisy
 
 
 @pytest.mark.parametrize("make", MODULES.values(), ids=MODULES)
-def test_every_module_comes_back_as_it_was(make, tmp_path):
+def test_every_module_is_unchanged_by_save_and_load(make, tmp_path):
     module, x = make(learnable=True), noisy(3, 16, 16)
     with torch.no_grad():
         for parameter in module.parameters():
@@ -38,7 +38,7 @@ def test_a_version_1_file_still_opens():
     assert chain[1].module.threshold.shape == (2, 3) and chain[1].module.threshold.requires_grad
 
 
-def test_bad_files_are_named(tmp_path):
+def test_errors_describe_the_invalid_file(tmp_path):
     path = tmp_path / "file"
     td.save(td.LocalWiener(), path)
     whole = path.read_bytes()

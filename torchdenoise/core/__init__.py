@@ -1,1 +1,1 @@
-"""What the modules are built on: settings, weights, wavelet levels and their statistics."""
+"""Building blocks of the modules: settings, weights, wavelet levels and their statistics."""

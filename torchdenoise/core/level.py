@@ -1,4 +1,4 @@
-"""What a rule sees of an image."""
+"""The input of a shrinkage rule: one scale of an image."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,17 +20,17 @@ class Level:
     """The detail bands of one scale of a transform; or, for a plain `Denoiser`, the image itself.
 
     Args:
-        values: `(N, C, bands, h, w)` coefficients, and of complex ones their root mean square part;
-            or `(N, C, H, W)` pixels. Volumes have a depth before the height.
-        sigma: The root mean square that noise alone would give them; broadcasts to `values`.
-        pixels: How many pixels a channel of the whole image has, of which this may be a tile.
-        dims: How many of the last axes are spatial.
-        index: 0 for the finest level.
-        step: How many pixels apart the coefficients lie.
-        spacing: How far apart coefficients lie whose noise is all but independent.
-        parts: The real numbers behind each value: 1, or 2 for a complex coefficient.
-        parents: Gives the next coarser level's values at the same places, scaled to this level's
-            noise; zeros at the coarsest.
+        values: `(N, C, bands, h, w)` coefficients or `(N, C, H, W)` pixels, with a depth before the
+            height for volumes. Complex coefficients are given as the RMS of their two parts.
+        sigma: The RMS that `values` would have from noise alone; broadcasts to `values`.
+        pixels: The number of pixels per channel in the whole image, even if this is only a tile.
+        dims: The number of spatial axes, which come last.
+        index: The index of the level, where 0 is the finest.
+        step: The distance between neighbouring coefficients, in pixels.
+        spacing: The distance, in coefficients, at which their noise is almost independent.
+        parts: The number of real components per value: 1, or 2 for a complex coefficient.
+        parents: Returns the next coarser level's values at the same positions, scaled to this
+            level's noise. At the coarsest level it returns zeros.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -55,15 +55,15 @@ class Level:
         self._kept: dict[Callable[..., Tensor], Tensor] = {}
 
     def changed(self, **fields: Any) -> "Level":
-        """A copy with these fields."""
+        """Return a copy with the given fields replaced."""
         return with_fields(self, **fields)
 
     def window_mean(self, values: Tensor, window: Sides) -> Tensor:
-        """The mean of `values` over a window of independent coefficients around each."""
+        """Return the local mean of `values` over a window of independent coefficients."""
         return window_mean(values, window, self.spacing, self.dims)
 
     def once(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-        """`function(level, *arguments)`, kept so that a statistic and the rule share the work.
+        """Return `function(level, *arguments)`, cached so that a statistic and the rule share it.
 
         The arguments must be the same at each call.
         """

@@ -1,4 +1,4 @@
-"""A module's arguments: which can be learned, how they are checked and assigned, how they print."""
+"""How the arguments of a module are checked, assigned, made learnable and printed."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
@@ -14,29 +14,29 @@ Learnable = bool | str | Iterable[str]
 
 
 def overridable(derive: Callable[[Any], Any]) -> Any:
-    """A read-only property, except that a user's subclass may assign a value of its own."""
+    """Make a property that is read-only, except that a user's subclass may assign to it."""
     name = derive.__name__
 
-    def read(module: Any) -> Any:
+    def getter(module: Any) -> Any:
         return module.__dict__[name] if name in module.__dict__ else derive(module)
 
-    def write(module: Any, value: Any) -> None:
+    def setter(module: Any, value: Any) -> None:
         if not type(module).__module__.startswith("torchdenoise."):
             module.__dict__[name] = value
         elif value != derive(module):
             raise AttributeError(
-                f"{name} cannot be set on this {type(module).__name__}, as it follows from the "
+                f"{name} cannot be set on this {type(module).__name__}, as it is derived from the "
                 "constructor's arguments. Make a new one"
             )
 
-    return property(read, write, doc=derive.__doc__)
+    return property(getter, setter, doc=derive.__doc__)
 
 
 class Configurable(nn.Module):
-    """Keeps each constructor argument under its name; those that can learn, in `settings`."""
+    """Stores each constructor argument under its name, and the learnable ones in `settings`."""
 
-    _weights: ClassVar[tuple[str, ...]] = ()  # What else `learnable` may name.
-    # The names that settings had when they were released, under which they are still stored.
+    _weights: ClassVar[tuple[str, ...]] = ()  # Other names that `learnable` accepts.
+    # Maps a renamed setting to its original name, under which it is still stored.
     _stored_as: ClassVar[Mapping[str, str]] = {}
 
     def __init__(self) -> None:
@@ -52,7 +52,7 @@ class Configurable(nn.Module):
         super()._load_from_state_dict(state, prefix, *others)
 
     def setting(self, name: str, like: Tensor) -> Tensor:
-        """A setting's value to compute with, in the dtype and on the device of `like`."""
+        """Return the value of a setting, in the dtype and on the device of `like`."""
         return self.settings[name if name in self.settings else self._stored_as[name]](like)
 
     def _register(self, learnable: Learnable, *settings: Tunable) -> None:
@@ -91,7 +91,7 @@ class Configurable(nn.Module):
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """A setting or option is checked and takes effect, or is refused."""
+        """Validate and apply a new setting or option, or raise an error if it cannot change."""
         settings = self.__dict__.get("_modules", {}).get("settings", {})
         if (stored := self._stored_as.get(name, name)) in settings:
             settings[stored].write(value)
@@ -106,7 +106,7 @@ class Configurable(nn.Module):
             )
 
     def _is_fixed(self, name: str) -> bool:
-        """Whether a new value would change the transform, the settings, or which of them learn."""
+        """Whether a new value would change the transform, the settings, or what is learnable."""
         if isinstance(found := getattr(type(self), name, None), property):
             return found.fset is None
         handles = [setting.handle for setting in self.settings.values()]
@@ -118,11 +118,11 @@ class Configurable(nn.Module):
         return isinstance(value, str | int | None) and getattr(self, name, ...) == value
 
     def _checked(self, name: str, value: Any) -> Any:
-        """An attribute's value as it is kept. The constructor's and later ones all pass here."""
+        """Validate an attribute and return the value to store. Every assignment calls this."""
         return value
 
     def _arguments(self) -> dict[str, Any]:
-        """The constructor's arguments at their present values."""
+        """Return the current values of the constructor's arguments."""
         names = [name for name in self._argument_names() if name not in self._stored_as.values()]
         found = {name: getattr(self, name) for name in names if hasattr(self, name)}
         return {name: v for name, v in found.items() if name != "spatial_dims" or v != 2}
@@ -134,7 +134,7 @@ class Configurable(nn.Module):
     def __repr__(self) -> str:
         gains = [name for name in self.settings if name not in self._stored_as.values()]
         shown = self._arguments() | {name: getattr(self, name) for name in gains}
-        parts = [f"{name}={_shown(value)}" for name, value in shown.items()]
+        parts = [f"{name}={_format_value(value)}" for name, value in shown.items()]
         line = f"{type(self).__name__}({', '.join(parts)})"
         if len(line) <= 100 and "\n" not in line:
             return line
@@ -142,7 +142,7 @@ class Configurable(nn.Module):
         return f"{type(self).__name__}({indented}\n)"
 
 
-def _shown(value: Any) -> str:
+def _format_value(value: Any) -> str:
     if isinstance(value, tuple) and any(isinstance(item, nn.Module) for item in value):
         return "".join(["[", *(f"\n{item!r}," for item in value)]).replace("\n", "\n  ") + "\n]"
     if not isinstance(value, Tensor):
@@ -151,5 +151,5 @@ def _shown(value: Any) -> str:
         return f"<tensor of shape {tuple(value.shape)}>"
     if value.ndim == 0 or bool((value == value.flatten()[0]).all()):
         return f"{float(value.detach().flatten()[0]):.4g}"
-    rows = (",\n " if value.ndim == 2 else ", ").join(map(_shown, value))
+    rows = (",\n " if value.ndim == 2 else ", ").join(map(_format_value, value))
     return f"[{rows}]"

@@ -1,4 +1,4 @@
-"""Statistics of a whole image, measured alike whether it is seen at once or a tile at a time."""
+"""Whole-image statistics that are the same whether computed at once or tile by tile."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -13,11 +13,11 @@ from .level import Level
 
 
 class Statistic(NamedTuple):
-    """Something that a rule needs to know of each whole band, or of each whole channel.
+    """A statistic of each whole band, or each whole channel, that a shrinkage rule needs.
 
     Args:
-        samples: From a `Level`, values on its grid. It looks no further than the module's halo.
-        summary: Reduces the last axis, which holds all of a band's samples. None is their mean.
+        samples: Maps a `Level` to values on its grid. Its receptive field must fit in the halo.
+        summary: Reduces the last axis, which holds all of a band's samples; by default, the mean.
         additive: Whether `summary` is a mean too. Then tiles need not keep their samples.
         needs: The names of other statistics, which `samples` gets as keyword arguments.
 
@@ -40,21 +40,21 @@ class Statistic(NamedTuple):
     needs: tuple[str, ...] = ()
 
 
-def summarise(statistic: Statistic, shares: Sequence[tuple[Tensor, int]], dims: int) -> Tensor:
-    """The statistic of the whole image, from the `share` of each tile."""
-    if len(shares) == 1:
-        value = shares[0][0]
+def summarise(statistic: Statistic, partials: Sequence[tuple[Tensor, int]], dims: int) -> Tensor:
+    """Combine the contributions of all tiles, from `_tile_part`, into the image's statistic."""
+    if len(partials) == 1:
+        value = partials[0][0]
     elif _is_mean(statistic):
-        total = sum([count for _, count in shares])
-        value = torch.stack([mean * (count / total) for mean, count in shares]).sum(0)
+        total = sum([count for _, count in partials])
+        value = torch.stack([mean * (count / total) for mean, count in partials]).sum(0)
     else:
-        value = torch.cat([samples for samples, _ in shares], -1)
+        value = torch.cat([samples for samples, _ in partials], -1)
     value = value if statistic.summary is None or statistic.additive else statistic.summary(value)
     return over_space(value, dims)
 
 
-def share(statistic: Statistic, samples: Tensor, tile: Tile, step: Sides) -> tuple[Tensor, int]:
-    """What a tile adds: its own mean, or else its own samples; and their count."""
+def _partial(statistic: Statistic, samples: Tensor, tile: Tile, step: Sides) -> tuple[Tensor, int]:
+    """Return a tile's mean (or its samples, if the statistic is not a mean) and sample count."""
     own = tile.owned(samples, step)
     if not _is_mean(statistic):
         return own, own.shape[-1]
@@ -66,9 +66,9 @@ def _is_mean(statistic: Statistic) -> bool:
 
 
 def measure_image(statistic: Statistic, x: Tensor, tiles: list[Tile], step: Sides = 1) -> Tensor:
-    """A statistic whose `samples`, `step` pixels apart, come straight from the image."""
-    shares = [share(statistic, statistic.samples(tile.of(x)), tile, step) for tile in tiles]
-    return summarise(statistic, shares, len(tiles[0].size))
+    """Compute a statistic whose `samples`, `step` pixels apart, come directly from the image."""
+    parts = [_partial(statistic, statistic.samples(tile.of(x)), tile, step) for tile in tiles]
+    return summarise(statistic, parts, len(tiles[0].size))
 
 
 def measure_levels(
@@ -76,26 +76,26 @@ def measure_levels(
     levels_of: Callable[[Tile], Sequence[Level]],
     tiles: list[Tile],
 ) -> dict[int, dict[str, Tensor]]:
-    """Each level's statistics by name. One that needs another takes a further pass."""
+    """Compute each level's statistics, by name. One that depends on another takes an extra pass."""
     known: dict[int, dict[str, Tensor]] = {}
-    waiting = dict(statistics)
-    while waiting:
+    pending = dict(statistics)
+    while pending:
         ready = {
             name: statistic
-            for name, statistic in waiting.items()
-            if all([need in statistics and need not in waiting for need in statistic.needs])
+            for name, statistic in pending.items()
+            if all([need in statistics and need not in pending for need in statistic.needs])
         }
         if not ready:
-            raise ValueError(f"the statistics {list(waiting)} need each other, or unknown ones")
-        shares: dict[tuple[int, str], list[tuple[Tensor, int]]] = defaultdict(list)
+            raise ValueError(f"statistics {list(pending)} have circular or unknown `needs`")
+        parts: dict[tuple[int, str], list[tuple[Tensor, int]]] = defaultdict(list)
         for tile in tiles:
             for level in levels_of(tile):
                 for name, statistic in ready.items():
                     needed = {need: known[level.index][need] for need in statistic.needs}
                     samples = statistic.samples(level, **needed)
-                    shares[level.index, name].append(share(statistic, samples, tile, level.step))
-        for index, name in list(shares):
-            value = summarise(ready[name], shares.pop((index, name)), len(tiles[0].size))
+                    parts[level.index, name].append(_partial(statistic, samples, tile, level.step))
+        for index, name in list(parts):
+            value = summarise(ready[name], parts.pop((index, name)), len(tiles[0].size))
             known[index] = {**known.get(index, {}), name: value}
-        waiting = {name: statistic for name, statistic in waiting.items() if name not in ready}
+        pending = {name: statistic for name, statistic in pending.items() if name not in ready}
     return known

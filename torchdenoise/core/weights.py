@@ -1,4 +1,4 @@
-"""The fitted parameters that ship with the package."""
+"""Loading the trained parameters that ship with the package."""
 
 from functools import cache
 from pathlib import Path
@@ -23,7 +23,7 @@ def load_weights(module: nn.Module, file: Path) -> None:
 
 
 def freeze(module: nn.Module, persistent: bool = True) -> None:
-    """Turn parameters into buffers, which if `persistent` have the same place in a `state_dict`."""
+    """Turn parameters into buffers. If `persistent`, they keep their keys in the `state_dict`."""
     for part in module.modules():
         for name, parameter in list(part.named_parameters(recurse=False)):
             delattr(part, name)

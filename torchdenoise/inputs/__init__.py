@@ -1,1 +1,1 @@
-"""Checking what users pass, and bringing it to the one form that methods see."""
+"""Validation of user input, and its conversion to the standard form that methods work on."""

@@ -6,7 +6,7 @@ import numpy as np
 def limited_by_alpha(
     result: np.ndarray, before: np.ndarray, alpha: np.ndarray, hdr: bool = False
 ) -> np.ndarray:
-    """Premultiplied colour that is at most its alpha, and 0 where that is 0.
+    """Limit premultiplied colour to at most its alpha, so that it is 0 where alpha is 0.
 
     In `hdr` data, a value that exceeded its alpha before is not limited.
     """

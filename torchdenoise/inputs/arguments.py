@@ -1,4 +1,4 @@
-"""Checks of arguments, whose errors name the argument, its value and what would work."""
+"""Argument validation. Each error names the argument, its value and the accepted values."""
 
 import difflib
 import math
@@ -12,16 +12,16 @@ from torch import Tensor
 
 Numbers = float | list[Any] | tuple[Any, ...] | np.ndarray | Tensor
 
-# Well above real use. Past them lies a slip, which would cost hours or all memory.
+# These limits are far above real use. A larger value is a mistake that costs hours or all memory.
 WIDEST_WINDOW = 255
-MOST_WINDOW_SAMPLES = 2**16  # For a method that visits each of them, at each pixel.
+MOST_WINDOW_SAMPLES = 2**16  # For methods that visit every window sample at every pixel.
 MOST_LEVELS = 32
 WIDEST_PSF = 4096
-WIDEST_BLUR = 1025  # For the shapes that are made here, which unlike an array are not padding.
+WIDEST_BLUR = 1025  # For generated PSFs. It is lower, as a given array may be mostly padding.
 
 
 def brief(value: Any) -> str:
-    """A value as an error shows it: within one line."""
+    """Format a value for an error message, in one short line."""
     if isinstance(value, np.ndarray | Tensor) and math.prod(value.shape) > 4:
         return f"{value.dtype} values of shape {tuple(value.shape)}"
     text = " ".join(repr(value).split())
@@ -42,9 +42,9 @@ def integer(name: str, value: Any, least: int = 1, most: int | None = None) -> i
     is_integer = isinstance(value, Integral) and not isinstance(value, bool)
     if is_integer and least <= value and (most is None or value <= most):
         return int(value)
-    wanted = f"of {least} or more" if most is None else f"from {least} to {most}"
+    expected = f"of {least} or more" if most is None else f"from {least} to {most}"
     error = ValueError if is_integer else TypeError
-    raise error(f"{name} must be an integer {wanted}; got {brief(value)}")
+    raise error(f"{name} must be an integer {expected}; got {brief(value)}")
 
 
 def odd(name: str, value: Any, least: int = 1, most: int = WIDEST_WINDOW) -> int:
@@ -55,26 +55,26 @@ def odd(name: str, value: Any, least: int = 1, most: int = WIDEST_WINDOW) -> int
 
 
 def limit_product(what: str, factors: Sequence[int], most: int) -> None:
-    """Refuse sizes that are each within their limit, but together take hours or all memory."""
+    """Reject sizes that are valid one by one, but whose product would cost hours or all memory."""
     if math.prod(factors) > most:
         raise ValueError(f"{what} must be at most {most:,}; got {' × '.join(map(str, factors))}")
 
 
 def number(name: str, value: Any, *, zero: bool = True, most: float = math.inf) -> float:
-    """A finite number that is positive or, if `zero`, not negative."""
+    """Check that `value` is a finite positive number. If `zero` is true, 0 is accepted too."""
     is_real = isinstance(value, Real) and not isinstance(value, bool)
     if is_real and 0 <= value < math.inf and value <= most and (zero or value != 0):
         return float(value)
-    wanted = "of 0 or more" if zero else "above 0"
-    wanted += f", and at most {most:g}" if most < math.inf else ""
+    expected = "of 0 or more" if zero else "above 0"
+    expected += f", and at most {most:g}" if most < math.inf else ""
     error = ValueError if is_real else TypeError
-    raise error(f"{name} must be a finite number {wanted}; got {brief(value)}")
+    raise error(f"{name} must be a finite number {expected}; got {brief(value)}")
 
 
 def numbers(name: str, value: Any, *, zero: bool = True, signed: bool = False) -> Tensor:
-    """A float64 CPU copy of a number, list, array or tensor, each entry checked as by `number`.
+    """Copy a number, list, array or tensor to float64 on the CPU, checking entries like `number`.
 
-    A meta tensor has no values to check, and stays one.
+    A meta tensor has no values to check, and stays on the meta device.
     """
     try:
         given = value.detach() if isinstance(value, Tensor) else torch.from_numpy(_native(value))
@@ -101,7 +101,7 @@ def _native(value: Any) -> np.ndarray:
 
 
 def as_stored(values: Tensor) -> Tensor:
-    """Checked values in the dtype and on the device that a new module's tensors get."""
+    """Convert checked values to the default dtype and device, as for a new module's tensors."""
     device = values.device if values.is_meta else torch.empty(()).device
     return values.to(device, torch.get_default_dtype())
 
@@ -111,14 +111,14 @@ def checked_dims(spatial_dims: Any) -> int:
 
 
 def only_planes(spatial_dims: Any, method: str, reason: str) -> int:
-    """Refuse three axes for a method that is two-dimensional by its definition."""
+    """Reject `spatial_dims=3` for a method that is defined only in two dimensions."""
     if checked_dims(spatial_dims) == 3:
         raise ValueError(f"{method} cannot take spatial_dims=3: it is two-dimensional, as {reason}")
     return 2
 
 
 def for_each_axis(name: str, value: Any, dims: int, check: Callable[[str, Any], Any]) -> Any:
-    """One checked value for all spatial axes, or a tuple with one for each."""
+    """Check a single value for all spatial axes, or a sequence with one value per axis."""
     if not isinstance(value, (list, tuple)):
         return check(name, value)
     if len(value) != dims:

@@ -10,56 +10,56 @@ Public = TypeVar("Public", bound=Callable[..., Any])
 
 _SHARED = {
     "sigma": (
-        "The noise's standard deviation, in the image's units: a number, a list with one for each "
-        "image, or a tensor that broadcasts to the images. None has it measured. A `sigma` in the "
-        "call comes first."
+        "The standard deviation of the noise, in the image's units: a number, a list with one "
+        "value per image, or a tensor that broadcasts to the images. If None, it is estimated. A "
+        "`sigma` passed in the call takes precedence."
     ),
     "color": (
-        '`"auto"` works on three channels as luminance and chroma. `"independent"` keeps them '
-        "apart, as any other number of channels is kept."
+        '`"auto"` processes three channels as luminance and chroma. `"independent"` processes each '
+        "channel separately, as is always done for any other number of channels."
     ),
-    "learnable": "Whether the settings are parameters, or a tuple of the names of those that are.",
+    "learnable": "Whether the settings are trainable, or a tuple of the names of those to train.",
     "spatial_dims": (
         "2 for `(H, W)` or `(..., C, H, W)` images, or 3 for volumes and video, `(D, H, W)` or "
         "`(..., C, D, H, W)`."
     ),
     "settings": "A `Tunable` for each constant that may be learned.",
-    "window": "Its side in pixels: one odd number, or one for each axis.",
+    "window": "The window size in pixels: one odd number, or one per axis.",
     "wavelet": (
         'Any discrete wavelet of PyWavelets, or `"qmf9"`; for `"dtcwt"`, `"near_sym_a"`, '
-        '`"near_sym_b"`, `"antonini"` or `"legall"`. By default sym8 (sym4 for volumes), db2 or '
-        "near_sym_b, by `transform`."
+        '`"near_sym_b"`, `"antonini"` or `"legall"`. The default is sym8 for `"dwt"` (sym4 for '
+        'volumes), db2 for `"swt"` and near_sym_b for `"dtcwt"`.'
     ),
-    "levels": "The most scales to use; by default 5, and for volumes 3.",
+    "levels": "The maximum number of scales; by default 5, and for volumes 3.",
     "transform": (
         '`"dwt"` is decimated and the fastest, `"swt"` is undecimated, and `"dtcwt"` has six '
-        "orientations and two axes only."
+        "orientations and is two-dimensional only."
     ),
     "border": (
-        'How the image is continued: `"symmetric"`, `"reflect"`, `"zero"` or `"periodization"`. '
-        '`"dtcwt"` has only the first.'
+        'The boundary extension: `"symmetric"`, `"reflect"`, `"zero"` or `"periodization"`. '
+        '`"dtcwt"` supports only `"symmetric"`.'
     ),
     "psf": (
-        "The blur, as `(h, w)`, `(C, h, w)` or `(N, 1 or C, h, w)`, centred on `[h // 2, w // 2]`; "
-        "for volumes it has a depth too. It is scaled to sum to 1."
+        "The point spread function, as `(h, w)`, `(C, h, w)` or `(N, 1 or C, h, w)`, centred on "
+        "`[h // 2, w // 2]`. For volumes it also has a depth axis. It is normalised to sum to 1."
     ),
-    "seed": "A number or a `torch.Generator`, which makes the result repeatable.",
+    "seed": "An integer or a `torch.Generator`, which makes the result reproducible.",
 }
 _DEBLURRING = {
     "border": (
-        '`"unknown"` for light from outside the frame, as in any real picture, or `"periodic"` for '
-        "circular blur."
+        '`"unknown"` if the blur includes light from outside the frame, as in any real image, or '
+        '`"periodic"` for circular convolution.'
     ),
 }
 
 
 def with_shared_arguments(public: Public) -> Public:
-    """Completes the docstring's `Args:`, in the order of the signature."""
+    """Add the shared arguments to the docstring's `Args:`, in the order of the signature."""
     if public.__doc__ is None:  # As under `python -OO`.
         return public
     text, names = inspect.cleandoc(public.__doc__), list(inspect.signature(public).parameters)
-    before, own, after = re.split(r"^Args:\n((?:    .*\n)+)", text, maxsplit=1, flags=re.M)
-    entries = {entry.split(":")[0].strip(): entry for entry in re.split(r"(?m)^(?=    \w)", own)}
+    before, args, after = re.split(r"^Args:\n((?:    .*\n)+)", text, maxsplit=1, flags=re.M)
+    entries = {entry.split(":")[0].strip(): entry for entry in re.split(r"(?m)^(?=    \w)", args)}
     shared = _SHARED | _DEBLURRING if "psf" in names else _SHARED
     indents: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
     lines = [

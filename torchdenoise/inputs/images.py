@@ -1,4 +1,4 @@
-"""Brings images and their σ to the one form that methods see, and takes results back."""
+"""Conversion of images and their σ to the standard batch form, and of results back from it."""
 
 import math
 import warnings
@@ -15,7 +15,7 @@ from .arguments import checked_dims, number, numbers
 
 
 def to_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
-    """`(H, W)` or `(..., C, H, W)` as a float32 or float64 `(N, C, H, W)`, on the same scale."""
+    """Convert `(H, W)` or `(..., C, H, W)` to float32 or float64 `(N, C, H, W)`, unscaled."""
     return as_float(as_batch(x, name, dims))
 
 
@@ -24,7 +24,7 @@ def as_float(x: Tensor) -> Tensor:
 
 
 def as_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
-    """`(H, W)` or `(..., C, H, W)`, checked, as `(N, C, H, W)`; with `dims=3`, D comes before H."""
+    """Check and reshape `(H, W)` or `(..., C, H, W)` to `(N, C, H, W)`, or with D for volumes."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor; got {type(x).__name__}. "
@@ -43,16 +43,15 @@ def as_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
             f"(..., C, {axes}). Use {name}.movedim(-1, {-1 - dims}) to put the channels first",
             stacklevel=2,
         )
-    return x.reshape(
-        math.prod(x.shape[: -1 - dims]), math.prod(x.shape[-1 - dims : -dims]), *x.shape[-dims:]
-    )
+    count, channels = math.prod(x.shape[: -1 - dims]), math.prod(x.shape[-1 - dims : -dims])
+    return x.reshape(count, channels, *x.shape[-dims:])
 
 
 def with_pixels(x: Any, dims: int = 2) -> Tensor:
-    """`as_batch(x)`, of which something is to be measured."""
+    """Return `as_batch(x)`, and raise an error if it has no pixels to measure."""
     batch = as_batch(x, "x", dims)
     if batch.numel() == 0:
-        raise ValueError(f"x holds no pixels to measure; got shape {tuple(x.shape)}")
+        raise ValueError(f"x has no pixels to measure; got shape {tuple(x.shape)}")
     return batch
 
 
@@ -61,13 +60,13 @@ def looks_channels_last(shape: Sequence[int], dims: int = 2) -> bool:
 
 
 def require_one_shape(**pair: Tensor) -> None:
-    shapes = [tuple(x.shape) for x in pair.values()]
-    if shapes[0] != shapes[1]:
-        raise ValueError(f"{' and '.join(pair)} need one shape; got {shapes[0]} and {shapes[1]}")
+    first, second = [tuple(x.shape) for x in pair.values()]
+    if first != second:
+        raise ValueError(f"{' and '.join(pair)} must have the same shape; got {first} and {second}")
 
 
 def working_dtype(x: Tensor) -> torch.dtype:
-    """float32, unless that cannot hold every value of `x` and the device has float64."""
+    """Return float32, or float64 if the values of `x` need it and the device supports it."""
     wide_integer = not x.is_floating_point() and x.dtype.itemsize > 2 and x.device.type != "mps"
     return torch.float64 if x.dtype == torch.float64 or wide_integer else torch.float32
 
@@ -87,31 +86,31 @@ def from_batch(batch: Tensor, x: Tensor) -> Tensor:
 
 
 def require_finite(x: Tensor, name: str) -> Tensor:
-    """`x`, unless it holds a NaN or an infinity. This reads values, so it is not for `forward`."""
+    """Return `x`, or raise if it has NaN or infinity. This reads values, so not in `forward`."""
     if (bad := not_finite(x)) is not None and (count := int(bad.sum())):
         raise ValueError(f"{name} has {count} NaN or infinite values; fill them in first")
     return x
 
 
 def per_image(value: Any, x: Tensor, name: str = "sigma", dims: int = 2) -> Tensor:
-    """A noise level for `x` with the axes of, and broadcasting to, `to_batch(x)`.
+    """Reshape a noise level for `x` so that it has the axes of `to_batch(x)` and broadcasts to it.
 
-    A tensor is not read, as that would stall a GPU; its sign is dropped instead.
+    The values of a tensor are not checked, as that would stall a GPU. Its absolute value is used.
     """
-    dtype, own = working_dtype(x), -1 - dims  # Where an image's own axes start.
+    dtype, channel_axis = working_dtype(x), -1 - dims
     if isinstance(value, Real) and not isinstance(value, bool):
         return torch.full([1] * (dims + 2), number(name, value), dtype=dtype, device=x.device)
     if not isinstance(value, Tensor):
-        value = _traced(name, value) if torch.compiler.is_compiling() else numbers(name, value)
+        value = _to_tensor(name, value) if torch.compiler.is_compiling() else numbers(name, value)
     elif value.dtype == torch.bool or value.is_complex():
         raise TypeError(f"{name} must hold real numbers; got {value.dtype}")
     level = value.to(x.device, dtype).abs()
     image_shape = (1,) * (dims + 2 - x.ndim) + tuple(x.shape)
     shape = tuple(level.shape)
     if level.ndim == 1:
-        leading = image_shape[:own]
+        leading = image_shape[:channel_axis]
         flat = level.shape[0] == math.prod(leading)
-        shape = (*leading, *[1] * -own) if flat else shape + (1,) * (len(image_shape) - 1)
+        shape = (*leading, *[1] * -channel_axis) if flat else shape + (1,) * (len(image_shape) - 1)
     shape = (1,) * (len(image_shape) - len(shape)) + shape
     if len(shape) > len(image_shape) or any(
         side != 1 and side != size for side, size in zip(shape, image_shape, strict=True)
@@ -122,35 +121,35 @@ def per_image(value: Any, x: Tensor, name: str = "sigma", dims: int = 2) -> Tens
             f"such as (C{', 1' * dims}) for one value per channel"
         )
     level = level.reshape(shape)
-    if math.prod(shape[:own]) != 1:
-        level = level.expand(*image_shape[:own], *shape[own:])
-    return level.reshape(math.prod(level.shape[:own]), *shape[own:])
+    if math.prod(shape[:channel_axis]) != 1:
+        level = level.expand(*image_shape[:channel_axis], *shape[channel_axis:])
+    return level.reshape(math.prod(level.shape[:channel_axis]), *shape[channel_axis:])
 
 
-def _traced(name: str, value: Any) -> Tensor:
-    """A list or array as a tensor, by steps that a compiler can follow."""
+def _to_tensor(name: str, value: Any) -> Tensor:
+    """Convert a list or array to a tensor, using only operations that a compiler can trace."""
     if isinstance(value, (list, tuple)):
-        return torch.stack([_traced(name, item) for item in value])
+        return torch.stack([_to_tensor(name, item) for item in value])
     if isinstance(value, (np.ndarray, Tensor)):
         return torch.as_tensor(value).double()
     return torch.full((), number(name, value), dtype=torch.float64)
 
 
 def not_finite(x: Tensor) -> Tensor | None:
-    """Where `x` is NaN or infinite; None if that is known to be nowhere."""
+    """Return the mask of NaN and infinite values, or None if there are known to be none."""
     if not x.is_floating_point() or not x.numel():
         return None
-    # The extremes tell, without a temporary the size of the image.
+    # Checking the minimum and maximum avoids a temporary the size of the image.
     if can_read_values(x) and all([bool(end.isfinite()) for end in x.detach().aminmax()]):
         return None
     return ~x.isfinite()
 
 
 def mask_union(first: Any, second: Any) -> Any:
-    """The union of two masks, each of which may be None."""
+    """Return the union of two masks, each of which may be None."""
     return second if first is None else first if second is None else first | second
 
 
 def unless_empty(mask: Tensor) -> Tensor | None:
-    """The mask, or None if it is known to hold nothing."""
+    """Return the mask, or None if it is known to be all false."""
     return None if can_read_values(mask) and not mask.any() else mask

@@ -14,10 +14,10 @@ if TYPE_CHECKING:
 
 
 def unpack_pil(image: "Image") -> tuple[Tensor, Callable[[Tensor], "Image"]]:
-    """The `(C, H, W)` colour channels, and a function that puts others in their place.
+    """Return the `(C, H, W)` colour channels, and a function that builds an image from new ones.
 
-    Alpha, the mode and `info` are kept. A palette, one bit or a transparent colour cannot hold the
-    result, and is replaced by RGB, grey or alpha.
+    Alpha, the mode and `info` are kept. Palette images, 1-bit images and a transparent colour key
+    cannot represent the result, so they are converted to RGB, grey and an alpha channel.
     """
     from PIL import Image
 
@@ -28,7 +28,7 @@ def unpack_pil(image: "Image") -> tuple[Tensor, Callable[[Tensor], "Image"]]:
     elif image.mode == "1":
         image = image.convert("L")
     elif image.mode in ("HSV", "LAB"):
-        raise ValueError(f"image has mode {image.mode}, whose values wrap round; convert it to RGB")
+        raise ValueError(f"image has mode {image.mode}, whose values are cyclic; convert it to RGB")
     pixels = np.atleast_3d(np.array(image))
     colours = pixels[..., :-1] if image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX") else pixels
     tensor = torch.from_numpy(colours.astype(colours.dtype.newbyteorder("=")))

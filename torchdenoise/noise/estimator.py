@@ -1,4 +1,4 @@
-"""Measuring a noise profile with the fitted network."""
+"""Estimating a noise profile with the trained network."""
 
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,12 @@ from .profile import WAVELET, NoiseProfile
 
 FILE = Path(__file__).with_name("estimator.safetensors")
 _GRID = 2 * BLOCK
-# Odds of one in twenty: to allow for a tone curve that is not there costs next to nothing.
-_LEAST_TONING = -3.0
+# Log-odds of 1 in 20. The threshold is low, as a needless tone-curve correction does little harm.
+_TONE_CURVE_LOG_ODDS = -3.0
 
 
 class NoiseEstimator(NoiseNetworks):
-    """The networks with their shipped parameters, which are no part of a `state_dict`."""
+    """The networks with their shipped parameters, which are not saved in a `state_dict`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -32,57 +32,57 @@ class NoiseEstimator(NoiseNetworks):
         load_weights(self, FILE)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        # The module may have been made on the meta device, to be filled from a state.
+        # The module may have been created on the meta device, to be filled from a `state_dict`.
         super()._load_from_state_dict(*arguments)
         if self.grey.first.affine.is_meta:
             self.to_empty(device="cpu")
         load_weights(self, FILE)
 
     def profile(self, x: Tensor, opponent: bool) -> NoiseProfile:
-        """Of float `(N, C, H, W)` images, which are red, green and blue if `opponent`."""
+        """Estimate the noise profile of float `(N, C, H, W)` images (RGB if `opponent`)."""
         count, channels = x.shape[0], 3 if opponent else 1
         for dim in (-2, -1):
             x = x.narrow(dim, 0, x.shape[dim] // _GRID * _GRID or x.shape[dim])
         x = pad_to_multiple(x if opponent else x.flatten(0, 1)[:, None], (_GRID, _GRID))
         blocks = describe_blocks(x, self.taps)
-        reading = self(blocks.features, blocks.brightness, opponent)
-        bands, curve, place = (part[:, :channels].clamp(max=30).exp() for part in reading[:3])
+        predicted = self(blocks.features, blocks.brightness, opponent)
+        bands, curve, place = (part[:, :channels].clamp(max=30).exp() for part in predicted[:3])
 
         # The factors are scaled so that the image's mean noise variance is that of `scales`.
-        over_place = plane_mean(place)
-        place = place / over_place
-        by_block = curve @ knot_weights(blocks.brightness.flatten(1)).mT
-        in_blocks = place.repeat_interleave(2, -2).repeat_interleave(2, -1).flatten(2)
-        over_curve = (by_block * in_blocks).mean(-1, keepdim=True)
-        ends = blocks.extremes[:, None]
-        level = (blocks.level * over_place)[..., 0] * over_curve * ends.diff().sign()
+        place_mean = plane_mean(place)
+        place = place / place_mean
+        block_curve = curve @ knot_weights(blocks.brightness.flatten(1)).mT
+        block_place = place.repeat_interleave(2, -2).repeat_interleave(2, -1).flatten(2)
+        curve_mean = (block_curve * block_place).mean(-1, keepdim=True)
+        extremes = blocks.extremes[:, None]
+        level = (blocks.level * place_mean)[..., 0] * curve_mean * extremes.diff().sign()
         scales = bands.mean(-1)
-        beyond = torch.stack([ends[..., 0] - torch.inf, ends[..., 1] + torch.inf], -1)
-        # The network tells whether noise was clipped, and the pile of pixels at which end.
-        piled = blocks.at_extremes[:, None] > 0.001
-        # The median mends the bias of clipping as well, so only the likelier one is corrected.
-        clipped = reading.clipping > reading.toning.clamp(min=0)
-        toning = (3 * (reading.toning - _LEAST_TONING)).sigmoid() * ~clipped
-        clipping = torch.where(piled & clipped[:, None, None], ends, beyond)
+        unbounded = torch.stack([extremes[..., 0] - torch.inf, extremes[..., 1] + torch.inf], -1)
+        # The network detects clipping. The fraction of pixels at each extreme shows at which end.
+        is_saturated = blocks.at_extremes[:, None] > 0.001
+        # The tone-curve correction also removes clipping bias, so only the more likely is applied.
+        clipped = predicted.clipping > predicted.toning.clamp(min=0)
+        toning = (3 * (predicted.toning - _TONE_CURVE_LOG_ODDS)).sigmoid() * ~clipped
+        clipping = torch.where(is_saturated & clipped[:, None, None], extremes, unbounded)
 
-        def by_image(values: Tensor) -> Tensor:
+        def per_image(values: Tensor) -> Tensor:
             return values.reshape(count, -1, *values.shape[2:])
 
         return NoiseProfile(
-            by_image(safe_sqrt(scales * level)),
-            by_image((curve / safe_divisor(over_curve)).sqrt()),
-            by_image(blocks.darkest),
-            by_image(blocks.brightest),
+            per_image(safe_sqrt(scales * level)),
+            per_image((curve / safe_divisor(curve_mean)).sqrt()),
+            per_image(blocks.darkest),
+            per_image(blocks.brightest),
             opponent,
-            by_image((bands / safe_divisor(scales)[..., None]).sqrt()),
-            by_image(place.sqrt()),
-            by_image(clipping),
-            by_image(toning[:, None]),
+            per_image((bands / safe_divisor(scales)[..., None]).sqrt()),
+            per_image(place.sqrt()),
+            per_image(clipping),
+            per_image(toning[:, None]),
         )
 
 
 class HasEstimator(Configurable):
-    """A module with an `estimator`. It is left out of pickles, as every release brings its own."""
+    """A module with an `estimator`, which is not pickled because each release ships its own."""
 
     estimator: NoiseEstimator
 

@@ -1,4 +1,4 @@
-"""What the noise estimator sees: numbers for each block, free of the image's scale and offset."""
+"""The noise estimator's input: features of each block, invariant to image scale and offset."""
 
 import math
 from typing import NamedTuple
@@ -20,19 +20,19 @@ BLOCK = 8
 ENERGIES = 3 * SCALES * 3  # The first features: log energies by channel, scale and orientation.
 FEATURES = ENERGIES + 37
 _PATCH = 2 * BLOCK
-_RINGS = (1.5, 3.5), (3.5, 5.5), (5.5, 8.5), (8.5, 12)  # In cycles a patch.
-_LARGE = 1024  # Blocks: from here on, more of them make a reading no surer.
+_RINGS = (1.5, 3.5), (3.5, 5.5), (5.5, 8.5), (8.5, 12)  # In cycles per patch.
+_MAX_COUNT = 1024  # More blocks than this do not make the estimate more certain.
 
 
 class BlockFeatures(NamedTuple):
-    """Of `(N, 1 or 3, H, W)` images whose sides are multiples of 16.
+    """The features of `(N, 1 or 3, H, W)` images whose sides are multiples of 16.
 
     Attributes:
-        features: `(N, H/8, W/8, FEATURES)`. A grey image has zeros for those of chroma.
+        features: `(N, H/8, W/8, FEATURES)`. A grey image has zeros for the chroma features.
         brightness: `(N, H/8, W/8)`, from 0 at `darkest` to 1 at `brightest`.
         level: `(N, 1, 1, 1)` the typical energy, which is the unit of the features.
         darkest, brightest: `(N, 1, 1, 1)` the extremes of the local mean of grey or luminance.
-        extremes, at_extremes: `(N, 2)` the least and the largest value, and the share of each.
+        extremes, at_extremes: `(N, 2)` the minimum and maximum, and the fraction of values at each.
     """
 
     features: Tensor
@@ -45,7 +45,7 @@ class BlockFeatures(NamedTuple):
 
 
 def detail_bands(channels: Tensor, taps: Taps) -> list[Tensor]:
-    """The `(N, C, 3, h, w)` bands of each scale, sampled twice as densely as by the DWT."""
+    """Return each scale's `(N, C, 3, h, w)` bands, sampled twice as densely as by the DWT."""
     scales = []
     for _ in range(SCALES):
         size = channels.shape[-2], channels.shape[-1]
@@ -60,24 +60,25 @@ def square_mean(x: Tensor, side: int) -> Tensor:
 
 
 def smoothed(x: Tensor) -> Tensor:
-    """The mean over each entry of `(N, C, h, w)` maps and its eight neighbours."""
+    """Return the 3×3 local mean of `(N, C, h, w)` maps."""
     return F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
 
 
 @pointwise
-def _squared(x: Tensor) -> Tensor:
+def _square(x: Tensor) -> Tensor:
     return x * x
 
 
 def block_energies(bands: list[Tensor]) -> Tensor:
-    """`(N, C, SCALES, 3, h, w)`. The coarsest has one coefficient a block, and so is smoothed."""
-    energies = [square_mean(_squared(high), BLOCK >> scale) for scale, high in enumerate(bands)]
+    """Return the mean square of each band in each block, as `(N, C, SCALES, 3, h, w)`."""
+    energies = [square_mean(_square(high), BLOCK >> scale) for scale, high in enumerate(bands)]
+    # The coarsest scale has only one coefficient per block, so it is smoothed.
     energies[-1] = smoothed(energies[-1].flatten(1, 2)).reshape(energies[-1].shape)
     return torch.stack(energies, 2)
 
 
 def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
-    """`taps` are the analysis filters of the profile's wavelet."""
+    """Compute the features of each block. `taps` are the analysis filters of `WAVELET`."""
     colour = x.shape[1] == 3
     corner = x[:, :1, :1, :1]
     channels = to_opponent(x - corner) if colour else x - corner
@@ -97,40 +98,35 @@ def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
     def log(energy: Tensor) -> Tensor:
         return (energy / level + 1e-4).log()
 
-    def three(maps: Tensor) -> Tensor:
-        """Padded from one channel's maps to three channels'."""
+    def pad_chroma(maps: Tensor) -> Tensor:
+        """Pad the maps of a grey image with zeros for the two chroma channels."""
         return maps if colour else torch.cat([maps, *[torch.zeros_like(maps)] * 2], 1)
 
-    features = [three(log(energies.flatten(1, 3))) / 4]
+    features = [pad_chroma(log(energies.flatten(1, 3))) / 4]
     for scale, high in enumerate(bands[:2]):
-        side, energy, bands_of = BLOCK >> scale, energies[:, :, scale].mean(2), high.unbind(2)
-        # Edges and specks have a larger root mean square for their mean size than noise has.
-        features.append(
-            three(log(energy) - log(square_mean(_mean_size(*bands_of), side) ** 2)) - 0.5
-        )
-        # Scenes are alike in luminance and chroma, and noise seldom is.
-        shared = (
-            square_mean(_mean_product(*high[:, :1].unbind(2), *high[:, 1:].unbind(2)), side)
-            if colour
-            else None
-        )
-        spread = energy + 1e-4 * level
-        features.append(
-            torch.cat([torch.zeros_like(energy)] * 2, 1)
-            if shared is None
-            else 2 * shared.abs() / (spread[:, :1].sqrt() * spread[:, 1:].sqrt())
-        )
+        side, energy = BLOCK >> scale, energies[:, :, scale].mean(2)
+        # Edges and specks have a higher ratio of RMS to mean magnitude than noise has.
+        magnitude = square_mean(_mean_magnitude(*high.unbind(2)), side)
+        features.append(pad_chroma(log(energy) - log(magnitude**2)) - 0.5)
+        # Image content is correlated between luminance and chroma, but noise rarely is.
+        if colour:
+            cross = square_mean(_mean_product(*high[:, :1].unbind(2), *high[:, 1:].unbind(2)), side)
+            power = energy + 1e-4 * level
+            features.append(2 * cross.abs() / (power[:, :1].sqrt() * power[:, 1:].sqrt()))
+        else:
+            features.append(torch.cat([torch.zeros_like(energy)] * 2, 1))
     quarters = square_mean(_mean_product(*bands[0].unbind(2) * 2), BLOCK // 2)
-    features.append(three(log(-F.max_pool2d(-quarters, 2))) / 4)
+    features.append(pad_chroma(log(-F.max_pool2d(-quarters, 2))) / 4)
 
     brightness = square_mean(local, BLOCK)
     at_extremes = [square_mean(_equals(x, end), BLOCK).mean(1, True) for end in extremes]
     saturation = square_mean(channels[:, 1:], BLOCK).square().sum(1, True)
     arithmetic, geometric = _ring_powers(channels[:, :1], level)
+    block_count = varies.shape[2] * varies.shape[3]
     features += [
-        (arithmetic - geometric)[:, :3],  # A few directions stand out in a weave or print.
+        (arithmetic - geometric)[:, :3],  # Fabric and halftone print have a few strong directions.
         varies,
-        *[share.sqrt() for share in at_extremes],
+        *[fraction.sqrt() for fraction in at_extremes],
         2 * brightness - 1,
         (brightness + 1e-5).log() / 3,
         torch.log1p(brightness / level.sqrt()) / 2 - 1,
@@ -141,13 +137,13 @@ def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
         geometric / 4 - 1,
         _skewness(channels[:, :1], level, 0),
         _skewness(channels[:, :1], level, 1),
-        _covariation(log(energies[:, 0, :2].flatten(1, 2))),
-        torch.full_like(varies, min(0, math.log(varies.shape[2] * varies.shape[3] / _LARGE)) / 2),
+        _energy_covariances(log(energies[:, 0, :2].flatten(1, 2))),
+        torch.full_like(varies, min(0, math.log(block_count / _MAX_COUNT)) / 2),
     ]
     offset = corner * math.sqrt(x.shape[1])
-    described = torch.cat(features, 1).movedim(1, -1)
+    stacked = torch.cat(features, 1).movedim(1, -1)
     return BlockFeatures(
-        described,
+        stacked,
         brightness[:, 0],
         level * span**2,
         darkest + offset,
@@ -168,13 +164,13 @@ def _differs(x: Tensor, left: Tensor, above: Tensor) -> Tensor:
 
 
 @pointwise
-def _mean_size(lh: Tensor, hl: Tensor, hh: Tensor) -> Tensor:
+def _mean_magnitude(lh: Tensor, hl: Tensor, hh: Tensor) -> Tensor:
     return (lh.abs() + hl.abs() + hh.abs()) / 3
 
 
 @pointwise
 def _mean_product(*bands: Tensor) -> Tensor:
-    """Of three bands with three others."""
+    """Return the mean product of the first three bands with the last three."""
     return (bands[0] * bands[3]).addcmul(bands[1], bands[4]).addcmul(bands[2], bands[5]) / 3
 
 
@@ -185,15 +181,15 @@ def _square_and_cube(pixels: Tensor, mean: Tensor, unit: Tensor) -> tuple[Tensor
 
 
 def _skewness(luminance: Tensor, level: Tensor, scale: int) -> Tensor:
-    """Of each block's detail at one scale. Specks of sand are dark, and photons bright."""
+    """Return the skewness of each block's detail. Sand has dark specks, shot noise bright ones."""
     pixels = square_mean(luminance, 2**scale)
     powers = _square_and_cube(pixels, window_mean(pixels, 3), level.sqrt())
     second, third = (square_mean(power, BLOCK >> scale) for power in powers)
     return 2 * (third / (second + 1e-4) ** 1.5).tanh()
 
 
-def _covariation(logs: Tensor) -> Tensor:
-    """How six bands' log energies swing together among neighbours, as those of noise do not."""
+def _energy_covariances(logs: Tensor) -> Tensor:
+    """Return local covariances of six bands' log energies. For noise they are close to zero."""
     lh, hl, hh, *coarser = (logs - smoothed(logs)).clamp(-1.5, 1.5).unbind(1)
     fine, coarse = (lh + hl + hh) / 3, torch.stack(coarser).mean(0)
     products = torch.stack([fine * fine, lh * hl, hh * (lh + hl) / 2, fine * coarse], 1)
@@ -201,14 +197,14 @@ def _covariation(logs: Tensor) -> Tensor:
 
 
 def _ring_powers(luminance: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
-    """The logs of the arithmetic and the geometric mean of the power in rings of frequencies."""
-    places = torch.arange(_PATCH, dtype=luminance.dtype, device=luminance.device)
+    """Return the log arithmetic and log geometric mean of the power in each frequency ring."""
+    indices = torch.arange(_PATCH, dtype=luminance.dtype, device=luminance.device)
     patches = luminance[:, 0].unfold(1, _PATCH, _PATCH).unfold(2, _PATCH, _PATCH)
-    taper = torch.sin((places + 0.5) * (math.pi / _PATCH))
+    taper = torch.sin((indices + 0.5) * (math.pi / _PATCH))
     spectra = torch.fft.rfft2((patches - patches.mean((-2, -1), True)) * (taper[:, None] * taper))
     power = (spectra.real.square() + spectra.imag.square()).flatten(-2).movedim(-1, 1)
     power = smoothed(power) / level + 1e-2
-    frequencies = torch.minimum(places, _PATCH - places)
+    frequencies = torch.minimum(indices, _PATCH - indices)
     radii = (frequencies[:, None] ** 2 + frequencies[: _PATCH // 2 + 1] ** 2).sqrt().flatten()
     rings = torch.stack([(radii > low) & (radii < high) for low, high in _RINGS]).to(power.dtype)
     rings = rings / rings.sum(1, keepdim=True)

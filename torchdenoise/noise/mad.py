@@ -1,4 +1,4 @@
-"""The robust estimate of white noise of Donoho and Johnstone (1994)."""
+"""The median absolute deviation (MAD) estimate of white noise, Donoho and Johnstone (1994)."""
 
 from statistics import NormalDist
 
@@ -13,34 +13,33 @@ from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 from ..tiling.tiles import Tile, single_tile
 
-ESTIMATE_HALO = 4  # Measuring σ, and reading a profile at a pixel, look this far around.
-_LEAST_DEPTH = 16  # With fewer slices, too many coefficients would lie on a mirrored border.
+ESTIMATE_HALO = 4  # The receptive field radius of estimating σ and of evaluating a profile.
+_MIN_DEPTH = 16  # With fewer slices, too many coefficients would lie on a mirrored border.
 _MEDIAN_MAGNITUDE = NormalDist().inv_cdf(0.75)
 
 
 def mad_sigma(x: Tensor, opponent: bool = False, tiles: list[Tile] | None = None) -> Tensor:
-    """`estimate_sigma` for an `(N, C, H, W)` batch, or for its luminance and chroma."""
-
-    dims = 3 if x.ndim == 5 and x.shape[2] >= _LEAST_DEPTH else 2
+    """Compute `estimate_sigma` for an `(N, C, H, W)` batch, or for its luminance and chroma."""
+    dims = 3 if x.ndim == 5 and x.shape[2] >= _MIN_DEPTH else 2
 
     def magnitudes(x: Tensor) -> Tensor:
         detail = diagonal_detail(as_float(x), dims)
         detail = to_opponent(detail) if opponent else detail
         return detail.abs_() if can_overwrite(detail) else detail.abs()
 
-    middle = Statistic(magnitudes, lambda sizes: median(sizes, True))
+    mad = Statistic(magnitudes, lambda values: median(values, True))
     step = [1] * (x.ndim - 2 - dims) + [2] * dims
-    return measure_image(middle, x, tiles or single_tile(x.shape[2:]), step) / _MEDIAN_MAGNITUDE
+    return measure_image(mad, x, tiles or single_tile(x.shape[2:]), step) / _MEDIAN_MAGNITUDE
 
 
 @with_shared_arguments
 def estimate_sigma(x: Tensor, *, spatial_dims: int = 2) -> Tensor:
-    """The standard deviation of white noise, per image and channel, in the units of `x`.
+    """Estimate the standard deviation of white noise, per image and channel, in the units of `x`.
 
     σ = median|d| / 0.6745 over the finest diagonal db2 coefficients d. Constant regions, such as
     saturated or masked ones, are left out. `(..., C, H, W)` gives `(..., C, 1, 1)` and `(H, W)`
-    gives `(1, 1)`, which any module takes as `sigma`. With `spatial_dims=3` there is one value a
-    volume, and an axis more.
+    gives `(1, 1)`, which any module takes as `sigma`. With `spatial_dims=3` there is one value per
+    volume and channel, and the result has one more axis.
 
     Args:
         x: `(H, W)` or `(..., C, H, W)` images of any real dtype.

@@ -1,4 +1,4 @@
-"""A camera's raw Bayer mosaic, whose 2×2 cells hold a red, two greens and a blue."""
+"""Raw Bayer mosaics, in which each 2×2 cell has one red, two green and one blue pixel."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from ..tiling.strips import normalised_strips, sample_strips
 from ..tiling.tiles import Tile
 
 _BLOCK = 8
-_LEAST_SHARE = 0.04  # Of the finest detail's energy, that the pattern holds.
+_MIN_FRACTION = 0.04  # The fraction of the finest detail's energy that the pattern must have.
 
 
 def is_mosaic(image: Tensor) -> bool:
@@ -24,13 +24,13 @@ def is_mosaic(image: Tensor) -> bool:
     down, across = x.diff(2, 1), x.diff(2, 2)
     rows, columns = (1 - 2 * (torch.arange(side - 2, device=x.device) % 2) for side in x.shape[1:])
     rows = rows[:, None]
-    shares = []
+    fractions = []
     for detail in (down * rows, across * columns, down.diff(2, 2) * rows * columns):
         means, energies = (F.avg_pool2d(v, _BLOCK) for v in (detail, detail.square()))
         means = means / energies.sqrt().clamp(min=1e-12)
-        # Blocks that share no row or column: banding is in step along one of those alone.
-        shares.append(float((means[:, 2:, 2:] * means[:, :-2, :-2]).mean()))
-    return max(min(shares[:2]), shares[2]) > _LEAST_SHARE
+        # Compare blocks with no common row or column, since banding is coherent along only one.
+        fractions.append(float((means[:, 2:, 2:] * means[:, :-2, :-2]).mean()))
+    return max(min(fractions[:2]), fractions[2]) > _MIN_FRACTION
 
 
 def has_diagonal_green(mosaics: Tensor) -> Tensor:
@@ -42,17 +42,14 @@ def has_diagonal_green(mosaics: Tensor) -> Tensor:
 
 
 def as_color_images(mosaics: Tensor, diagonal_green: Tensor) -> Tensor:
-    """`(N, 1, ..., H, W)` as `(2N, 3, ..., h, w)`: two images of half the size, one per green."""
+    """Split `(N, 1, ..., H, W)` into `(2N, 3, ..., h, w)`: a half-size RGB image per green."""
     red, green, other_green, blue = _as_rggb(_cells(as_float(mosaics)), diagonal_green).unbind(1)
-    return (
-        torch.stack([red, green, blue, red, other_green, blue], 1)
-        .unflatten(1, (2, 3))
-        .flatten(0, 1)
-    )
+    channels = torch.stack([red, green, blue, red, other_green, blue], 1)
+    return channels.unflatten(1, (2, 3)).flatten(0, 1)
 
 
 def as_mosaics(images: Tensor, diagonal_green: Tensor, size: tuple[int, ...]) -> Tensor:
-    """The inverse of `as_color_images`."""
+    """Reassemble the mosaics. This is the inverse of `as_color_images`."""
     pairs = images.unflatten(0, (-1, 2))
     red, _, blue = pairs.mean(1).unbind(1)
     cells = _as_rggb(torch.stack([red, *pairs[:, :, 1].unbind(1), blue], 1), diagonal_green)
@@ -60,14 +57,14 @@ def as_mosaics(images: Tensor, diagonal_green: Tensor, size: tuple[int, ...]) ->
 
 
 def half_size(tile: Tile) -> Tile:
-    """What a tile of a mosaic reads of its colour images. It must start on an even pixel."""
+    """Map a tile of a mosaic to its half-size colour images. It must start on an even pixel."""
     cells = [slice(part.start // 2, -(-part.stop // 2)) for part in tile.read[-2:]]
     size = *tile.size[:-2], *[-(-side // 2) for side in tile.size[-2:]]
     return with_fields(tile, read=(*tile.read[:-2], *cells), size=size)
 
 
 def _cells(mosaics: Tensor) -> Tensor:
-    """The four pixels of each cell as channels."""
+    """Rearrange the four pixels of each cell into channels."""
     even = extend(mosaics, tuple([(0, side % 2) for side in mosaics.shape[-2:]]), "reflect")
     return F.pixel_unshuffle(even.movedim(1, -3), 2).movedim(-3, 1)
 

@@ -1,7 +1,7 @@
-"""Undoing the bias of noise that was cut off at the ends of an image's range.
+"""Correcting the bias of noise that was clipped at the limits of an image's range.
 
-A value x under Gaussian noise σ, cut off below at 0, has the mean σ·u with u = t·Φ(t) + φ(t), for
-t = x/σ. The exponentials here follow its bias and its variance to within 0.02, from t = 0 on.
+A value x with Gaussian noise σ, clipped below at 0, has the mean σ·u with u = t·Φ(t) + φ(t), for
+t = x/σ. For t ≥ 0, the exponentials here approximate its bias and variance to within 0.02.
 """
 
 import math
@@ -13,42 +13,42 @@ from ..backend.dispatch import can_read_values, pointwise
 from ..noise.profile import NoiseProfile
 from ..ops.guarded import safe_divisor
 
-_AT_THE_END = 1 / math.sqrt(2 * math.pi)  # u where x is at the end itself.
-_FAR = 10.0
+_U_AT_LIMIT = 1 / math.sqrt(2 * math.pi)  # The value of u when x is exactly at the clipping limit.
+_MAX_U = 10.0  # Further than this many σ from the limit, the bias is taken as 0.
 
 
 def correct_clipping_bias(means: Tensor, variance: Tensor, profile: NoiseProfile) -> Tensor:
-    """The values whose clipped noisy copies have these means, which are what a denoiser finds."""
+    """Recover the true values from the clipped noisy values' means, which a denoiser returns."""
     if profile.clipping is None:
         return means
     low, high = profile.clipping[..., None, None].unbind(-3)
     if can_read_values(low) and bool(profile.clipping.isinf().all()):
         return means
-    # The profile has the variance that is left after clipping.
-    variance, left = variance.detach(), means.new_ones(())
+    # The profile gives the variance after clipping, so the original is found by iteration.
+    variance, ratio = variance.detach(), means.new_ones(())
     for _ in range(5):
-        left = _share_left(means.detach(), low, high, variance, left)
-        left = left.mean(1, keepdim=True) if profile.opponent else left
-    return _unbiased(means, low, high, (variance / left).sqrt())
+        ratio = _kept_ratio(means.detach(), low, high, variance, ratio)
+        ratio = ratio.mean(1, keepdim=True) if profile.opponent else ratio
+    return _remove_bias(means, low, high, (variance / ratio).sqrt())
 
 
-def _past(gap: Tensor, sigma: Tensor) -> Tensor:
-    """How far u lies past its least value."""
-    return (torch.minimum(gap, _FAR * sigma) / safe_divisor(sigma) - _AT_THE_END).clamp(min=0)
+def _excess(gap: Tensor, sigma: Tensor) -> Tensor:
+    """Return how far u = gap/σ exceeds its value at the clipping limit."""
+    return (torch.minimum(gap, _MAX_U * sigma) / safe_divisor(sigma) - _U_AT_LIMIT).clamp(min=0)
 
 
 @pointwise
-def _share_left(
+def _kept_ratio(
     means: Tensor, low: Tensor, high: Tensor, variance: Tensor, guess: Tensor
 ) -> Tensor:
     gap = torch.minimum(means - low, high - means)
-    return 1 - 0.66 * torch.exp(-1.45 * _past(gap, (variance / guess).sqrt()))
+    return 1 - 0.66 * torch.exp(-1.45 * _excess(gap, (variance / guess).sqrt()))
 
 
 @pointwise
-def _unbiased(means: Tensor, low: Tensor, high: Tensor, sigma: Tensor) -> Tensor:
+def _remove_bias(means: Tensor, low: Tensor, high: Tensor, sigma: Tensor) -> Tensor:
     def bias(gap: Tensor) -> Tensor:
-        beyond = torch.exp(-2.3 * _past(gap, sigma)) - math.exp(-2.3 * (_FAR - _AT_THE_END))
-        return torch.minimum(_AT_THE_END * sigma * beyond.clamp(min=0), gap.clamp(min=0))
+        decay = torch.exp(-2.3 * _excess(gap, sigma)) - math.exp(-2.3 * (_MAX_U - _U_AT_LIMIT))
+        return torch.minimum(_U_AT_LIMIT * sigma * decay.clamp(min=0), gap.clamp(min=0))
 
     return means - bias(means - low) + bias(high - means)

@@ -1,4 +1,4 @@
-"""Filling by mirroring on a CPU, where the work can be limited to the missing pixels."""
+"""Filling missing pixels by mirroring. This CPU version limits most work to those pixels."""
 
 import numpy as np
 import torch
@@ -7,40 +7,39 @@ from torch import Tensor
 
 def mirrored(x: Tensor, missing: Tensor) -> Tensor:
     planes = x.reshape(-1, *x.shape[-2:]).clone(memory_format=torch.contiguous_format)
-    for index, holes in enumerate(missing.reshape(planes.shape).numpy(force=True)):
-        if holes.all():
+    for index, mask in enumerate(missing.reshape(planes.shape).numpy(force=True)):
+        if mask.all():
             planes[index] = 0
             continue
-        while holes.any():  # Twice at most, as a pixel may have none to copy in its row or column.
-            targets, sources, holes = _mirror_images(holes)
+        while mask.any():  # At most two passes: a pixel's row and column may both be all missing.
+            targets, sources, mask = _mirror_sources(mask)
             flat = planes[index].view(-1)
             flat[torch.from_numpy(targets)] = flat[torch.from_numpy(sources)]
     return planes.reshape(x.shape)
 
 
-def _mirror_images(holes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The flat places of the holes that can be filled, those to copy from, and the holes left."""
-    targets = np.flatnonzero(holes)
-    places = np.unravel_index(targets, holes.shape)
-    nearest, sources = np.full(len(targets), holes.size), targets.copy()
-    for axis, stride in ((1, 1), (0, holes.shape[1])):
-        side = holes.shape[axis]
-        counts = np.expand_dims(np.arange(side, dtype=np.int32), 1 - axis)
+def _mirror_sources(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the flat indices of fillable pixels and of their sources, and the remaining mask."""
+    targets = np.flatnonzero(mask)
+    coordinates = np.unravel_index(targets, mask.shape)
+    nearest, sources = np.full(len(targets), mask.size), targets.copy()
+    for axis, stride in ((1, 1), (0, mask.shape[1])):
+        side = mask.shape[axis]
+        indices = np.expand_dims(np.arange(side, dtype=np.int32), 1 - axis)
         for step in (1, -1):
-            turned = np.flip(holes, axis) if step < 0 else holes
-            last = np.maximum.accumulate(np.where(turned, np.int32(-1), counts), axis)
-            edge = (np.flip(last, axis) if step < 0 else last)[places].astype(np.int64)
-            own = places[axis] if step > 0 else side - 1 - places[axis]
-            distance = own - edge
-            # Past the image's end the mirror image folds back.
+            flipped = np.flip(mask, axis) if step < 0 else mask
+            last = np.maximum.accumulate(np.where(flipped, np.int32(-1), indices), axis)
+            edge = (np.flip(last, axis) if step < 0 else last)[coordinates].astype(np.int64)
+            position = coordinates[axis] if step > 0 else side - 1 - coordinates[axis]
+            distance = position - edge
+            # At the image border the reflection is reflected again.
             back = (distance - 1) % (2 * edge + 2).clip(1)
             mirror = edge - np.minimum(back, 2 * edge + 1 - back)
-            found = targets - step * stride * (own - mirror).clip(0, own)
-            found = np.where(
-                holes.flat[found], targets - step * stride * distance.clip(0, own), found
-            )
+            found = targets - step * stride * (position - mirror).clip(0, position)
+            at_edge = targets - step * stride * distance.clip(0, position)
+            found = np.where(mask.flat[found], at_edge, found)
             better = (edge >= 0) & (distance < nearest)
             nearest, sources = np.where(better, distance, nearest), np.where(better, found, sources)
-    done, left = nearest < holes.size, holes.copy()
-    left.flat[targets[done]] = False
-    return targets[done], sources[done], left
+    done, remaining = nearest < mask.size, mask.copy()
+    remaining.flat[targets[done]] = False
+    return targets[done], sources[done], remaining

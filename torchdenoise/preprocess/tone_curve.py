@@ -1,7 +1,7 @@
-"""Undoing the bias of noise that went through a camera's tone curve.
+"""Correcting the bias of noise that went through a camera's tone curve.
 
-The curve is steeper in the dark, so noise pulls the mean down, while the median stays true. For
-noise u of unit variance, the mean of √e·sin(u) − u is about the median less the mean.
+The curve is steeper in dark regions, so noise lowers the mean but leaves the median unbiased. For
+noise u of unit variance, the mean of √e·sin(u) − u approximates the median minus the mean.
 """
 
 import math
@@ -19,25 +19,25 @@ TONE_CURVE_HALO = 11
 def correct_tone_curve_bias(
     means: Tensor, noisy: Tensor, variance: Tensor, profile: NoiseProfile
 ) -> Tensor:
-    """The medians of the noisy values, from their means, which are what a denoiser finds."""
+    """Estimate the medians of the noisy values from their means, which a denoiser returns."""
     if profile.toning is None:
         return means
     sigma = safe_sqrt(variance)
-    noise = _standardised(noisy, means, sigma)
-    skew = window_mean(_excess(noise.sin(), noise), 2 * TONE_CURVE_HALO + 1)
-    return _shifted(means, profile.toning[..., None, None] * sigma, skew)
+    noise = _standardise(noisy, means, sigma)
+    skew = window_mean(_skew_term(noise.sin(), noise), 2 * TONE_CURVE_HALO + 1)
+    return _add_correction(means, profile.toning[..., None, None] * sigma, skew)
 
 
 @pointwise
-def _standardised(noisy: Tensor, means: Tensor, sigma: Tensor) -> Tensor:
+def _standardise(noisy: Tensor, means: Tensor, sigma: Tensor) -> Tensor:
     return (noisy - means) / safe_divisor(sigma)
 
 
 @pointwise
-def _excess(sine: Tensor, noise: Tensor) -> Tensor:
+def _skew_term(sine: Tensor, noise: Tensor) -> Tensor:
     return math.sqrt(math.e) * sine - noise
 
 
 @pointwise
-def _shifted(means: Tensor, step: Tensor, skew: Tensor) -> Tensor:
+def _add_correction(means: Tensor, step: Tensor, skew: Tensor) -> Tensor:
     return means + step * skew.clamp(-1, 1)

@@ -16,7 +16,7 @@ from ..ops.borders import region
 
 
 class Batch(NamedTuple):
-    """`(N, C, H, W)` floats of one shape; `clean` and `sigma` where they are known."""
+    """A batch of `(N, C, H, W)` float tensors. `clean` and `sigma` are None if unknown."""
 
     noisy: Tensor
     clean: Tensor | None
@@ -32,32 +32,31 @@ def batches(
     generator: torch.Generator,
     dims: int,
 ) -> Iterator[Batch]:
-    """Random crops of at most `crop` pixels a side, `size` at a time or as a loader groups them.
+    """Yield batches of `size` random crops of side at most `crop`. A loader keeps its batch size.
 
     Without `crop`, images stay whole, and those of another size go into a batch of their own.
     """
+    is_indexable = hasattr(noisy, "__getitem__") and hasattr(noisy, "__len__")
     if isinstance(noisy, Tensor):
-        groups = _shuffled(_images(_checked(noisy, clean, sigma, dims)), size, generator)
+        groups = _shuffle(_split_images(_make_batch(noisy, clean, sigma, dims)), size, generator)
     elif isinstance(noisy, tuple) and len(noisy) == 2 and clean is None:
         raise TypeError("noisy is a pair: pass fit(module, noisy, clean), or a list of two images")
     elif isinstance(noisy, DataLoader | IterableDataset):
         if clean is not None:
-            raise ValueError("clean must be left out with a loader: have it yield (noisy, clean)")
-        groups = _streamed(noisy, sigma, dims)
-    elif (
-        hasattr(noisy, "__getitem__") and hasattr(noisy, "__len__") and not hasattr(noisy, "shape")
-    ):
-        groups = _shuffled(_Items(noisy, clean, sigma, dims), size, generator)
+            raise ValueError("clean must be omitted with a loader: have it yield (noisy, clean)")
+        groups = _stream(noisy, sigma, dims)
+    elif is_indexable and not hasattr(noisy, "shape"):
+        groups = _shuffle(_Items(noisy, clean, sigma, dims), size, generator)
     else:
         raise TypeError(
             f"noisy must be a tensor, a list, a Dataset or a DataLoader; got {type(noisy).__name__}"
         )
     if crop is None:
-        groups = (alike for group in groups for alike in _by_size(group))
-    return (_cropped(group, crop or sys.maxsize, generator) for group in groups)
+        groups = (same_size for group in groups for same_size in _group_by_size(group))
+    return (_random_crops(group, crop or sys.maxsize, generator) for group in groups)
 
 
-def _by_size(group: list[Batch]) -> list[list[Batch]]:
+def _group_by_size(group: list[Batch]) -> list[list[Batch]]:
     sizes = dict.fromkeys(item.noisy.shape[2:] for item in group)
     return [[item for item in group if item.noisy.shape[2:] == size] for size in sizes]
 
@@ -69,106 +68,93 @@ class _Items:
         if clean is not None and len(clean) != len(noisy):
             raise ValueError(f"noisy has {len(noisy)} images but clean has {len(clean)}")
         self.noisy, self.clean, self.dims = noisy, clean, dims
-        each = sigma is not None and numbers("sigma", sigma).shape == (len(noisy),)
-        self.sigmas: Any = sigma if each else [sigma] * len(noisy)
+        one_per_image = sigma is not None and numbers("sigma", sigma).shape == (len(noisy),)
+        self.sigmas: Any = sigma if one_per_image else [sigma] * len(noisy)
 
     def __len__(self) -> int:
         return len(self.noisy)
 
     def __getitem__(self, index: int) -> Batch:
-        noisy, clean = _pair(self.noisy[index])
-        return _checked(
-            noisy,
-            clean if self.clean is None else _pair(self.clean[index])[0],
-            self.sigmas[index],
-            self.dims,
-        )
+        noisy, clean = _split_pair(self.noisy[index])
+        clean = clean if self.clean is None else _split_pair(self.clean[index])[0]
+        return _make_batch(noisy, clean, self.sigmas[index], self.dims)
 
 
-def _pair(item: Any) -> tuple[Any, Any]:
-    """An item as (noisy, clean). A second entry that is no image is a label, and is passed over."""
+def _split_pair(item: Any) -> tuple[Any, Any]:
+    """Split an item into (noisy, clean). A second entry that is a label is ignored."""
     if not isinstance(item, list | tuple):
         return item, None
     paired = len(item) > 1 and getattr(item[1], "ndim", 0) >= 2
     return item[0], item[1] if paired else None
 
 
-def _checked(noisy: Any, clean: Any, sigma: Numbers | None, dims: int) -> Batch:
+def _make_batch(noisy: Any, clean: Any, sigma: Numbers | None, dims: int) -> Batch:
     images = require_finite(to_batch(noisy, "noisy", dims), "noisy").detach()
     if images.numel() == 0:
-        raise ValueError(f"noisy holds no pixels; got shape {tuple(noisy.shape)}")
-    truth = (
-        None if clean is None else require_finite(to_batch(clean, "clean", dims), "clean").detach()
-    )
+        raise ValueError(f"noisy has no pixels; got shape {tuple(noisy.shape)}")
+    truth = level = None
     if clean is not None:
+        truth = require_finite(to_batch(clean, "clean", dims), "clean").detach()
         require_one_shape(noisy=noisy, clean=clean)
     if clean is not None and clean.is_floating_point() != noisy.is_floating_point():
         warnings.warn(
-            f"noisy is {noisy.dtype} and clean is {clean.dtype}: are they on one scale?",
+            f"noisy is {noisy.dtype} and clean is {clean.dtype}: are they on the same scale?",
             stacklevel=2,
         )
-    level = (
-        None if sigma is None else per_image(sigma, noisy, dims=dims).detach().expand(images.shape)
-    )
+    if sigma is not None:
+        level = per_image(sigma, noisy, dims=dims).detach().expand(images.shape)
     return Batch(images, truth, level)
 
 
-def _images(batch: Batch) -> list[Batch]:
+def _split_images(batch: Batch) -> list[Batch]:
     return [
         Batch._make(None if part is None else part[index : index + 1] for part in batch)
         for index in range(len(batch.noisy))
     ]
 
 
-def _shuffled(
+def _shuffle(
     items: Sequence[Batch] | _Items, size: int, generator: torch.Generator
 ) -> Iterator[list[Batch]]:
     if len(items) == 0:
-        raise ValueError("noisy holds no images")
+        raise ValueError("noisy has no images")
     while True:
-        # One batch that holds all keeps its order, as a module may have a PSF or σ for each image.
-        whole = len(items) <= size
-        order = (
-            torch.arange(len(items)) if whole else torch.randperm(len(items), generator=generator)
-        )
+        # A single batch is not shuffled, because a module may have one PSF or σ per image.
+        count = len(items)
+        order = torch.arange(count) if count <= size else torch.randperm(count, generator=generator)
         for indices in order.split(size):
             yield [items[index] for index in indices.tolist()]
 
 
-def _streamed(loader: Any, sigma: Numbers | None, dims: int) -> Iterator[list[Batch]]:
+def _stream(loader: Any, sigma: Numbers | None, dims: int) -> Iterator[list[Batch]]:
     epoch = 0
     while True:
         if hasattr(getattr(loader, "sampler", None), "set_epoch"):
             loader.sampler.set_epoch(epoch)
         item = None
         for item in loader:
-            noisy, clean = _pair(item)
-            if (
-                isinstance(loader, DataLoader)
-                and getattr(noisy, "ndim", 0) == dims + 1
-                and loader.batch_size
-            ):
+            noisy, clean = _split_pair(item)
+            lacks_channel_axis = getattr(noisy, "ndim", 0) == dims + 1
+            if isinstance(loader, DataLoader) and lacks_channel_axis and loader.batch_size:
                 noisy, clean = noisy[:, None], None if clean is None else clean[:, None]
-            yield _images(_checked(noisy, clean, sigma, dims))
+            yield _split_images(_make_batch(noisy, clean, sigma, dims))
         if item is None:
             raise ValueError("noisy yields no images")
         epoch += 1
 
 
-def _cropped(group: list[Batch], crop: int, generator: torch.Generator) -> Batch:
+def _random_crops(group: list[Batch], crop: int, generator: torch.Generator) -> Batch:
     if len({(item.noisy.shape[1], item.clean is None) for item in group}) > 1:
-        raise ValueError("noisy must hold images of one channel count, all paired or all unpaired")
-    sides = [
-        min(crop, *(item.noisy.shape[dim] for item in group))
-        for dim in spatial_axes(group[0].noisy)
-    ]
+        raise ValueError("noisy images need the same channel count, and all or none paired")
+    axes = spatial_axes(group[0].noisy)
+    sides = [min(crop, *(item.noisy.shape[dim] for item in group)) for dim in axes]
 
-    def cut(item: Batch) -> list[Tensor | None]:
+    def crop_item(item: Batch) -> list[Tensor | None]:
         starts = [
             int(torch.randint(size - side + 1, (), generator=generator))
             for size, side in zip(item.noisy.shape[2:], sides, strict=True)
         ]
         return [None if part is None else region(part, starts, sides) for part in item]
 
-    columns: Any = zip(*map(cut, group), strict=True)
+    columns: Any = zip(*map(crop_item, group), strict=True)
     return Batch._make(None if parts[0] is None else torch.cat(parts) for parts in columns)

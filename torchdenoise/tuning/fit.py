@@ -20,13 +20,13 @@ from ..io.progress import progress_bar
 from ..tunable import Tunable
 from .batches import Batch, batches
 
-_PURPOSES = {
+_LOSS_LABELS = {
     "supervised": "fitting to clean images",
     "sure": "fitting by SURE, for white noise (else use loss='blind-spot')",
     "blind-spot": "fitting by blind spots, for independent noise of any level",
 }
 _CHECK_EVERY = 10
-_USUAL_CROP = {2: 256, 3: 48}
+_DEFAULT_CROP = {2: 256, 3: 48}
 
 
 class History(list[float]):
@@ -34,8 +34,8 @@ class History(list[float]):
 
     Attributes:
         loss: The name of the loss.
-        best_step: After how many steps the module had the parameters that it was left with.
-        diverged: Whether the fit ended early, at a loss that was not finite.
+        best_step: The step whose parameters the module kept, because they had the lowest loss.
+        diverged: Whether the fit stopped early because the loss was not finite.
     """
 
     loss: str
@@ -57,26 +57,26 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
 ) -> History:
-    """Tune `module` in place by Adam, and leave it with the parameters that did best.
+    """Tune `module` in place with Adam, and keep the parameters with the lowest loss.
 
     Args:
-        module: Any module with parameters; one of ours is made with `learnable=`.
+        module: Any module with parameters. Create a torchdenoise module with `learnable=`.
         noisy: A tensor; or a list, Dataset or DataLoader of images or of (noisy, clean) pairs.
-            A NaN or an infinity in them is refused.
+            A NaN or an infinity in them raises an error.
         clean: The ground truth for a tensor, list or Dataset.
         loss: `"supervised"` (the default with clean images), `"sure"` (the default without, for
             white Gaussian noise) or `"blind-spot"` (for independent noise of unknown level).
-        sigma: The true noise level in the images' units, for SURE only; estimated if left out.
-        steps: How many steps of Adam to take.
-        lr: The first step's size, as a share of each setting. Other parameters, such as filters,
-            take steps 1/200 of it.
-        batch_size: The images, or crops, in each. A DataLoader keeps its own batches.
-        crop: Larger images are cut at random to this many pixels a side, except for a deblurrer
+        sigma: The true noise level in the images' units, for SURE only. If None, it is estimated.
+        steps: The number of Adam steps.
+        lr: The initial learning rate, as a relative change of each setting. Other parameters,
+            such as filters, use 1/200 of it.
+        batch_size: The number of images or crops per step. A DataLoader keeps its own batches.
+        crop: Larger images are randomly cropped to this side length, except for a deblurrer
             with `border="periodic"`, which needs them whole. By default 256, and for volumes 48.
-        seed: An integer, which makes the fit repeatable.
-        progress: Whether to show a bar in a terminal or notebook.
+        seed: An integer, which makes the fit reproducible.
+        progress: Whether to show a progress bar in a terminal or notebook.
 
-    Under `torchrun`, once the process group is up, the ranks share their gradients.
+    Under `torchrun`, once the process group is initialised, the ranks average their gradients.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -87,58 +87,58 @@ def fit(
     module = module.module if isinstance(module, DistributedDataParallel) else module
     optimiser = _optimiser(module, number("lr", lr, zero=False))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, integer("steps", steps))
-    shared = dist.is_available() and dist.is_initialized()
-    rank = dist.get_rank() if shared else 0
-    start = int(torch.randint(2**31, ())) if seed is None else integer("seed", seed, 0)
-    generator = torch.Generator().manual_seed(start + rank)
+    distributed = dist.is_available() and dist.is_initialized()
+    rank = dist.get_rank() if distributed else 0
+    base_seed = int(torch.randint(2**31, ())) if seed is None else integer("seed", seed, 0)
+    generator = torch.Generator().manual_seed(base_seed + rank)
     size, dims = integer("batch_size", batch_size), spatial_dims_of(module)
-    side = _USUAL_CROP[dims] if crop is None else integer("crop", crop)
+    side = _DEFAULT_CROP[dims] if crop is None else integer("crop", crop)
     deblurrers = [part for part in module.modules() if isinstance(part, Deblurrer)]
-    periodic = any(part.border == "periodic" for part in deblurrers)  # No crop would wrap round.
+    periodic = any(part.border == "periodic" for part in deblurrers)  # A crop is not periodic.
     device = next(module.parameters()).device
     data: Iterator[Batch] = (
         Batch._make(None if part is None else part.to(device) for part in batch)
         for batch in batches(noisy, clean, sigma, size, None if periodic else side, generator, dims)
     )
-    watched = next(data)
+    first_batch = next(data)
     history = History()
-    history.loss = _chosen_loss(loss, watched)
+    history.loss = _choose_loss(loss, first_batch)
     if history.loss != "supervised" and deblurrers:
         raise ValueError(
             f"a deblurrer needs clean images: {history.loss} would teach it to keep the blur"
         )
     objective = _Objective(module, history.loss)
     trained = (
-        DistributedDataParallel(objective, find_unused_parameters=True) if shared else objective
+        DistributedDataParallel(objective, find_unused_parameters=True)
+        if distributed
+        else objective
     )
 
-    def agreed(value: Tensor) -> float:
-        """The mean over ranks, so that all of them take the same decisions."""
+    def mean_over_ranks(value: Tensor) -> float:
+        """Average over the ranks, so that all of them make the same decisions."""
         value = value.detach().clone()
-        if shared:
+        if distributed:
             dist.all_reduce(value)
-        return float(value) / (dist.get_world_size() if shared else 1)
+        return float(value) / (dist.get_world_size() if distributed else 1)
 
     @torch.no_grad()
-    def check() -> float:
-        """The loss on the first batch, with the same probe each time."""
-        return agreed(objective(watched, start))
+    def monitored_loss() -> float:
+        """Compute the loss on the first batch, with the same random seed each time."""
+        return mean_over_ranks(objective(first_batch, base_seed))
 
     # Adam's epsilon would otherwise depend on the scale of the images.
-    unit = 1e-4 * agreed(watched.noisy.var(correction=0)) or 1.0
-    best, best_state = check(), copy.deepcopy(module.state_dict())
-    bar = progress_bar(_PURPOSES[history.loss], steps, " steps", wanted=progress and rank == 0)
+    unit = 1e-4 * mean_over_ranks(first_batch.noisy.var(correction=0)) or 1.0
+    best, best_state = monitored_loss(), copy.deepcopy(module.state_dict())
+    bar = progress_bar(_LOSS_LABELS[history.loss], steps, " steps", wanted=progress and rank == 0)
     try:
-        for step, batch in zip(range(1, steps + 1), chain([watched], data), strict=False):
+        for step, batch in zip(range(1, steps + 1), chain([first_batch], data), strict=False):
             optimiser.zero_grad()
             with torch.enable_grad():
                 value = trained(batch, int(torch.randint(2**31, (), generator=generator)))
                 if not value.requires_grad:
-                    raise ValueError(
-                        "no learnable parameter of module has any effect on its output"
-                    )
+                    raise ValueError("no learnable parameter of module affects its output")
                 (value / unit).backward()
-            history.append(agreed(value))
+            history.append(mean_over_ranks(value))
             if not math.isfinite(history[-1]):
                 history.diverged = True
                 advice = f"keeping the parameters of step {history.best_step}; try a lower lr"
@@ -147,7 +147,7 @@ def fit(
             optimiser.step()
             schedule.step()
             bar.update()
-            if (step % _CHECK_EVERY == 0 or step == steps) and (current := check()) < best:
+            if (step % _CHECK_EVERY == 0 or step == steps) and (current := monitored_loss()) < best:
                 best, history.best_step = current, step
                 best_state = copy.deepcopy(module.state_dict())
                 bar.set_postfix(loss=best)
@@ -159,7 +159,7 @@ def fit(
 
 
 class _Objective(nn.Module):
-    """The whole loss as one forward pass, which is how DistributedDataParallel needs it."""
+    """The whole loss as one forward pass, as DistributedDataParallel requires."""
 
     def __init__(self, module: nn.Module, loss: str) -> None:
         super().__init__()
@@ -175,9 +175,9 @@ class _Objective(nn.Module):
         return losses.supervised(self.module, batch.noisy, batch.clean)
 
 
-def _chosen_loss(loss: str | None, batch: Batch) -> str:
+def _choose_loss(loss: str | None, batch: Batch) -> str:
     default = "sure" if batch.clean is None else "supervised"
-    loss = choice("loss", default if loss is None else loss, _PURPOSES)
+    loss = choice("loss", default if loss is None else loss, _LOSS_LABELS)
     if batch.sigma is not None and loss != "sure":
         raise ValueError(f"sigma is for loss='sure', not {loss!r}; give the module its own sigma=")
     return loss

@@ -19,10 +19,10 @@ _STATE = "state."
 
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write a module and all that is inside it. The file appears whole or not at all.
+    """Save a module and its submodules. The file is written atomically.
 
     Args:
-        module: One of torchdenoise's modules, which may hold others.
+        module: A torchdenoise module, which may contain others.
         path: The safetensors file to write.
 
     Examples:
@@ -41,12 +41,12 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     metadata = {"format": "torchdenoise", "version": str(FORMAT_VERSION), "module": description}
     frozen = [name for name, value in module.named_parameters() if not value.requires_grad]
     metadata["frozen"] = json.dumps(frozen)
-    own = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
-    write_atomically(Path(path), serialise(own, metadata))
+    copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    write_atomically(Path(path), serialise(copies, metadata))
 
 
 def load(path: str | os.PathLike[str]) -> ImageModule:
-    """The module that `save` wrote, on the CPU. Nothing in the file is run as code.
+    """Load a module that `save` wrote, onto the CPU. Nothing in the file is run as code.
 
     Args:
         path: A file that `save` wrote, in this release or an earlier one.
@@ -62,7 +62,7 @@ def load(path: str | os.PathLike[str]) -> ImageModule:
     """
     from safetensors import SafetensorError, safe_open
 
-    with open(path, "rb"):  # For the usual errors about a missing file or a folder.
+    with open(path, "rb"):  # Raises the standard errors for a missing file or a folder.
         pass
     try:
         with safe_open(path, "pt") as file:
@@ -80,7 +80,7 @@ def load(path: str | os.PathLike[str]) -> ImageModule:
     try:
         module = _build(json.loads(metadata["module"]), tensors, [])
         state = {k.removeprefix(_STATE): v for k, v in tensors.items() if k.startswith(_STATE)}
-        module.load_state_dict(_tied(state, module), assign=True)
+        module.load_state_dict(_tie_parameters(state, module), assign=True)
         for name in json.loads(metadata.get("frozen", "[]")):
             module.get_parameter(name).requires_grad_(False)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -88,8 +88,8 @@ def load(path: str | os.PathLike[str]) -> ImageModule:
     return module
 
 
-def _tied(state: dict[str, Tensor], module: nn.Module) -> dict[str, Tensor]:
-    """The state, with one Parameter for all the names under which the module has one."""
+def _tie_parameters(state: dict[str, Tensor], module: nn.Module) -> dict[str, Tensor]:
+    """Make the state use a single Parameter wherever the module shares one between names."""
     shared: dict[nn.Parameter, nn.Parameter] = {}
     for name, parameter in module.named_parameters(remove_duplicate=False):
         if name in state:  # A module fills in a setting that is newer than the file.
@@ -103,19 +103,18 @@ def _public_class(name: str) -> Any:
 
 
 def _describe(value: Any, tensors: dict[str, Tensor], seen: list[nn.Module]) -> Any:
-    """A constructor argument as JSON. Tensors go to `tensors`; `seen` tracks shared modules."""
+    """Convert an argument to JSON. Tensors go to `tensors`; `seen` tracks shared modules."""
     if isinstance(value, nn.Module):
-        if not isinstance(value, ImageModule) or _public_class(type(value).__name__) is not type(
-            value
-        ):
+        kind = type(value)
+        if not isinstance(value, ImageModule) or _public_class(kind.__name__) is not kind:
             raise TypeError(
-                f"save stores only torchdenoise's own modules; got {type(value).__name__}. "
-                "Save the state_dict of a model that holds others"
+                f"save stores only torchdenoise's own modules; got {kind.__name__}. "
+                "Save the state_dict of a model that contains other modules"
             )
         if value in seen:
             return {"same_as": seen.index(value)}
         arguments = {
-            # A setting's start was valid; what it has learned since comes with the state.
+            # Store the initial value, which is known to be valid. The state has the learned part.
             name: value.settings[stored].read(learned=False)
             if (stored := value._stored_as.get(name, name)) in value.settings
             else argument
@@ -123,11 +122,9 @@ def _describe(value: Any, tensors: dict[str, Tensor], seen: list[nn.Module]) -> 
         }
         described = {name: _describe(item, tensors, seen) for name, item in arguments.items()}
         seen.append(value)
-        return {"class": type(value).__name__, "arguments": described}
+        return {"class": kind.__name__, "arguments": described}
     if isinstance(value, Tensor):
-        same = (
-            key for key, kept in tensors.items() if kept is value and key.startswith("argument")
-        )
+        same = (key for key in tensors if tensors[key] is value and key.startswith("argument"))
         name = next(same, f"argument.{len(tensors)}")
         tensors[name] = value
         return {"tensor": name, "parameter": isinstance(value, nn.Parameter)}

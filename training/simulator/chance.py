@@ -31,7 +31,7 @@ class Chance(np.random.Generator):
         return self.random() < probability
 
     def between(self, low: float, high: float) -> float:
-        """Uniform on a log scale."""
+        """Draw a value from a log-uniform distribution."""
         return math.exp(self.uniform(math.log(low), math.log(high)))
 
     def pick(self, weights: Mapping[Option, float]) -> Option:
@@ -42,12 +42,12 @@ class Chance(np.random.Generator):
         return self.standard_normal(shape, np.float32)
 
     def smooth(self, size: int, cell: float) -> np.ndarray:
-        """A field of about unit variance, whose features are `cell` pixels across."""
+        """Draw a field of about unit variance, whose features are `cell` pixels across."""
         count = max(2, round(size / cell))
         return resized(self.white(count, count), size)
 
     def region(self, size: int, growth: float = 0) -> np.ndarray:
-        """A soft-edged mask over some part of the frame, as `(size, size, 1)`."""
+        """Draw a soft-edged mask over some part of the frame, as `(size, size, 1)`."""
         field = self.smooth(size, self.between(50, 250)) + self.uniform(-0.5, 1) + growth
         return np.clip(0.5 + field * self.between(2, 60), 0, 1)[..., None]
 

@@ -1,4 +1,4 @@
-"""What devices do to a scene. Each draws its settings once, then exposes any number of times."""
+"""Simulated imaging devices. Each draws its settings once, then makes any number of exposures."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from .photographs import Photographs
 from .scenes import draw_scene
 
 Device = Callable[[float], np.ndarray]
-"""Gives an exposure, without noise for 0. Additive noise is multiplied by the number."""
+"""Returns an exposure. The argument scales additive noise, and 0 turns all noise off."""
 
-# A camera's noise is seldom seen in grey, where it is much like sand.
+# Camera noise is rare in grey images, where it looks much like sand.
 _GREY_DEVICES = {"none": 23, "additive": 42, "counter": 25, "coherent": 9, "camera": 2}
 _COLOUR_DEVICES = {"none": 16, "additive": 33, "counter": 10, "coherent": 1, "camera": 60}
 _ENLARGERS = {
@@ -26,10 +26,10 @@ _ENLARGERS = {
 
 
 class Exposures(NamedTuple):
-    """`(size, size, 1 or 3)` pictures from about 0 to 1.
+    """Two noisy exposures and the clean image, as `(size, size, 1 or 3)` from about 0 to 1.
 
-    `clean` has no noise. `clipped` tells that noise was added to it, and then cut at 0 and 1.
-    `exact` tells that `clean` has neither grain nor rounding, so that the faintest noise counts.
+    `clipped` means that noise was added to `clean`, and the sum was clipped at 0 and 1.
+    `exact` means that `clean` has neither grain nor rounding, so that even faint noise matters.
     """
 
     first: np.ndarray
@@ -47,14 +47,14 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
         zoom = chance.pick({2: 2, chance.between(1.1, 3): 2, chance.between(0.6, 0.95): 1})
     scene, grainy = draw_scene(chance, photographs, 2 * round(size / zoom / 2), name)
     weights = chance.dirichlet([2, 3, 1]).astype(np.float32)[:, None]
-    as_grey = grey or chance.odds(0.04)  # Some grey pictures are stored as RGB.
+    as_grey = grey or chance.odds(0.04)  # Some grey images are stored as RGB.
     scene = scene @ weights if as_grey and name != "camera" else scene
     if chance.odds(0.15):  # Haze, or a detail of little contrast.
         scene = scene.mean() + chance.between(0.2, 1) * (scene - scene.mean())
     if chance.odds(0.3 if name == "camera" else 0.05):  # Blown highlights, which have no noise.
         scene = scene * chance.uniform(1.05, 1.5) / (np.quantile(scene, 0.97) + 0.1)
     devices = {"additive": _additive, "counter": _counter, "coherent": _coherent, "camera": _camera}
-    take, method = (
+    capture, method = (
         devices.get(name, _perfect)(chance, scene.astype(np.float32)),
         chance.pick(_ENLARGERS),
     )
@@ -74,8 +74,8 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
     frame = [slice(chance.integers(1, size // 3)), slice(None)][:: chance.pick({1: 1, -1: 1})]
     framed, paint = chance.odds(0.05), chance.pick({0: 2, 1: 1})
 
-    def developed(amount: float) -> np.ndarray:
-        image = take(amount * faintness).astype(np.float32)
+    def develop(amount: float) -> np.ndarray:
+        image = capture(amount * faintness).astype(np.float32)
         image = image @ weights if as_grey and image.shape[2] == 3 else image
         image = resized(image, size, method if zoom > 1 else cv2.INTER_AREA) if zoom != 1 else image
         if framed:
@@ -86,11 +86,11 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
                 image = _stored(image, quality, sampling, shift)
         return image if grey else np.broadcast_to(image, (size, size, 3)).copy()
 
-    first = developed(1)
+    first = develop(1)
     if name == "none":
         return Exposures(first, first, first, False, False, name)
     clipped = eight_bits and name == "additive"
-    return Exposures(first, developed(1), developed(0), clipped, exact, name)
+    return Exposures(first, develop(1), develop(0), clipped, exact, name)
 
 
 def _stored(image: np.ndarray, quality: int, sampling: int, shift: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ def _perfect(chance: Chance, scene: np.ndarray) -> Device:
 
 
 def _vignette(chance: Chance, size: int, most: float) -> np.ndarray:
-    """Rises from 1 to as much as `most`, away from a point or unevenly."""
+    """Return a gain map that rises from 1 to at most `most`, radially or irregularly."""
     if chance.odds(0.3):
         rise = 0.5 + 0.5 * np.tanh(chance.smooth(size, chance.between(60, 200)))
     else:
@@ -125,7 +125,7 @@ def _vignette(chance: Chance, size: int, most: float) -> np.ndarray:
 def _banding(
     chance: Chance, shape: tuple[int, ...], odds: float
 ) -> Callable[[], np.ndarray | float]:
-    """Offsets of whole rows or columns, in units of the other noise."""
+    """Return a sampler of offsets for whole rows or columns, in units of the other noise."""
     if not chance.odds(odds):
         return lambda: 0.0
     rows, columns = chance.pick({(1, 0): 3, (0, 1): 2, (1, 1): 0.5})
@@ -137,7 +137,7 @@ def _banding(
 
 
 def _additive(chance: Chance, scene: np.ndarray) -> Device:
-    """Noise of any distribution and correlation, which may vary with position or brightness."""
+    """Simulate noise of any distribution and correlation, which may vary across the image."""
     size, level = (
         len(scene),
         np.float32(
@@ -158,7 +158,7 @@ def _additive(chance: Chance, scene: np.ndarray) -> Device:
 
 
 def _coherent(chance: Chance, scene: np.ndarray) -> Device:
-    """The magnitude of a complex signal, as in radar, ultrasound, tomography by light and MRI."""
+    """Simulate the magnitude of a complex signal, as in radar, ultrasound, OCT and MRI."""
     looks, has_speckle = chance.pick({1: 5, 2: 2, 3: 1, 5: 1, 8: 1}), chance.odds(0.8)
     widths = [chance.between(0.35, 1.1) * chance.odds(0.8) for _ in range(2)]
     widths = widths if chance.odds(0.65) else [0, 0]
@@ -167,7 +167,7 @@ def _coherent(chance: Chance, scene: np.ndarray) -> Device:
     light = (scene + 0.01) ** (1 / power) if power else 10 ** (chance.uniform(1, 4.5) * scene)
     floor = chance.between(1e-4, 0.3) * chance.odds(0.7 if has_speckle else 1) * light.mean()
 
-    def shown(intensity: np.ndarray) -> np.ndarray:
+    def display(intensity: np.ndarray) -> np.ndarray:
         return intensity**power if power else np.log(intensity + 1e-6 * light.min())
 
     def field() -> np.ndarray:
@@ -180,12 +180,12 @@ def _coherent(chance: Chance, scene: np.ndarray) -> Device:
         return abs(np.sqrt(light) + np.sqrt(floor) * field()) ** 2
 
     ends = chance.between(1e-4, 0.15) * (power < 0.5), 1 - chance.between(1e-5, 1e-2)
-    low, high = np.quantile(shown(intensity()), ends)
-    return lambda amount: (shown(intensity() if amount else light + floor) - low) / (high - low)
+    low, high = np.quantile(display(intensity()), ends)
+    return lambda amount: (display(intensity() if amount else light + floor) - low) / (high - low)
 
 
 def _counter(chance: Chance, scene: np.ndarray) -> Device:
-    """A microscope or telescope: photon counts, an amplifier, read noise, and a display range."""
+    """Simulate a microscope or telescope: photon counts, gain, read noise and a display range."""
     photons = chance.between(0.5, 300) if chance.odds(0.75) else chance.between(100, 3e5)
     read, excess = (
         chance.between(0.1, 8) * chance.odds(0.6),
@@ -199,9 +199,9 @@ def _counter(chance: Chance, scene: np.ndarray) -> Device:
     )
     gain = 1 if offset == 0 else chance.uniform(0.4, 1) * (1 - offset)
 
-    ideal = chance.odds(0.25)  # Nothing but the photons.
+    ideal = chance.odds(0.25)  # Shot noise only.
 
-    def take(amount: float) -> np.ndarray:
+    def capture(amount: float) -> np.ndarray:
         counts = scene * photons
         if amount:
             noise = (chance.poisson(counts) - counts).astype(np.float32)
@@ -212,11 +212,11 @@ def _counter(chance: Chance, scene: np.ndarray) -> Device:
             counts = counts + (noise if smear is None else blurred(noise, *smear))
         return offset + gain * counts / photons
 
-    return take
+    return capture
 
 
 def _camera(chance: Chance, scene: np.ndarray) -> Device:
-    """Shot and read noise on a colour mosaic, and a camera's processing of it."""
+    """Simulate shot and read noise on a Bayer mosaic, followed by in-camera processing."""
     size, gamma = len(scene), chance.uniform(1.8, 2.6)
     dimming = chance.between(0.08, 1) if chance.odds(0.4) else 1.0
     mixing = np.eye(3) + chance.uniform(0, 1) * np.array(
@@ -237,7 +237,7 @@ def _camera(chance: Chance, scene: np.ndarray) -> Device:
     demosaic = chance.pick(
         {_gradient_corrected: 3, cv2.COLOR_BayerBG2RGB: 1, cv2.COLOR_BayerBG2RGB_EA: 1}
     )
-    maze = chance.between(0.1, 0.6) * chance.odds(0.6)  # What an adaptive method's guesses add.
+    maze = chance.between(0.1, 0.6) * chance.odds(0.6)  # Artefacts of adaptive demosaicing.
     processed, curve, toe = (
         chance.odds(0.55),
         chance.uniform(0, 0.8) * chance.odds(0.5),
@@ -251,7 +251,7 @@ def _camera(chance: Chance, scene: np.ndarray) -> Device:
     )
     sharpening, radius = chance.uniform(0, 1.5) * chance.odds(0.7), chance.uniform(0.6, 1.6)
 
-    def take(amount: float) -> np.ndarray:
+    def capture(amount: float) -> np.ndarray:
         raw = mosaic
         if amount:
             raw = (
@@ -279,11 +279,11 @@ def _camera(chance: Chance, scene: np.ndarray) -> Device:
         luma += (1 - luma_kept) * (cv2.bilateralFilter(luma, 5, edge, luma_width) - luma)
         return (luma + sharpening * (luma - blurred(luma, radius)))[..., None] + chroma
 
-    return take
+    return capture
 
 
 def _gradient_corrected(raw: np.ndarray) -> np.ndarray:
-    """Demosaicing that finds green with the help of the others, and them as differences to it."""
+    """Demosaic by gradient-corrected interpolation of green, then of the differences from green."""
     taps = np.array([-0.125, 0.25, 0.25, 0.25, -0.125], np.float32)
     green = cv2.filter2D(raw, -1, taps[None]) + cv2.filter2D(raw, -1, taps[:, None])
     green[::2, 1::2], green[1::2, ::2] = raw[::2, 1::2], raw[1::2, ::2]

@@ -13,7 +13,7 @@ import torchdenoise as td
 from .chance import Chance, blurred
 
 _REDUCTIONS = 0.2, 0.3, 0.4, 0.55, 0.75, 1.0
-_GRAIN = 2.5  # About the film's own noise, which would otherwise be learned as texture.
+_GRAIN = 2.5  # The approximate σ of the film grain, which would otherwise be learned as texture.
 
 
 class Photographs:
@@ -36,18 +36,19 @@ class Photographs:
             raise FileNotFoundError(f"{folder} holds no PNG files")
 
     def crop(self, chance: Chance, size: int, soft: bool) -> np.ndarray:
-        """Sharp to the pixel, as a reduced picture is; or `soft`, as one from a fine sensor."""
+        """Return a random crop: sharp like a downscaled image, or `soft` like a dense sensor's."""
         if soft or chance.odds(0.75):
             return self._crop(chance, size, soft)
         crops = (self._crop(chance, size, soft) for _ in range(3))
-        return max(crops, key=lambda crop: np.median(np.abs(np.diff(crop[::4, :, 1]))))  # Busiest.
+        # Take the crop with the most detail.
+        return max(crops, key=lambda crop: np.median(np.abs(np.diff(crop[::4, :, 1]))))
 
     def _crop(self, chance: Chance, size: int, soft: bool) -> np.ndarray:
         copies = (self.grainless if soft else self.copies)[chance.integers(len(self.copies))]
         image, zoom = copies[chance.integers(len(copies))], chance.between(1, 4) if soft else 1.0
         angle = chance.uniform(0, 360) if chance.odds(0.7 if soft else 0.2) else 0
-        reach = min(size / zoom / 2, min(image.shape[:2]) / 2 - 1)
-        centre = [round(chance.uniform(reach, side - reach)) for side in image.shape[1::-1]]
+        radius = min(size / zoom / 2, min(image.shape[:2]) / 2 - 1)
+        centre = [round(chance.uniform(radius, side - radius)) for side in image.shape[1::-1]]
         matrix = cv2.getRotationMatrix2D(centre, angle + 90 * int(chance.integers(4)), zoom)
         matrix[:, 2] += size // 2 - np.array(centre)
         options = {"flags": cv2.INTER_CUBIC, "borderMode": cv2.BORDER_REFLECT}

@@ -18,10 +18,10 @@ _LETTERS = list(
 def draw_scene(
     chance: Chance, photographs: Photographs, size: int, device: str
 ) -> tuple[np.ndarray, bool]:
-    """What a `device` is likely to be pointed at, and whether a photograph's grain is in it."""
+    """Draw a typical scene for `device`. Also return whether it contains a photograph's grain."""
     weights = {None: 48, texture: 10, weave: 8, halftone: 2, text: 7, drawing: 8}
     weights |= {grains: {"none": 26, "camera": 3}.get(device, 9), stars: 4, cells: 8, shading: 3}
-    # Seldom, or noise that is not Gaussian would be taken for sand and left in the image.
+    # Sand is rare, or non-Gaussian noise would be mistaken for it and left in the image.
     weights[sand] = 14 if device == "none" else 1
     if device == "counter" and chance.odds(0.6):
         weights |= {None: 25, cells: 90, stars: 18, shading: 14}
@@ -34,7 +34,7 @@ def draw_scene(
         light = np.exp(chance.between(0.03, 0.4) * chance.smooth(size, 90))[..., None]
         tint = (chance.colour() * light).clip(0, 1)
         scene = kind(chance, size, tint if kind is sand or chance.odds(0.6) else ground)
-        bare = chance.pick({0: 4, 1: 3, 2: 3})  # None of the ground, about half, or a patch.
+        bare = chance.pick({0: 4, 1: 3, 2: 3})  # Show no background, about half, or a patch.
         if bare:
             scene += (1 - chance.region(size, bare - 1)) * (ground - scene)
     else:
@@ -51,7 +51,7 @@ def draw_scene(
 
 
 def _grid(chance: Chance, size: int, warp: float) -> tuple[np.ndarray, np.ndarray]:
-    """Coordinates that are turned, and bent by about `warp` pixels."""
+    """Return coordinates that are randomly rotated, and warped by about `warp` pixels."""
     y, x = np.mgrid[:size, :size].astype(np.float32)
     angle = chance.uniform(0, np.pi) if chance.odds(0.7) else chance.normal(0, 0.04)
     cos, sin = float(np.cos(angle)), float(np.sin(angle))
@@ -66,7 +66,7 @@ def _modulated(chance: Chance, ground: np.ndarray, pattern: np.ndarray, depth: f
 
 
 def texture(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
-    """Gravel, grass, fur or rock."""
+    """Draw gravel, grass, fur or rock."""
     kind, pattern = (
         chance.pick({"leaves": 2, "strokes": 2, "fractal": 2}),
         np.zeros((2 * size,) * 2, "f4"),
@@ -77,36 +77,40 @@ def texture(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
         pattern = pattern / pattern.std()
         pattern = np.abs(pattern) if chance.odds(0.3) else pattern
     else:
-        least, lean, fan = chance.between(1.2, 6), chance.uniform(0, np.pi), chance.between(0.1, 2)
-        count = min(4000, int(0.7 * (size / least) ** 2) + 50)
-        places, shades = (
+        r_min, tilt, fan = (
+            chance.between(1.2, 6),
+            chance.uniform(0, np.pi),
+            chance.between(0.1, 2),
+        )
+        count = min(4000, int(0.7 * (size / r_min) ** 2) + 50)
+        centres, shades = (
             chance.integers(0, 2 * size, (count, 2)).tolist(),
             chance.normal(size=count),
         )
-        sizes = np.sort(np.minimum(least / chance.random(count) ** 0.45, size / 4))[::-1]
-        angles = lean + fan * chance.normal(size=count)
+        sizes = np.sort(np.minimum(r_min / chance.random(count) ** 0.45, size / 4))[::-1]
+        angles = tilt + fan * chance.normal(size=count)
         steps = (5 * sizes[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)).astype(int)
         for (x, y), shade, extent, (dx, dy) in zip(
-            places, shades, sizes, steps.tolist(), strict=True
+            centres, shades, sizes, steps.tolist(), strict=True
         ):
             if kind == "leaves":
                 cv2.circle(pattern, (x, y), round(extent), shade, -1)
             else:
-                cv2.line(pattern, (x, y), (x + dx, y + dy), shade, max(1, round(least / 2)))
+                cv2.line(pattern, (x, y), (x + dx, y + dy), shade, max(1, round(r_min / 2)))
         pattern = resized(pattern, size, cv2.INTER_AREA)
     pattern *= np.exp(chance.uniform(0.1, 0.6) * chance.smooth(size, chance.between(8, 60)))
     return _modulated(chance, ground, pattern, chance.between(0.04, 0.5))
 
 
 def grains(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
-    """Sand, stone or far foliage: grains near the size of a pixel, that hide one another."""
+    """Draw sand, stone or distant foliage: overlapping grains of about the size of a pixel."""
     fine, cell = 2 * size, chance.between(1.3, 4)
-    lean, pattern = chance.pick({-1: 3, 0: 2, 1: 2}), np.zeros((fine, fine), np.float32)
+    polarity, pattern = chance.pick({-1: 3, 0: 2, 1: 2}), np.zeros((fine, fine), np.float32)
     stretch = 1 if chance.odds(0.7) else chance.uniform(1.2, 3)
     for layer in reversed(range(chance.integers(2, 5))):
         counts = [max(2, round(fine / (cell * 1.6**layer * k))) for k in (stretch, 1)]
         field = resized(chance.white(*counts), fine)
-        shade = lean * chance.uniform(0.5, 2.5) + chance.uniform(0.4, 1) * field[::-1, ::-1]
+        shade = polarity * chance.uniform(0.5, 2.5) + chance.uniform(0.4, 1) * field[::-1, ::-1]
         np.copyto(pattern, shade, where=field > chance.uniform(0.2, 1.8))
         pattern += chance.uniform(0, 0.4) * field[::-1]
     pattern = resized(blurred(pattern, chance.uniform(0.3, 1)), size, cv2.INTER_AREA)
@@ -122,7 +126,7 @@ def grains(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
 
 
 def sand(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
-    """Sand or asphalt from afar, which only specks and shadows tell from noise."""
+    """Draw distant sand or asphalt, which differs from noise only by its specks and shadows."""
     pattern = blurred(chance.white(size, size), chance.uniform(0.3, 0.6))
     pattern /= pattern.std()
     # Common dark specks, rare darker ones, and rarer glints.
@@ -146,7 +150,7 @@ def sand(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
 
 
 def shading(chance: Chance, size: int) -> np.ndarray:
-    """A ramp or a smooth field, perhaps over several decades, with a few steps."""
+    """Draw a ramp or a smooth field, perhaps over several decades, with a few steps."""
     y, x = _grid(chance, size, chance.between(0.1, 20))
     field = x / size if chance.odds(0.4) else chance.smooth(size, chance.between(20, 300))
     if chance.odds(0.4):
@@ -160,7 +164,7 @@ def shading(chance: Chance, size: int) -> np.ndarray:
 
 
 def weave(chance: Chance, size: int, ground: np.ndarray) -> np.ndarray:
-    """Cloth: crossing threads of uneven thickness, plain or twilled."""
+    """Draw cloth: crossing threads of uneven thickness, plain or twilled."""
     period = chance.between(2.6, 14)
     u, v = (2 * np.pi / period * axis for axis in _grid(chance, size, chance.between(0.2, 5)))
     v, jitter = v * chance.between(0.6, 1.3), chance.between(0.05, 1.2)
@@ -197,7 +201,7 @@ def _font(height: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 
 
 def text(chance: Chance, size: int) -> np.ndarray:
-    """A page or a screen."""
+    """Draw text on a page or a screen."""
     height, top, ink = (
         round(chance.between(6, chance.pick({14: 1, 30: 2}))),
         int(chance.integers(-6, 6)),
@@ -226,7 +230,7 @@ def text(chance: Chance, size: int) -> np.ndarray:
 
 
 def drawing(chance: Chance, size: int) -> np.ndarray:
-    """Flat shapes, outlines and hatching: a chart, a cartoon, a phantom."""
+    """Draw flat shapes, outlines and hatching, as in a chart, a cartoon or a phantom."""
     canvas = np.full(
         (size, size, 3), 255 * chance.colour() ** chance.pick({0: 2, 1: 2, 9: 1, 999: 1}), np.uint8
     )
@@ -273,7 +277,7 @@ def stars(chance: Chance, size: int) -> np.ndarray:
 
 
 def cells(chance: Chance, size: int) -> np.ndarray:
-    """Fluorescence: mottled bodies, filaments and spots on a dark ground."""
+    """Draw a fluorescence image: mottled bodies, filaments and spots on a dark background."""
     layers = np.zeros((3, size, size), np.float32)
     radius = chance.between(5, 60)
     for _ in range(round(chance.between(0.05, 0.6) * (size / radius) ** 2) + 1):

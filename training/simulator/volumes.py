@@ -1,4 +1,4 @@
-"""Clean stacks of slices: footage made of photographs, solids, and what a microscope shows."""
+"""Clean volumes: video made from photographs, solid shapes, and microscope specimens."""
 
 import cv2
 import numpy as np
@@ -13,9 +13,9 @@ Shape = tuple[int, int, int]
 
 
 def draw_volume(chance: Chance, photographs: Photographs, shape: Shape, colour: bool) -> np.ndarray:
-    """`(D, H, W, 3)` if `colour`, or else with one channel or three. H must equal W."""
+    """Draw a `(D, H, W, C)` volume with H = W. C is 3 if `colour`, and otherwise 1 or 3."""
     volume = _one_scene(chance, photographs, shape, colour)
-    if chance.odds(0.15):  # A cut, or a few frames of something else.
+    if chance.odds(0.15):  # A scene cut, or a few frames of another scene.
         start = chance.integers(1, shape[0])
         stop = start + chance.pick({1: 3, 2: 1, 3: 1}) if chance.odds(0.5) else None
         other = _one_scene(chance, photographs, shape, colour)
@@ -29,7 +29,7 @@ def _one_scene(chance: Chance, photographs: Photographs, shape: Shape, colour: b
     kind = chance.pick(kinds)
     if kind in (_footage, _pages):
         return kind(chance, shape, photographs)
-    # How many pixels apart the slices are.
+    # The distance between slices, in pixels.
     spacing = chance.between(*chance.pick({(1, 1): 45, (0.5, 1): 12, (1, 3): 25, (3, 12): 18}))
     return kind(chance, shape, spacing)[..., None]
 
@@ -41,16 +41,16 @@ def _pages(chance: Chance, shape: Shape, photographs: Photographs) -> np.ndarray
 
 
 def _footage(chance: Chance, shape: Shape, photographs: Photographs) -> np.ndarray:
-    """Layers, each in a motion of its own."""
+    """Draw a video of layers that move independently."""
     side, frames = 2 * shape[1], np.zeros((*shape, 3), np.float32)
     for layer in range(chance.pick({1: 4, 2: 4, 3: 2})):
-        picture = photographs.crop(chance, side, soft=chance.odds(0.15))
+        image = photographs.crop(chance, side, soft=chance.odds(0.15))
         outline = chance.smooth(side, chance.between(20, 70)) - chance.uniform(0, 0.6)
         cover = np.clip(0.5 + outline * chance.between(8, 40), 0, 1) if layer else outline * 0 + 1
-        source = np.dstack([picture, cover]).astype(np.float32)
+        source = np.dstack([image, cover]).astype(np.float32)
         speed = chance.between(0.04, 3 if chance.odds(0.9) else 10) * chance.odds(0.7 + layer)
-        for frame, places in zip(frames, _motion(chance, shape, speed) + side / 4, strict=True):
-            moved = cv2.remap(source, *places, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
+        for frame, positions in zip(frames, _motion(chance, shape, speed) + side / 4, strict=True):
+            moved = cv2.remap(source, *positions, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
             frame += moved[..., 3:].clip(0, 1) * (moved[..., :3] - frame)
     if chance.odds(0.5):  # Changing light.
         frames *= 1 + chance.between(0.003, 0.06) * _field(chance, shape, 20, 6)[..., None]
@@ -61,27 +61,27 @@ def _footage(chance: Chance, shape: Shape, photographs: Photographs) -> np.ndarr
 
 
 def _motion(chance: Chance, shape: Shape, speed: float) -> np.ndarray:
-    """`(D, 2, H, W)` where each frame's pixels come from: a pan, a zoom, a turn, and a sway."""
+    """Return each frame's `(D, 2, H, W)` source coordinates: pan, zoom, rotation and warping."""
     depth, size = shape[:2]
     grid = np.indices(shape[1:])[::-1].astype(np.float32)
     x, y = (grid - size / 2) / size
-    ways = [(1 + 0 * x, 0 * x), (0 * x, 1 + 0 * x), (x, y), (-y, x)]
+    modes = [(1 + 0 * x, 0 * x), (0 * x, 1 + 0 * x), (x, y), (-y, x)]
     sway, cell = chance.between(0.1, 1) * chance.odds(0.5), chance.between(12, 50)
-    ways += [[sway * chance.smooth(size, cell) for _ in range(2)] for _ in range(2)]
+    modes += [[sway * chance.smooth(size, cell) for _ in range(2)] for _ in range(2)]
     changes = ndimage.gaussian_filter1d(chance.white(depth, 6), chance.between(0.4, 3), 0)
     velocity = chance.uniform() * chance.white(6) + chance.uniform() * changes / changes.std()
     if chance.odds(0.35):  # Jolts.
         velocity *= chance.lognormal(0, 1, (depth, 1))
     path = speed * velocity.cumsum(0)
-    return (grid + np.tensordot(path - path[depth // 2], np.array(ways), 1)).astype(np.float32)
+    return (grid + np.tensordot(path - path[depth // 2], np.array(modes), 1)).astype(np.float32)
 
 
 def _field(chance: Chance, shape: Shape, width: float, spacing: float) -> np.ndarray:
-    """A smooth field of unit variance, whose bumps are Gaussians of this width in pixels."""
+    """Draw a smooth field of unit variance, as a sum of Gaussians of this width in pixels."""
     bases = []
     for side, step in zip(shape, (spacing, 1, 1), strict=True):
-        places = np.arange(side) * step / width + chance.uniform()
-        basis = np.exp(-((places[:, None] - np.arange(-2, places[-1] + 3)) ** 2) / 2)
+        positions = np.arange(side) * step / width + chance.uniform()
+        basis = np.exp(-((positions[:, None] - np.arange(-2, positions[-1] + 3)) ** 2) / 2)
         bases.append((basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32))
     field = chance.white(*(basis.shape[1] for basis in bases))
     for basis in bases:
@@ -90,13 +90,13 @@ def _field(chance: Chance, shape: Shape, width: float, spacing: float) -> np.nda
 
 
 def _inside(field: np.ndarray) -> np.ndarray:
-    """The share of each voxel in which the field is positive."""
+    """Return the fraction of each voxel in which the field is positive."""
     slope = np.sqrt(sum(step**2 for step in np.gradient(field)))
     return np.clip(0.5 + field / (slope + 1e-6), 0, 1)
 
 
 def _imaged(chance: Chance, volume: np.ndarray, spacing: float) -> np.ndarray:
-    """With texture, shading and a scanner's blur."""
+    """Add texture, shading and a scanner's blur."""
     shape = volume.shape
     if chance.odds(0.6):
         grain = _field(chance, shape, chance.between(0.7, 4), spacing)
@@ -107,7 +107,7 @@ def _imaged(chance: Chance, volume: np.ndarray, spacing: float) -> np.ndarray:
 
 
 def _tissue(chance: Chance, shape: Shape, spacing: float) -> np.ndarray:
-    """Folded layers of even brightness, with gentle curves or tight ones."""
+    """Draw folded layers of uniform brightness, with gentle curves or tight ones."""
     volume = np.full(shape, chance.uniform(0, 0.8) * chance.odds(0.7), np.float32)
     for _ in range(chance.integers(1, 3)):
         width = chance.between(2.5, 22)
@@ -125,20 +125,20 @@ def _tissue(chance: Chance, shape: Shape, spacing: float) -> np.ndarray:
 
 
 def _solids(chance: Chance, shape: Shape, spacing: float) -> np.ndarray:
-    """Ellipsoids, boxes and rods, at any angle."""
-    places = np.moveaxis(np.indices(shape), 0, -1) * np.float32([spacing, 1, 1])
+    """Draw ellipsoids, boxes and rods, at any angle."""
+    grid = np.moveaxis(np.indices(shape), 0, -1) * np.float32([spacing, 1, 1])
     volume = np.full(shape, chance.uniform(0, 0.5), np.float32)
     for _ in range(chance.integers(3, 14)):
-        turn = Rotation.from_rotvec(chance.white(3) * chance.odds(0.7)).as_matrix()
+        rotation = Rotation.from_rotvec(chance.white(3) * chance.odds(0.7)).as_matrix()
         radii = np.array([chance.between(1.5, 30) for _ in range(3)])
-        own = (places - chance.random(3) * places[-1, -1, -1]) @ np.float32(turn / radii)
-        distance = np.linalg.norm(own, chance.pick({2: 2, np.inf: 1}), axis=-1)
+        local = (grid - chance.random(3) * grid[-1, -1, -1]) @ np.float32(rotation / radii)
+        distance = np.linalg.norm(local, chance.pick({2: 2, np.inf: 1}), axis=-1)
         volume += _inside(1 - distance) * (chance.uniform() - volume)
     return _imaged(chance, volume, spacing)
 
 
 def _specimen(chance: Chance, shape: Shape, spacing: float) -> np.ndarray:
-    """Filaments, spots and grainy nuclei that glow on a dark ground."""
+    """Draw fluorescent filaments, spots and grainy nuclei on a dark background."""
     steps, light = np.array([spacing, 1, 1]), np.zeros(shape, np.float32)
     width = chance.between(0.6, 2)
     widths = width * np.array([chance.uniform(1, 3), 1, 1]) / steps
