@@ -7,7 +7,7 @@ from tests.support import close, noisy, photograph
 from torchdenoise.compose.cycle_spin import spread_shifts
 
 
-def test_a_later_stage_is_not_told_the_first_ones_sigma():
+def test_sigma_goes_to_the_first_stage_only():
     first, second, x = td.LocalWiener(), td.WaveletThreshold(), noisy(32, 32)
     close(td.Pipeline(first, second)(x, 0.1), second(first(x, 0.1)))
     close(td.Pipeline(first, td.WaveletThreshold(sigma=0.02))(x), second(first(x), 0.02))
@@ -46,7 +46,7 @@ def test_stabilising_beats_treating_shot_noise_as_uniform(known):
     assert td.psnr(td.VarianceStabilized(inner, **known)(x), clean) > td.psnr(inner(x), clean) + 1
 
 
-def test_what_would_be_ignored_is_refused():
+def test_invalid_settings_and_submodules_raise():
     with pytest.raises(ValueError, match="without sigma="):
         td.VarianceStabilized(td.LocalWiener(sigma=0.1))
     with pytest.raises(AttributeError, match="no sigma"):
@@ -59,6 +59,6 @@ def test_what_would_be_ignored_is_refused():
         td.Pipeline(torch.nn.MaxPool2d(2))(noisy(8, 8))
 
 
-def test_a_slice_of_a_pipeline_and_its_sigma_for_each_image():
+def test_a_sliced_pipeline_keeps_its_per_image_sigma():
     first, x = td.LocalWiener(sigma=[0.05, 0.2]), noisy(2, 1, 16, 16)
     close(td.CycleSpin(td.Pipeline(first, td.MedianFilter())[:1])(x), td.CycleSpin(first)(x))

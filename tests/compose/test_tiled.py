@@ -8,24 +8,24 @@ from tests.catalogue import COMPOSED, DENOISERS
 from tests.support import close, noisy
 from torchdenoise.compose.tiled import obstacle_to_tiling
 
-MAKERS = {name: make for name, make in (DENOISERS | COMPOSED).items() if name != "universal"}
-MAKERS["universal"] = partial(td.WaveletThreshold, "universal", wavelet="db2")
-MAKERS["context-swt"] = partial(td.ContextThreshold, transform="swt")
-MAKERS["bayes-dtcwt"] = partial(td.WaveletThreshold, transform="dtcwt")
+FACTORIES = {name: make for name, make in (DENOISERS | COMPOSED).items() if name != "universal"}
+FACTORIES["universal"] = partial(td.WaveletThreshold, "universal", wavelet="db2")
+FACTORIES["context-swt"] = partial(td.ContextThreshold, transform="swt")
+FACTORIES["bayes-dtcwt"] = partial(td.WaveletThreshold, transform="dtcwt")
 
 
-@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+@pytest.mark.parametrize("make", FACTORIES.values(), ids=FACTORIES)
 def test_tiles_give_the_untiled_result(make):
     module = make(levels=2) if hasattr(make(), "levels") else make()
-    reach = getattr(module, "halo", None) or 64
-    x = torch.rand(2, 3, 19, 5 * reach + 43, dtype=torch.float64).cumsum(-1) % 9
-    x = x + torch.randn_like(x) * torch.linspace(0.2, 1.5, x.shape[-1])  # No tile is typical.
-    tiled = td.Tiled(module, reach + 20)
+    halo = getattr(module, "halo", None) or 64
+    x = torch.rand(2, 3, 19, 5 * halo + 43, dtype=torch.float64).cumsum(-1) % 9
+    x = x + torch.randn_like(x) * torch.linspace(0.2, 1.5, x.shape[-1])  # σ varies by tile.
+    tiled = td.Tiled(module, halo + 20)
     close(tiled(x), module(x), 1e-9)
     close(tiled(x.mT, [0.5, 1.0]), module(x.mT, [0.5, 1.0]), 1e-9)
 
 
-def test_tiles_both_ways_with_a_noise_map_integers_and_gradients():
+def test_tiling_both_axes_with_a_noise_map_integers_and_gradients():
     module = td.WaveletThreshold(wavelet="db2", levels=2, learnable=True)
     x, sigma = noisy(131, 150, dtype=torch.float64), 0.05 + 0.1 * torch.rand(131, 150)
     results = [f(x, sigma) for f in (td.Tiled(module, 40), module)]
@@ -47,7 +47,7 @@ def test_the_module_only_ever_sees_tiles(monkeypatch):
     assert max(max(shape) for shape in seen) < 70
 
 
-def test_what_spans_the_image_is_refused():
+def test_an_unbounded_receptive_field_is_rejected():
     wrapping = td.ForWaRD([[1]], border="periodic"), td.WaveletThreshold(border="periodization")
     for module in (*wrapping, torch.nn.ReLU()):
         assert type(module).__name__ in obstacle_to_tiling(td.Pipeline(module))

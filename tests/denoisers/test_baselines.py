@@ -47,22 +47,23 @@ def test_bivariate_equals_its_equations():
 
 
 def test_context_is_the_least_squares_prediction():
-    sizes, parents = (noisy(30, 30, dtype=torch.float64).abs() * 5 for _ in range(2))
-    known = [[*np.delete(v.ravel(), 4), parents[at]] for at, v in windows_of(sizes.numpy(), 3)]
-    weights = np.linalg.lstsq(known, sizes.flatten().numpy(), rcond=None)[0]
-    level = td.Level(sizes[None, None, None], torch.ones(()), 900)
+    values, parents = (noisy(30, 30, dtype=torch.float64).abs() * 5 for _ in range(2))
+    rows = [[*np.delete(v.ravel(), 4), parents[at]] for at, v in windows_of(values.numpy(), 3)]
+    weights = np.linalg.lstsq(rows, values.flatten().numpy(), rcond=None)[0]
+    level = td.Level(values[None, None, None], torch.ones(()), 900)
     level.parents = lambda: parents[None, None, None]
     stacked = context.predictors(level)
     found = context.least_squares_context(stacked, context.mean_products(stacked.flatten(-2)))
-    close(found.flatten(), known @ weights, 0.02)
+    close(found.flatten(), rows @ weights, 0.02)
 
 
 def test_binning_by_context_agrees_with_the_papers_sorting():
     contexts = 0.8 + 3 * torch.rand(1, 1, 1, 40000)
     energy = (contexts * torch.randn_like(contexts)).square()
-    order, place = contexts.flatten().argsort(), context.place_among_bins(contexts)
+    order, position = contexts.flatten().argsort(), context.bin_position(contexts)
     sliding = scipy.ndimage.uniform_filter1d(energy.flatten()[order], 1601)
-    means = context.mean_by_context(place, context.binned(torch.stack([place, energy])), 40000)
+    bins = context.bin_totals(torch.stack([position, energy]))
+    means = context.mean_by_context(position, bins, 40000)
     ratio = means.flatten()[order] / torch.tensor(sliding)
     assert (ratio - 1).abs().mean() < 0.06  # The sliding mean's own noise is about 0.03.
 

@@ -1,4 +1,4 @@
-"""Total variation, non-local means and the bilateral filter, against peers and plain loops."""
+"""Total variation, non-local means and the bilateral filter, against other libraries and loops."""
 
 import kornia
 import numpy as np
@@ -33,25 +33,19 @@ def test_non_local_means_equals_a_plain_loop(shape, patchwise, both_forms, monke
     monkeypatch.setattr(similarity_kernel, "_BOX", {2: (4, 16), 3: (3, 4, 5)})
     x, dims = noisy(*shape, dtype=torch.float64), len(shape)
     padded, axes, total, count = np.pad(x, 4, "symmetric"), tuple(range(dims)), 0, 0
-    for place in np.ndindex(*[5] * dims):
-        other = np.roll(padded, np.subtract(place, 2), axes)
+    for offset in np.ndindex(*[5] * dims):
+        other = np.roll(padded, np.subtract(offset, 2), axes)
         distance = scipy.ndimage.uniform_filter((padded - other) ** 2, 3)
         weight = np.exp(-np.maximum(distance - 2 * 0.125**2, 0) / (0.75 * 0.125) ** 2)
-        weight *= np.exp(-np.square(np.subtract(place, 2)).sum() / (2 * 3**2))
+        weight *= np.exp(-np.square(np.subtract(offset, 2)).sum() / (2 * 3**2))
         weight = scipy.ndimage.uniform_filter(weight, 3) if patchwise else weight
         total, count = total + weight * other, count + weight
-    options = {
-        "patch": 3,
-        "h": 0.75,
-        "allowance": 2,
-        "width": 3,
-        "patchwise": patchwise,
-        "spatial_dims": dims,
-    }
-    close(td.NonLocalMeans(5, **options)(x, 0.125), (total / count)[(slice(4, -4),) * dims], 1e-10)
+    options = {"patch": 3, "h": 0.75, "allowance": 2, "width": 3, "patchwise": patchwise}
+    module = td.NonLocalMeans(5, **options, spatial_dims=dims)
+    close(module(x, 0.125), (total / count)[(slice(4, -4),) * dims], 1e-10)
 
 
-PEERS = {
+REFERENCES = {
     td.TotalVariation: lambda x, s, k: restoration.denoise_tv_chambolle(x, 0.8 * k * s),
     td.NonLocalMeans: lambda x, s, k: restoration.denoise_nl_means(x, 5, 6, 0.7 * k * s, sigma=s),
     td.BilateralFilter: lambda x, s, k: restoration.denoise_bilateral(
@@ -61,8 +55,8 @@ PEERS = {
 
 
 @pytest.mark.parametrize("sigma", [0.04, 0.2])
-@pytest.mark.parametrize("kind", PEERS)
-def test_told_only_sigma_each_reaches_scikit_image_at_its_best(kind, sigma):
+@pytest.mark.parametrize("kind", REFERENCES)
+def test_defaults_with_known_sigma_beat_tuned_scikit_image(kind, sigma):
     x = td.add_noise(clean := photograph(96, 96).double(), sigma, seed=0)
-    theirs = [torch.tensor(PEERS[kind](x.numpy(), sigma, k)) for k in (0.5, 0.7, 1, 1.4)]
+    theirs = [torch.tensor(REFERENCES[kind](x.numpy(), sigma, k)) for k in (0.5, 0.7, 1, 1.4)]
     assert td.psnr(kind()(x, sigma), clean) > max(td.psnr(result, clean) for result in theirs)

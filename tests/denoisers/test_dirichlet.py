@@ -12,7 +12,7 @@ from tests.support import close, photograph
 from torchdenoise.denoisers.mixture.gibbs import Chains, fit_gibbs
 from torchdenoise.denoisers.mixture.variational import fit_variational
 
-either_noise = pytest.mark.parametrize(
+each_noise_source = pytest.mark.parametrize(
     "noise_from", ["within", pytest.param("predictive", marks=pytest.mark.thorough)]
 )
 
@@ -66,7 +66,7 @@ def test_a_known_mixture_is_recovered(infer, centres):
     centres = torch.tensor(centres)
     truth = centres[torch.randint(len(centres), (16, 90))]
     values = truth + 0.2 * torch.randn(16, 90)
-    fit = infer(values, torch.full((16, 1), 0.06))  # The prior is half as large again as the truth.
+    fit = infer(values, torch.full((16, 1), 0.06))  # The prior is 1.5 times the true variance.
     density = (
         torch.exp(-((values[..., None] - centres) ** 2) / 0.08) / (0.08 * math.pi) ** 0.5
     ).mean(-1)
@@ -75,7 +75,7 @@ def test_a_known_mixture_is_recovered(infer, centres):
     assert fit.score.mean() == pytest.approx(density.log().mean().item(), abs=0.1)
 
 
-@either_noise
+@each_noise_source
 def test_variational_agrees_with_gibbs_on_a_crop(noise_from, capsys):
     x = td.add_noise(photograph()[40:53, 50:63], 0.03, "gaussian-uniform", seed=0)
     options = {"noise_from": noise_from, "length": 11, "stride": 2}
@@ -85,7 +85,7 @@ def test_variational_agrees_with_gibbs_on_a_crop(noise_from, capsys):
     assert "40 sweeps over" in capsys.readouterr().err
 
 
-def test_gibbs_follows_its_generator():
+def test_gibbs_is_reproducible_with_a_generator():
     x = torch.rand(4, 4)
 
     def run(seed):
@@ -107,14 +107,14 @@ def test_chunks_and_tiles_do_not_change_the_result(monkeypatch):
 def test_beats_the_papers_baselines():
     clean = photograph()
     x = td.add_noise(clean, 0.02, "gaussian-uniform", seed=0)
-    rivals = x, td.MedianFilter(5)(x), td.LocalWiener(5)(x, x.std())
+    baselines = x, td.MedianFilter(5)(x), td.LocalWiener(5)(x, x.std())
     ours = td.psnr(td.DirichletAdaptiveFilter()(x), clean)
-    assert all(ours > td.psnr(rival, clean) + 1 for rival in rivals)
+    assert all(ours > td.psnr(baseline, clean) + 1 for baseline in baselines)
 
 
-@either_noise
+@each_noise_source
 def test_the_strip_is_chosen_and_applied_as_in_the_paper(noise_from):
-    """Section 3.2, a pixel at a time. The mixture fits are tested above."""
+    """Follow section 3.2 pixel by pixel. The mixture fits are tested above."""
     x = photograph()[36:54, 44:62].double()
     x[:, :7] = 0.5  # Here noise dominates both strips.
     x, sigma = td.add_noise(x, 0.03, seed=0).numpy(), 0.03

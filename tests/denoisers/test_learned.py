@@ -24,24 +24,21 @@ def test_a_stage_equals_its_formula_in_scipy(both_forms):
         q, d, g = (band(image, analysis[b]) for image in (y - noise, noise, guide))
         for energy, product in zip(energies, (q * q, g * g, q * g), strict=True):
             close(energy[0, b], product.reshape(6, 2, 10, 2).mean((1, 3)), 1e-10)
-        ratio, weight, following = np.kron(maps[:, 0, b], np.ones((2, 2)))
-        top = (1 + a[b].item()) * q + (1 + k[b].item()) * d - following * g
-        removed = top / (1 + ratio + weight * q * q) - k[b].item() * d
+        ratio, weight, guide_gain = np.kron(maps[:, 0, b], np.ones((2, 2)))
+        numerator = (1 + a[b].item()) * q + (1 + k[b].item()) * d - guide_gain * g
+        removed = numerator / (1 + ratio + weight * q * q) - k[b].item() * d
         expected += scipy.signal.convolve2d(removed, synthesis[b], "valid") / 9
-    close(
-        shrink_bands(y - noise, noise, guide, analysis, synthesis, a, k, *maps)[0, 0],
-        expected,
-        1e-10,
-    )
+    result = shrink_bands(y - noise, noise, guide, analysis, synthesis, a, k, *maps)
+    close(result[0, 0], expected, 1e-10)
 
 
-def test_size_and_what_learns():
+def test_parameter_counts():
     count = sum(p.numel() for p in td.LearnedShrinkage(learnable="filters").parameters())
     assert count == 48_804
     assert len(list(td.LearnedShrinkage(learnable="sigma").parameters())) == 1
 
 
-def test_building_one_draws_no_random_numbers():
+def test_construction_draws_no_random_numbers():
     state = torch.get_rng_state()
     td.LearnedShrinkage()
     assert torch.equal(torch.get_rng_state(), state)
@@ -51,8 +48,8 @@ def test_building_one_draws_no_random_numbers():
 def test_beats_the_best_wavelet_rule_at_every_sigma(sigma):
     clean = photograph(name="ascent")
     x = td.add_noise(clean, sigma, seed=0)
-    rival = td.BivariateShrink(transform="swt")(x, sigma)
-    assert td.psnr(td.LearnedShrinkage()(x, sigma), clean) > td.psnr(rival, clean) + 0.5
+    baseline = td.BivariateShrink(transform="swt")(x, sigma)
+    assert td.psnr(td.LearnedShrinkage()(x, sigma), clean) > td.psnr(baseline, clean) + 0.5
 
 
 def test_beats_bm3d_on_cameraman():
@@ -61,7 +58,7 @@ def test_beats_bm3d_on_cameraman():
     assert td.psnr(result, clean, 255) > 29.45  # Dabov et al. 2007.
 
 
-def test_its_own_tiles_do_not_show(monkeypatch):
+def test_automatic_tiling_does_not_change_the_result(monkeypatch):
     x, module = noisy(3, 24, 400).repeat(1, 1, 2), td.LearnedShrinkage()
     whole = module(x)
     monkeypatch.setattr(td.LearnedShrinkage, "_largest_tile", 150)

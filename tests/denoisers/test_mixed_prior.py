@@ -46,8 +46,8 @@ def test_critical_values_are_the_papers_and_alpha_reads_back():
 
 
 @pytest.mark.parametrize(("name", "printed"), [("lena", 31.13), ("barbara", 28.75)])
-def test_meets_the_papers_table(name, printed):
+def test_matches_the_published_psnr(name, published):
     clean = benchmark_image(f"classic/{name}.png")
     module = td.MixedPriorBayes(wavelet="db4", alpha=0.05, window=(5, 5, 3))
     result = module(td.add_noise(clean, 20, seed=0), 20).clamp(0, 255)
-    assert td.psnr(result, clean, 255) == pytest.approx(printed, abs=0.15)
+    assert td.psnr(result, clean, 255) == pytest.approx(published, abs=0.15)

@@ -27,7 +27,7 @@ THRESHOLDS = {
 @pytest.mark.parametrize("threshold", THRESHOLDS)
 def test_threshold_equals_a_loop_over_bands(threshold, mode, both_forms):
     x = noisy(40, 45, dtype=torch.float64)
-    nudge = 1 + 1e-12  # SURE picks a coefficient's own size, and counts it as removed.
+    nudge = 1 + 1e-12  # SURE picks a coefficient's magnitude, and that coefficient is removed.
 
     def rule(bands, _):
         return [pywt.threshold(b, nudge * THRESHOLDS[threshold](b, 0.1), mode) for b in bands]

@@ -1,4 +1,4 @@
-"""`spatial_dims=3`: each method against something independent, and what a stack gains."""
+"""`spatial_dims=3`: each method against an independent reference, and the gain over 2-D."""
 
 from functools import partial
 
@@ -43,14 +43,14 @@ def test_local_filters_equal_scipy(window, both_forms):
     expected = scipy.signal.wiener(padded, sides, 0.64)[2:-2, 2:-2, 2:-2]
     close(td.LocalWiener(window, spatial_dims=3)(x, 0.8), expected, 1e-10)
 
-    def mean_of_those_alike(values):
+    def mean_of_similar(values):
         return values[np.abs(values - values[len(values) // 2]) < 1.5].mean()
 
-    expected = scipy.ndimage.generic_filter(x, mean_of_those_alike, sides)
+    expected = scipy.ndimage.generic_filter(x, mean_of_similar, sides)
     close(td.SigmaFilter(window, spatial_dims=3)(x, 0.5), expected, 1e-10)
 
 
-def test_a_plane_may_have_a_window_for_each_axis():
+def test_a_2d_window_may_have_one_size_per_axis():
     x = torch.randn(9, 12)
     close(td.MedianFilter((1, 5))(x), scipy.ndimage.median_filter(x, (1, 5)), 0)
 
@@ -80,21 +80,18 @@ def test_the_mixed_prior_equals_its_formula(window, both_forms):
 
 @pytest.mark.parametrize("slices", [1, 2, 5])
 @pytest.mark.parametrize("transform", [td.DWT, td.SWT])
-def test_a_thin_stack_knows_the_noise_in_its_bands(transform, slices):
+def test_band_noise_levels_are_correct_for_a_thin_stack(transform, slices):
     x, basis = torch.randn(40, 1, slices, 32, 32), transform("db3", 2, "symmetric", spatial_dims=3)
     levels, _ = basis._decompose(td.Level(x, x.new_ones(1, 1, 1, 1, 1), x[0].numel(), 3))
     assert len(levels) == 2
     for level in levels:
-        inner = (
-            level.values[..., 3:-3, 3:-3]
-            if transform is td.DWT
-            else level.values[..., 15:-15, 15:-15]
-        )
+        edge = 3 if transform is td.DWT else 15
+        inner = level.values[..., edge:-edge, edge:-edge]
         close(inner.square().mean((0, 1, 4, 5)).sqrt(), level.sigma[0, 0, ..., 0, 0], 0.15)
     close(td.estimate_sigma(x, spatial_dims=3).mean(), td.estimate_sigma(x).mean(), 0.01)
 
 
-def test_a_profile_of_each_slice_serves_a_wavelet_rule():
+def test_a_wavelet_rule_uses_a_per_slice_noise_profile():
     clean, levels = solids(24, 64, 64), torch.linspace(0.03, 0.15, 24)[:, None, None]
     x = td.add_noise(clean, levels, "correlated", width=0.8, seed=0)
     profile = td.AutoDenoiser(spatial_dims=3).noise_profile(x)
@@ -104,8 +101,8 @@ def test_a_profile_of_each_slice_serves_a_wavelet_rule():
     close(td.Tiled(module, (8, 64, 64))(x, profile), module(x, profile), 1e-3)
     with pytest.raises(ValueError, match="24 slice"):
         module(x[:5], profile)
-    of_one = td.AutoDenoiser().noise_profile(x[12])
-    assert td.psnr(module(x, of_one)[12], clean[12]) > td.psnr(x[12], clean[12]) + 3
+    slice_profile = td.AutoDenoiser().noise_profile(x[12])
+    assert td.psnr(module(x, slice_profile)[12], clean[12]) > td.psnr(x[12], clean[12]) + 3
 
 
 def test_a_stage_equals_its_formula_in_scipy_and_so_do_its_gradients():
@@ -126,9 +123,9 @@ def test_a_stage_equals_its_formula_in_scipy_and_so_do_its_gradients():
     for b in range(7):
         q, d, g = (band(image, filters[0, b]) for image in (y, noise, guide))
         close(found[3][0, b], (q * g).reshape(3, 2, 4, 2, 10, 2).mean((1, 3, 5)), 1e-9)
-        ratio, weight, following = np.kron(maps[:, 0, b], np.ones((2, 2, 2)))
-        top = (1 + a[b].item()) * q + (1 + k[b].item()) * d - following * g
-        removed = top / (1 + ratio + weight * q * q) - k[b].item() * d
+        ratio, weight, guide_gain = np.kron(maps[:, 0, b], np.ones((2, 2, 2)))
+        numerator = (1 + a[b].item()) * q + (1 + k[b].item()) * d - guide_gain * g
+        removed = numerator / (1 + ratio + weight * q * q) - k[b].item() * d
         expected += scipy.signal.convolve(removed, filters[1, b], "valid") / 27
     close(found[0][0, 0], expected, 1e-9)
     with definitions():
@@ -139,18 +136,18 @@ def pan(frames, speed):
     return torch.stack([photograph(64, 400)[:, k * speed :][:, :64] for k in range(frames)])
 
 
-def test_the_motion_between_noisy_frames_is_found_and_merging_knows_what_noise_is_left():
+def test_flow_and_the_noise_variance_after_merging_are_correct():
     clean = torch.stack([photograph(96, 200, "ascent")[k:, 2 * k :][:80, :96] for k in range(7)])
     x, variance = td.add_noise(clean, 0.05, seed=0), torch.full((1, 1, 1, 1, 1), 0.05**2)
-    there, back = flows_between(x[:, None, None], variance.expand(7, -1, -1, -1, -1), 2)[1]
-    close(torch.stack([there[0, 0], -back[0, 0]]).flatten(2).median(2).values, [[-2, -4]] * 2, 0.5)
+    forward, back = flows_between(x[:, None, None], variance.expand(7, -1, -1, -1, -1), 2)[1]
+    close(
+        torch.stack([forward[0, 0], -back[0, 0]]).flatten(2).median(2).values, [[-2, -4]] * 2, 0.5
+    )
     mean, left = merge_slices(x[None, None], variance, torch.ones(1, 1, 1, 4, 1), False)
     assert 0.9 < ((mean[0, 0] - clean).square() / left).mean() < 1.6 and left.mean() < variance / 3
     repeated = x[:1].expand_as(x)[None, None]
-    close(
-        merge_slices(repeated, variance, torch.ones(1, 1, 1, 4, 1), False)[1] / variance,
-        torch.ones_like(repeated),
-    )
+    _, left = merge_slices(repeated, variance, torch.ones(1, 1, 1, 4, 1), False)
+    close(left / variance, torch.ones_like(repeated))
 
 
 def pages():
@@ -176,7 +173,7 @@ STACKS = {
 @pytest.mark.parametrize(
     "kind", [td.LearnedShrinkage, pytest.param(td.AutoDenoiser, marks=pytest.mark.thorough)]
 )
-def test_a_stack_gains_over_its_slices_or_at_least_loses_nothing(kind, name):
+def test_3d_denoising_is_no_worse_than_slice_by_slice(kind, name):
     make, gain = STACKS[name]
     x = td.add_noise(clean := make(), 0.1, seed=0)
     assert (
@@ -184,28 +181,28 @@ def test_a_stack_gains_over_its_slices_or_at_least_loses_nothing(kind, name):
     )
 
 
-def test_frames_beside_a_cut_gain_and_a_lone_one_loses_next_to_nothing():
+def test_frames_next_to_a_cut_improve_and_an_isolated_frame_is_barely_worse():
     x = td.add_noise(clean := torch.cat([pan(5, 0), pages()[1:2], pan(4, 0).mT]), 0.1, seed=0)
     across, alone = td.denoise(x, spatial_dims=3), slice_by_slice(td.denoise, x)
     gains = td.psnr(across[:, None], clean[:, None]) - td.psnr(alone[:, None], clean[:, None])
     assert gains[5] > -0.2 and gains[:5].min() > 2 and gains[6:].min() > 2
 
 
-def test_one_slice_is_a_plane():
+def test_a_single_slice_equals_the_2d_result():
     x = noisy(3, 24, 24)
     close(td.denoise(x[:, None], spatial_dims=3)[:, 0], td.denoise(x))
 
 
-def test_the_learned_stages_own_tiles_do_not_show(monkeypatch):
+def test_automatic_3d_tiling_does_not_change_the_result(monkeypatch):
     x, module = noisy(100, 16, 20), td.LearnedShrinkage(spatial_dims=3)
-    whole, turned = module(x), module(x.transpose(0, 2))
+    whole, transposed = module(x), module(x.transpose(0, 2))
     monkeypatch.setattr(learned_shrinkage, "_VOXELS", 70 * 16 * 20)
     assert len(module._plan(x[None, None], Measurements(None, "independent"))) > 1
     close(module(x), whole, 1e-4)
-    close(module(x.transpose(0, 2)), turned, 1e-4)
+    close(module(x.transpose(0, 2)), transposed, 1e-4)
 
 
-def test_tiles_within_slices_do_not_show_in_a_moving_picture(monkeypatch):
+def test_tiling_within_slices_does_not_change_a_video_with_motion(monkeypatch):
     clean = torch.stack(
         [photograph(32, 512, "ascent").repeat(1, 2)[:, k:][:, :1000] for k in range(4)]
     )
@@ -216,7 +213,7 @@ def test_tiles_within_slices_do_not_show_in_a_moving_picture(monkeypatch):
 
 
 @volumes
-def test_tiles_give_the_whole_result_and_a_file_the_same_module(make, tmp_path):
+def test_tiling_and_saving_preserve_the_result(make, tmp_path):
     module, x = make(), td.add_noise(solids(70, 20, 50), 0.05, seed=0)
     expected = module(x)
     if obstacle_to_tiling(module) is None:
@@ -234,7 +231,7 @@ def test_fit_tunes_a_module_on_volumes(loss):
     assert td.psnr(module(x), clean) > before + 4
 
 
-def test_a_video_is_denoised_along_time_and_a_foreign_module_is_told_its_axes():
+def test_video_axes_and_a_third_party_3d_module():
     module, video = td.LocalWiener(3, spatial_dims=3), noisy(6, 3, 8, 8)
     expected = module(video.transpose(0, 1)).transpose(0, 1)
     close(td.transforms.Denoise(module)(tv_tensors.Video(video)), expected)
@@ -242,7 +239,7 @@ def test_a_video_is_denoised_along_time_and_a_foreign_module_is_told_its_axes():
     close(td.Tiled(pool, 4, 1, spatial_dims=3)(video), pool(video), 0)
 
 
-def test_denoise_takes_arrays_with_channels_last_and_holes():
+def test_denoise_takes_arrays_with_channels_last_and_missing_pixels():
     clean = solids(8, 32, 32)[..., None] * torch.tensor([1, 0.8, 0.6])
     x = (clean + 0.1 * torch.randn_like(clean)).numpy()
     x[3, 4:8, 4:8] = x[6] = np.nan
@@ -267,6 +264,6 @@ def test_denoise_takes_arrays_with_channels_last_and_holes():
         (lambda: setattr(td.LocalWiener(), "spatial_dims", 3), "Make a new one"),
     ],
 )
-def test_what_cannot_be_done_is_named(make, message):
+def test_unsupported_uses_raise_clear_errors(make, message):
     with pytest.raises((ValueError, AttributeError), match=message):
         make()

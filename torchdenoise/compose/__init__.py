@@ -1,1 +1,1 @@
-"""Modules made of other modules."""
+"""Modules that wrap or combine other modules."""

@@ -15,13 +15,13 @@ from ..ops.borders import pad_around, region
 from ..tiling.slices import map_tensors
 from .parts import Wrapper, call
 
-# By the number of axes. The padding of each copy grows with the number of shifts too.
-_MOST_SHIFTS = {2: 1024, 3: 256}
-_BATCH = 2**26  # Values in the copies that are run at a time.
+# By the number of spatial axes. The padding of each copy also grows with the number of shifts.
+_MAX_SHIFTS = {2: 1024, 3: 256}
+_BATCH = 2**26  # The number of values per batch of shifted copies.
 
 
 def spread_shifts(count: int, dims: int = 2) -> list[tuple[int, ...]]:
-    """Shifts that differ first in their last bits: Sobol's sequence, bits reversed."""
+    """Return shifts that cover the lowest bits first: the Sobol sequence with its bits reversed."""
     shifts, second, third = [(0, 0, 0)], 1, (1, 3)
     while len(shifts) < count:
         shifts += [(a ^ len(shifts), b ^ second, c ^ third[0]) for a, b, c in shifts]
@@ -32,13 +32,13 @@ def spread_shifts(count: int, dims: int = 2) -> list[tuple[int, ...]]:
 class CycleSpin(Wrapper):
     """Averages `module` over `shifts` shifted copies of the image, run in batches.
 
-    That evens out the blocks and ripples of a decimated transform. The image is mirrored, not
-    wrapped round, to make room for the shifts.
+    This reduces the blocking and ringing artefacts of a decimated transform. The image is padded by
+    mirroring, so the shifts are not circular.
 
     Args:
         module: Any `nn.Module` that keeps the shape of its input.
-        shifts: How many copies, at most 1,024, or for volumes 256. The time grows with it.
-        spatial_dims: By default that of the parts. Say 3 for a 3-D module from another library.
+        shifts: The number of copies: at most 1,024, or 256 for volumes. The run time grows with it.
+        spatial_dims: By default that of `module`. Pass 3 for a 3-D module from another library.
 
     References:
         Coifman and Donoho (1995).
@@ -57,31 +57,31 @@ class CycleSpin(Wrapper):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "shifts":
-            return integer(name, value, most=_MOST_SHIFTS[self._spatial_ndim])
+            return integer(name, value, most=_MAX_SHIFTS[self._spatial_ndim])
         return super()._checked(name, value)
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
         x, offsets = as_float(x), spread_shifts(self.shifts, x.ndim - 2)
-        room = max([max(offset) for offset in offsets])
+        pad = max([max(offset) for offset in offsets])
         step = len(offsets)
         if is_eager(x):
-            step = max(1, _BATCH // math.prod([*x.shape[:2], *[n + room for n in x.shape[2:]]]))
+            step = max(1, _BATCH // math.prod([*x.shape[:2], *[n + pad for n in x.shape[2:]]]))
         batches = [offsets[start : start + step] for start in range(0, len(offsets), step)]
-        # Averaging what was removed, not what is left, keeps an untouched image exact.
-        total = self._total_removed(x, sigma, batches[0], room)
+        # Averaging the residuals, not the outputs, keeps an unchanged image exact.
+        total = self._residual_sum(x, sigma, batches[0], pad)
         for batch in batches[1:]:
-            total = total + self._total_removed(x, sigma, batch, room)
+            total = total + self._residual_sum(x, sigma, batch, pad)
         return x - total / len(offsets)
 
-    def _total_removed(
-        self, x: Tensor, sigma: Any, offsets: list[tuple[int, ...]], room: int
+    def _residual_sum(
+        self, x: Tensor, sigma: Any, offsets: list[tuple[int, ...]], pad: int
     ) -> Tensor:
         size = x.shape[2:]
 
         def shifted(image: Tensor) -> Tensor:
-            padded, larger = pad_around(image, room, len(size)), [side + room for side in size]
+            padded, larger = pad_around(image, pad, len(size)), [side + pad for side in size]
             return torch.cat(
-                [region(padded, [room - k for k in shift], larger) for shift in offsets]
+                [region(padded, [pad - k for k in shift], larger) for shift in offsets]
             )
 
         def repeated(values: Tensor) -> Tensor:
@@ -95,6 +95,6 @@ class CycleSpin(Wrapper):
             is_map = max(sigma.shape[2:]) > 1
             sigma = shifted(sigma.expand(x.shape[0], -1, *size)) if is_map else repeated(sigma)
         copies = shifted(x)
-        removed = (copies - call(self.module, copies, sigma)).unflatten(0, (len(offsets), -1))
-        pairs = zip(removed.unbind(), offsets, strict=True)
+        residuals = (copies - call(self.module, copies, sigma)).unflatten(0, (len(offsets), -1))
+        pairs = zip(residuals.unbind(), offsets, strict=True)
         return torch.stack([region(part, shift, size) for part, shift in pairs]).sum(0)

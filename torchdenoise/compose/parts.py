@@ -1,4 +1,4 @@
-"""Calling the modules that another is made of, whether they are ours or from any library."""
+"""Base classes and helpers for modules that call submodules, from this or any other library."""
 
 import inspect
 import math
@@ -16,7 +16,7 @@ from ..ops.guarded import safe_divisor, safe_sqrt
 from ..tiling.plan import plan_tiles
 from ..tiling.tiles import Tile, in_tiles, requested_tiling
 
-_NAMES_OF_SIGMA = re.compile("sigma|noise|std|^ths$|^level$")
+_SIGMA_NAMES = re.compile("sigma|noise|std|^ths$|^level$")
 
 
 def checked_part(name: str, module: object, dims: int) -> Any:
@@ -39,26 +39,26 @@ def as_estimate(part: nn.Module, sigma: Tensor) -> Tensor:
 
 
 def call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
-    """Apply a part to float `(N, C, H, W)` images, with σ if it has a place for one."""
+    """Apply a submodule to float `(N, C, H, W)` images, passing σ if it accepts one."""
     if isinstance(part, ImageModule):
         return part(x) if sigma is None else part(x, sigma)
-    takes, needs = _place_for_sigma(part)
+    accepts_sigma, requires_sigma = _sigma_argument(part)
     if isinstance(sigma, NoiseProfile):
         sigma = _rms_per_image(pixel_sigma(sigma, x))
-    elif needs and sigma is None:
+    elif requires_sigma and sigma is None:
         sigma = _rms_per_image(mad_sigma(x.detach()))
 
     def run(tile: Tile) -> Tensor:
         piece = tile.of(x)
-        if takes and sigma is not None:
-            result = part(piece, _plainest(tile.of(sigma)))
+        if accepts_sigma and sigma is not None:
+            result = part(piece, _squeeze_sigma(tile.of(sigma)))
         else:
             result = part(piece)
         if not isinstance(result, Tensor) or result.shape != piece.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(
-                f"a part must keep the shape {tuple(piece.shape)}, but {type(part).__name__} gave "
-                f"{found}. Use nn.Sequential for such a module"
+                f"a submodule must keep the shape {tuple(piece.shape)}, but "
+                f"{type(part).__name__} gave {found}. Use nn.Sequential for such a module"
             )
         return result.to(x.dtype)
 
@@ -66,55 +66,55 @@ def call(part: nn.Module, x: Tensor, sigma: Any) -> Tensor:
 
 
 def _rms_per_image(sigma: Tensor) -> Tensor:
-    """Modules from other libraries take one σ per image."""
+    """Reduce σ to its RMS per image, which is what modules from other libraries accept."""
     return safe_sqrt(sigma.square().mean(list(range(1, sigma.ndim)), keepdim=True))
 
 
-def _plainest(sigma: Tensor) -> Tensor:
-    """One number, or one for each image, without the axes that other libraries do not expect."""
+def _squeeze_sigma(sigma: Tensor) -> Tensor:
+    """Drop the singleton axes of a scalar or per-image σ, which other libraries do not expect."""
     return sigma.flatten().squeeze(0) if math.prod(sigma.shape[1:]) == 1 else sigma
 
 
 def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Tensor) -> Tensor:
-    """Denoise values whose scale and offset are a wrapper's own, and so is the `estimate` of σ.
+    """Denoise values that a wrapper has rescaled, with the wrapper's `estimate` of σ.
 
-    A network from another library gets them from 0 to 1, as it was trained to.
+    For a network from another library they are mapped to [0, 1], the range it was trained on.
     """
     if isinstance(part, ImageModule):
         return call(part, x, as_estimate(part, estimate))
-    low, high = (over_space(ends, x.ndim - 1) for ends in x.detach().flatten(1).aminmax(dim=1))
+    low, high = (over_space(bound, x.ndim - 1) for bound in x.detach().flatten(1).aminmax(dim=1))
     span = safe_divisor(high - low)
     return call(part, (x - low) / span, _rms_per_image(estimate) / span) * span + low
 
 
-def _place_for_sigma(part: Any) -> tuple[bool, bool]:
-    """Whether the second argument of its `forward` is σ, and whether that must be given."""
+def _sigma_argument(part: Any) -> tuple[bool, bool]:
+    """Return whether the second argument of `forward` is σ, and whether it is required."""
     while isinstance(part, nn.DataParallel) or hasattr(part, "_orig_mod"):
         part = part.module if isinstance(part, nn.DataParallel) else part._orig_mod
     if hasattr(part.forward, "schema"):  # TorchScript.
         others = [(a.name, not a.has_default_value()) for a in part.forward.schema.arguments[2:]]
     else:
         parameters = list(inspect.signature(part.forward).parameters.values())[1:]
-        by_position = [
+        positional = [
             p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
         ]
-        others = [(p.name, p.default is p.empty) for p in by_position]
+        others = [(p.name, p.default is p.empty) for p in positional]
     name, required = others[0] if others else ("", False)
-    return required or _NAMES_OF_SIGMA.search(name) is not None, required
+    return required or _SIGMA_NAMES.search(name) is not None, required
 
 
 class Composite(ImageModule):
-    """A module made of others, which hold the σ and colour settings."""
+    """A module made of submodules, which hold the σ and colour settings."""
 
     def __init__(self, part: nn.Module, spatial_dims: int | None) -> None:
-        """`spatial_dims` is by default that of `part`; other libraries' modules do not tell it."""
+        """`spatial_dims` defaults to that of `part`. Other libraries' modules do not declare it."""
         super().__init__(spatial_dims_of(part) if spatial_dims is None else spatial_dims)
 
     def __setattr__(self, name: str, value: Any) -> None:
         shared = name in ("sigma", "sigma_gain", "color", "learnable")
         if shared and name not in self._argument_names():
             raise AttributeError(
-                f"{type(self).__name__} has no {name}; set that of the module in it"
+                f"{type(self).__name__} has no {name}; set it on the module that it wraps"
             )
         super().__setattr__(name, value)
 
@@ -123,7 +123,7 @@ class Composite(ImageModule):
 
 
 class Wrapper(Composite):
-    """A `Composite` of one `module`, whose settings for σ it adopts."""
+    """A `Composite` with a single `module`, whose σ settings it uses."""
 
     def __init__(self, module: nn.Module, spatial_dims: int | None) -> None:
         super().__init__(module, spatial_dims)

@@ -14,12 +14,12 @@ class Pipeline(Composite):
     """Applies its stages in turn, without rounding in between.
 
     A `sigma` goes to the first stage only, since each stage changes the noise. A later stage uses
-    its constructor's σ, or else estimates what is left. A stage may be any `nn.Module` that keeps
-    the shape of its input.
+    its constructor's σ, or else estimates the remaining noise. A stage may be any `nn.Module` that
+    keeps the shape of its input.
 
     Args:
         stages: The modules, first to last.
-        spatial_dims: By default that of the parts. Say 3 for a 3-D module from another library.
+        spatial_dims: By default that of the stages. Pass 3 for a 3-D module from another library.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -31,9 +31,8 @@ class Pipeline(Composite):
     stages: Any
 
     def __init__(self, *stages: nn.Module, spatial_dims: int | None = None) -> None:
-        super().__init__(
-            nn.ModuleList([s for s in stages if isinstance(s, nn.Module)]), spatial_dims
-        )
+        modules = nn.ModuleList([s for s in stages if isinstance(s, nn.Module)])
+        super().__init__(modules, spatial_dims)
         self.stages = stages
 
     def _checked(self, name: str, value: Any) -> Any:
@@ -50,11 +49,9 @@ class Pipeline(Composite):
 
     def __getitem__(self, index: int | slice) -> nn.Module:
         chosen = list(self.stages)[index]
-        return (
-            Pipeline(*chosen, spatial_dims=self._spatial_ndim)
-            if isinstance(chosen, list)
-            else chosen
-        )
+        if isinstance(chosen, list):
+            return Pipeline(*chosen, spatial_dims=self._spatial_ndim)
+        return chosen
 
     def __iter__(self) -> Iterator[nn.Module]:
         return iter(self.stages)

@@ -1,4 +1,4 @@
-"""Running a module on a large image a tile at a time."""
+"""Running a module on a large image, one tile at a time."""
 
 from functools import partial
 from typing import Any
@@ -14,24 +14,24 @@ from ..ops.axes import Sides, per_axis
 from ..tiling.tiles import TilingRequest, request_tiling
 from .parts import Composite, Wrapper, call
 
-_USUAL_TILE = {2: 1536, 3: 256}
+_DEFAULT_TILE = {2: 1536, 3: 256}
 
 
 class Tiled(Wrapper):
-    """Gives the result of `module`, with temporaries the size of a tile and not of the image.
+    """Runs `module` tile by tile, so that temporary buffers have the size of a tile.
 
-    Our own modules state their halo and grid. They first measure what they need of the whole
-    image, such as σ or a band's variance, and then apply it to each tile. Their `forward` and its
-    hooks run once, on the whole image. Any other module is called on each tile. A deblurrer's tiles
-    give nearly, and not exactly, its result.
+    Modules of this library declare their halo and grid. They first measure whole-image statistics,
+    such as σ or a band's variance, and use them in every tile, so the result equals the untiled one
+    (approximately, for a deblurrer). Their `forward` and its hooks run once, on the whole image.
+    Any other module is called on each tile.
 
     Args:
         module: Any module that keeps the shape of its input.
-        tile: The most pixels a side that a tile adds to the result, or those for each axis,
-            rounded up to the module's grid. By default 1536, and for volumes 256.
-        halo: How many pixels each way the parts look that do not state it, such as modules from
-            other libraries. Those need it, and show seams if they look further.
-        spatial_dims: By default that of `module`. Say 3 for a 3-D module from another library.
+        tile: The maximum tile size in pixels, without the halo: one number, or one per axis. It is
+            rounded up to the module's grid. By default 1536, or 256 for volumes.
+        halo: The radius of the receptive field, in pixels. It is required for modules that do not
+            declare one, such as those of other libraries. Too small a halo leaves visible seams.
+        spatial_dims: By default that of `module`. Pass 3 for a 3-D module from another library.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -54,14 +54,14 @@ class Tiled(Wrapper):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "tile" or (name == "halo" and value is not None):
-            value = _USUAL_TILE[self._spatial_ndim] if value is None else value
+            value = _DEFAULT_TILE[self._spatial_ndim] if value is None else value
             check = partial(integer, least=int(name == "tile"))
             return for_each_axis(name, value, self._spatial_ndim, check)
         value = super()._checked(name, value)
         if name == "halo" or (name == "module" and getattr(self, "halo", 0) is None):
             obstacle = obstacle_to_tiling(self.module if name == "halo" else value)
             if obstacle is not None:
-                raise ValueError(f"{obstacle}. If it looks only so far, give Tiled a halo=")
+                raise ValueError(f"{obstacle}. If its receptive field is bounded, pass halo=")
         return value
 
     def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
@@ -80,16 +80,16 @@ class Tiled(Wrapper):
             return self._call(x, sigma)
 
     def _call(self, x: Tensor, sigma: Any) -> Tensor:
-        # Ours convert only tiles to floats, as a copy of a whole integer image may not fit.
-        ours = isinstance(self.module, ImageModule)
-        return call(self.module, x, sigma) if ours else super().forward(x, sigma)
+        # Our modules convert tile by tile, as a float copy of the image may not fit in memory.
+        is_native = isinstance(self.module, ImageModule)
+        return call(self.module, x, sigma) if is_native else super().forward(x, sigma)
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
         return call(self.module, as_float(x), sigma)
 
 
 def obstacle_to_tiling(module: nn.Module) -> str | None:
-    """Why a module cannot be tiled without a halo, if it cannot."""
+    """Return the reason why a module cannot be tiled without a halo, or None if it can."""
     if isinstance(module, Tiled):
         return None
     if isinstance(module, Composite):
@@ -98,5 +98,5 @@ def obstacle_to_tiling(module: nn.Module) -> str | None:
     if isinstance(module, ImageModule) and getattr(module, "halo", None) is not None:
         return None
     border = getattr(module, "border", None)
-    wraps = f" with border={border!r}" * (border in ("periodization", "periodic"))
-    return f"each pixel from {type(module).__name__}{wraps} may depend on the whole image"
+    detail = f" with border={border!r}" * (border in ("periodization", "periodic"))
+    return f"each pixel from {type(module).__name__}{detail} may depend on the whole image"

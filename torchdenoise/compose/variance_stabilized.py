@@ -30,16 +30,16 @@ _VARIANCE_FLOOR = 0.05**2  # In units of the variance at the mean brightness.
 class VarianceStabilized(Composite):
     """Lets `module` remove noise of variance gain·x + read_noise², by making it uniform first.
 
-    What is not given is estimated for each image and channel; a dark offset is then allowed for
-    too. A `sigma` keeps its usual meaning, the root mean square of all the noise, and takes the
-    place of `read_noise`.
+    Parameters that are not given are estimated per image and channel, allowing for a dark offset. A
+    `sigma` keeps its usual meaning, the root mean square of all the noise, and replaces
+    `read_noise`.
 
     Args:
-        module: Any `nn.Module` that keeps the shape of its input. One of ours must be made without
-            `sigma`.
-        gain: The units of x that one photon adds: a number, or `(C, 1, 1)` for one a channel.
+        module: Any `nn.Module` that keeps the shape of its input. A module of this library must be
+            created without `sigma`.
+        gain: The increase in x per photon: a number, or `(C, 1, 1)` for one per channel.
         read_noise: The standard deviation of the noise where x is 0, in the image's units.
-        spatial_dims: By default that of the parts. Say 3 for a 3-D module from another library.
+        spatial_dims: By default that of `module`. Pass 3 for a 3-D module from another library.
 
     Learnable: `gain` and `read_noise`, or, where those are estimated, the factors `shot_gain` and
     `read_gain` on the two parts of the noise.
@@ -93,14 +93,14 @@ class VarianceStabilized(Composite):
         variance, gain = self._noise(x, mean, pixel_sigma(sigma, x))
         # In units of the noise at the mean, a value u has variance 1 + u·gain/unit.
         unit = safe_sqrt(variance + 3 / 8 * gain * gain)
-        line = gain / safe_divisor(unit), _VARIANCE_FLOOR
-        z = anscombe((x - mean) / safe_divisor(unit), *line)
+        model = gain / safe_divisor(unit), _VARIANCE_FLOOR
+        z = anscombe((x - mean) / safe_divisor(unit), *model)
         denoised = call_on_unit_range(self.module, z, x.new_ones([1] * x.ndim))
-        removed = inverse_anscombe(z, *line) - inverse_anscombe(denoised, *line)
-        return x - unit * (removed - inverse_anscombe_bias(denoised, *line))
+        residual = inverse_anscombe(z, *model) - inverse_anscombe(denoised, *model)
+        return x - unit * (residual - inverse_anscombe_bias(denoised, *model))
 
     def _noise(self, x: Tensor, mean: Tensor, sigma: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The noise variance at the mean brightness, and the gain."""
+        """Return the noise variance at the mean brightness, and the gain."""
         names = [name for name in ("gain", "read_noise") if name in self.settings]
         given = {name: per_image(self.setting(name, x), x, name, x.ndim - 2) for name in names}
         if "gain" not in given or (sigma is None and "read_noise" not in given):
@@ -111,7 +111,7 @@ class VarianceStabilized(Composite):
             return variance, gain * variance.detach().sign()
         if "read_noise" in given:
             return (gain * mean).clamp(min=0) + given["read_noise"] ** 2, gain
-        # The part of the variance that the darkest regions have too counts as read noise.
+        # The variance that remains in the darkest regions is treated as read noise.
         above_dark = mean - window_mean(x, 5).amin(spatial_axes(x), keepdim=True)
         read = torch.maximum(variance - slope * above_dark, 0.01 * variance)
         return read * self.setting("read_gain", x) ** 2 + gain * above_dark, gain

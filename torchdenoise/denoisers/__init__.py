@@ -1,1 +1,1 @@
-"""The denoisers, one method a file."""
+"""The denoisers, one method per file."""

@@ -12,23 +12,23 @@ from ..ops.windows import window_mean
 from ..tunable import Tunable
 from .window import WindowFilter
 
-_USUAL_WINDOW = {2: 7, 3: 5}  # By the number of axes.
+_DEFAULT_WINDOW = {2: 7, 3: 5}  # By the number of spatial axes.
 
 
 @with_shared_arguments
 class BilateralFilter(WindowFilter):
-    """Averages the pixels of each window that are near its centre both in place and in value.
+    """Averages the pixels of each window that are close to its centre in position and in value.
 
     A pixel at distance r, whose value g differs by Δg, has the weight
     exp(−r²/(2·width²) − Δg²/(2·(threshold·σ)²)).
 
     Args:
-        window: Its side in pixels: one odd number, or one for each axis. By default 7, and for
-            volumes 5.
-        width: The standard deviation of the weights over distance, in pixels.
-        threshold: That of the weights over value, in units of σ.
-        smoothing: How far g moves from the pixel to the mean over 3 pixels a side, which noise
-            sways less. 0 gives the textbook filter, for which `threshold` should be about 2.5.
+        window: The window size in pixels: one odd number, or one per axis. By default 7, or 5 for
+            volumes.
+        width: The standard deviation of the spatial weights, in pixels.
+        threshold: The standard deviation of the intensity weights, in units of σ.
+        smoothing: Blends g from the pixel (0) to the less noisy mean of a 3-pixel-wide window (1).
+            0 gives the textbook filter, for which `threshold` should be about 2.5.
 
     Learnable: `sigma`, `width`, `threshold`, `smoothing`.
 
@@ -60,7 +60,7 @@ class BilateralFilter(WindowFilter):
             Tunable("smoothing", smoothing, (), zero=True),
         )
         super().__init__(sigma, color, learnable, *settings, spatial_dims=spatial_dims)
-        self.window = _USUAL_WINDOW[spatial_dims] if window is None else window
+        self.window = _DEFAULT_WINDOW[spatial_dims] if window is None else window
 
     @overridable
     def halo(self) -> int:

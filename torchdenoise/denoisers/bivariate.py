@@ -16,14 +16,14 @@ from .wavelet import WindowRule, Windows
 
 
 def bivariate_residual(level: Level, window: Sides, gain: Tensor) -> Tensor:
-    """min(1, t/r)·y, with r = √(y² + parent²) and t = gain·√3·σ²/(the local signal deviation)."""
+    """Return min(1, t/r)·y, with r = √(y² + parent²) and t = gain·√3·σ²/(local signal std)."""
     y, parents, noise = level.values, level.parents(), level.sigma * level.sigma
     energy = y * y
     signal = level.window_mean(energy, window) - noise
-    # Two roots: the product of two variances leaves float32's range on very faint images.
-    strength = safe_sqrt(signal) * safe_sqrt(energy + parents * parents)
-    limit = gain * noise * math.sqrt(3 / level.parts)
-    return y * (limit / torch.maximum(strength, positive(limit)))
+    # Take two square roots, as a product of two variances underflows float32 on very faint images.
+    denominator = safe_sqrt(signal) * safe_sqrt(energy + parents * parents)
+    numerator = gain * noise * math.sqrt(3 / level.parts)
+    return y * (numerator / torch.maximum(denominator, positive(numerator)))
 
 
 @with_shared_arguments
@@ -34,8 +34,8 @@ class BivariateShrink(WindowRule):
     mean E of y² over the window.
 
     Args:
-        window: Odd window sizes, in coefficients, from the finest level on; the last serves all
-            coarser ones. An entry may be a tuple, with a size for each axis.
+        window: Odd window sizes, in coefficients, from the finest level on; the last is used for
+            all coarser levels. An entry may be a tuple with one size per axis.
 
     Learnable: `sigma`, and `threshold_gain` per level and band.
 

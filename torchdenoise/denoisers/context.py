@@ -19,75 +19,77 @@ from ..wavelets import Level, make_transform
 from .wavelet import WaveletDenoiser
 
 _BINS = 24
-_PRIOR_COUNT = 4.0  # Pure-noise coefficients added to each bin, which steady a sparse one.
+_PRIOR_COUNT = 4.0  # Pure-noise coefficients added to each bin, to regularise sparse bins.
 
 
 @pointwise
-def _in_sigmas(values: Tensor, sigma: Tensor) -> Tensor:
+def _magnitude_over_sigma(values: Tensor, sigma: Tensor) -> Tensor:
     return values.abs() / safe_divisor(sigma)
 
 
-def _sizes(level: Level) -> Tensor:
-    return _in_sigmas(level.values, level.sigma)
+def _magnitudes(level: Level) -> Tensor:
+    return _magnitude_over_sigma(level.values, level.sigma)
 
 
 def predictors(level: Level) -> Tensor:
-    """In units of σ, the magnitudes of each coefficient's neighbours, its parent, and itself."""
-    sizes, parents = level.once(_sizes), _in_sigmas(level.parents(), level.sigma)
-    return torch.stack([*neighbours(sizes, 3, level.spacing, level.dims), parents, sizes], 3)
+    """Stack the magnitudes of each coefficient's neighbours, its parent and itself, over σ."""
+    magnitudes = level.once(_magnitudes)
+    parents = _magnitude_over_sigma(level.parents(), level.sigma)
+    around = neighbours(magnitudes, 3, level.spacing, level.dims)
+    return torch.stack([*around, parents, magnitudes], 3)
 
 
 def mean_products(rows: Tensor) -> Tensor:
     return rows @ rows.mT / rows.shape[-1]
 
 
-def least_squares_context(known: Tensor, products: Tensor) -> Tensor:
-    """The last of the `predictors` as best predicted, linearly, from the others."""
+def least_squares_context(features: Tensor, products: Tensor) -> Tensor:
+    """Predict the last of the `predictors` from the others by linear least squares."""
     moments = products.flatten(4)[..., :-1, :]
     count = moments.shape[-2]
-    identity = torch.eye(count, count + 1, dtype=known.dtype, device=known.device)
+    identity = torch.eye(count, count + 1, dtype=features.dtype, device=features.device)
     system = moments + identity * 1e-3 * (1 + moments[..., :1, :1])
-    # Gauss-Jordan, which exports and needs no pivoting here, as the matrix is positive definite.
+    # Gauss-Jordan elimination can be exported. The matrix is positive definite, so no pivoting.
     for k in range(count):
         row = system[..., k : k + 1, :] / system[..., k : k + 1, k : k + 1]
         system = system - (system[..., k : k + 1] - identity[:, k : k + 1]) * row
-    context = system[..., count:].mT @ known.flatten(4)[..., :-1, :]
-    return context.reshape(known.select(3, 0).shape)
+    context = system[..., count:].mT @ features.flatten(4)[..., :-1, :]
+    return context.reshape(features.select(3, 0).shape)
 
 
 @pointwise
-def place_among_bins(context: Tensor) -> Tensor:
-    """The paper sorts by context and slides a window. Overlapping bins need no sort."""
+def bin_position(context: Tensor) -> Tensor:
+    """Map a context to a fractional bin index. Overlapping bins replace the paper's sorting."""
     context = context.clamp(min=0)
     return (_BINS - 1) * context / (context + 2)
 
 
-def binned(samples: Tensor) -> Tensor:
-    """From places and values, stacked: each bin's count and sum, over the number of values."""
-    place, values = samples.unbind()
-    amounts = torch.stack([torch.ones_like(values), values])
-    return sums_at_knots(place, amounts, _BINS) / place.shape[-1]
+def bin_totals(samples: Tensor) -> Tensor:
+    """Return each bin's count and sum, both divided by the number of (position, value) samples."""
+    position, values = samples.unbind()
+    terms = torch.stack([torch.ones_like(values), values])
+    return sums_at_knots(position, terms, _BINS) / position.shape[-1]
 
 
-def mean_by_context(place: Tensor, bins: Tensor, count: float) -> Tensor:
-    """At each place, the mean of the values, `count` in all, that were `binned` near it."""
-    shares, sums = bins.flatten(4).unbind()
-    means = (sums + _PRIOR_COUNT / count) / (shares + _PRIOR_COUNT / count)
-    return curve_at(means, place.flatten(3)).reshape(place.shape)
+def mean_by_context(position: Tensor, bins: Tensor, count: float) -> Tensor:
+    """Interpolate the bin means at each position. `count` is the number of samples in `bins`."""
+    counts, sums = bins.flatten(4).unbind()
+    means = (sums + _PRIOR_COUNT / count) / (counts + _PRIOR_COUNT / count)
+    return curve_at(means, position.flatten(3)).reshape(position.shape)
 
 
-def _places(level: Level, products: Tensor) -> Tensor:
-    return place_among_bins(least_squares_context(level.once(predictors), products))
+def _positions(level: Level, products: Tensor) -> Tensor:
+    return bin_position(least_squares_context(level.once(predictors), products))
 
 
-def _places_and_energies(level: Level, products: Tensor) -> Tensor:
-    return torch.stack([level.once(_places, products), level.once(_sizes).square()])
+def _positions_and_energies(level: Level, products: Tensor) -> Tensor:
+    return torch.stack([level.once(_positions, products), level.once(_magnitudes).square()])
 
 
 def context_threshold(level: Level, products: Tensor, bins: Tensor) -> Tensor:
-    """σ²/s for each coefficient, where s² + σ² is the mean energy of those of like context."""
+    """Return σ²/s, where s² + σ² is the mean energy of the coefficients with similar context."""
     count = level.pixels / level.step**level.dims
-    energy = mean_by_context(level.once(_places, products), bins, count)
+    energy = mean_by_context(level.once(_positions, products), bins, count)
     return _threshold(energy, level.sigma, level.parts)
 
 
@@ -98,14 +100,14 @@ def _threshold(energy: Tensor, sigma: Tensor, parts: int) -> Tensor:
 
 @with_shared_arguments
 class ContextThreshold(WaveletDenoiser):
-    """Soft-thresholds each coefficient at σ²/s, with s taken from coefficients of like context.
+    """Soft-thresholds each coefficient at σ²/s, with s taken from coefficients of similar context.
 
     A coefficient's context is a least-squares weighting of the magnitudes of its eight neighbours
     and its parent. s² + σ² is the mean energy of the band's coefficients with about that context.
 
     Args:
-        levels: The most scales to use; by default 5, and for volumes 3. The coarsest has no
-            parents.
+        levels: The maximum number of levels; by default 5, or 3 for volumes. The coarsest level has
+            no parents.
 
     Learnable: `sigma`, and `threshold_gain` per level and band.
 
@@ -139,7 +141,7 @@ class ContextThreshold(WaveletDenoiser):
     def statistics(self) -> dict[str, Statistic]:
         return {
             "products": Statistic(lambda level: level.once(predictors), mean_products, True),
-            "bins": Statistic(_places_and_energies, binned, True, needs=("products",)),
+            "bins": Statistic(_positions_and_energies, bin_totals, True, needs=("products",)),
         }
 
     def rule(self, level: Level, products: Tensor, bins: Tensor) -> Tensor:

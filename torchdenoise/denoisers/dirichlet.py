@@ -1,4 +1,4 @@
-"""The adaptive filter of Woo and Kim (2018), which reads its noise from local mixture fits."""
+"""The adaptive filter of Woo and Kim (2018), which estimates noise from local mixture models."""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,65 +34,63 @@ from .mixture.model import Fit
 from .mixture.variational import fit_variational
 
 Inference = Callable[[Tensor, Tensor], Fit]
-_CHUNK = 2**20  # Values fitted at a time.
+_CHUNK = 2**20  # The number of values that are fitted at a time.
 _TILE = 1024
-_WIDEST, _MOST_WORK = 51, 2**24
-_USUAL = {"variational": {"iterations": 10, "stride": 4}, "gibbs": {"iterations": 200, "stride": 1}}
-_MOST = {"iterations": 100_000, "stride": WIDEST_WINDOW}
+_MAX_WINDOW, _MAX_WORK = 51, 2**24
+_DEFAULTS = {
+    "variational": {"iterations": 10, "stride": 4},
+    "gibbs": {"iterations": 200, "stride": 1},
+}
+_MAXIMA = {"iterations": 100_000, "stride": WIDEST_WINDOW}
 
 
 def summarise(infer: Inference, values: Tensor, sigma: Tensor) -> Tensor:
-    """Fit `(..., n)` values, and stack five numbers in their own units on the last axis.
+    """Fit a mixture to `(..., n)` values, and stack five statistics on the last axis.
 
-    They are the LPML; the variance of the values, within the components, and of the predicted
-    values; and the centre's predicted value less the mean of those.
+    In the units of the values, they are: the log pseudo-marginal likelihood (LPML); the total
+    variance; the variance within the components; the variance of the predicted values; and the
+    centre's predicted value minus the mean of the predicted values.
     """
     count = values.shape[-1]
     values = values - values[..., count // 2, None]  # Makes a constant patch exactly zero.
     values = values - values.mean(-1, keepdim=True)
     total = (values * values).mean(-1, keepdim=True)
-    # Far below the noise, nothing is left to resolve.
-    unit = safe_divisor(safe_sqrt(torch.maximum(total, 1e-2 * sigma * sigma)))
-    noise = (sigma / unit).square().clamp(min=1e-3)
-    fit = infer((values / unit).reshape(-1, count), noise.reshape(-1, 1))
+    # Variation far below the noise level need not be resolved, so the scale has a lower limit.
+    scale = safe_divisor(safe_sqrt(torch.maximum(total, 1e-2 * sigma * sigma)))
+    noise = (sigma / scale).square().clamp(min=1e-3)
+    fit = infer((values / scale).reshape(-1, count), noise.reshape(-1, 1))
     score, within, predicted = (part.reshape(*total.shape[:-1], -1) for part in fit)
-    predicted = (predicted - predicted.mean(-1, keepdim=True)) * unit
+    predicted = (predicted - predicted.mean(-1, keepdim=True)) * scale
     between = (predicted * predicted).mean(-1, keepdim=True)
-    parts = (
-        score - unit.log(),
-        total,
-        within * unit * unit,
-        between,
-        predicted[..., count // 2, None],
-    )
-    return torch.cat(parts, -1)
+    centre = predicted[..., count // 2, None]
+    return torch.cat((score - scale.log(), total, within * scale * scale, between, centre), -1)
 
 
-_summarise_again = recomputed(summarise)
+_summarise_recomputed = recomputed(summarise)
 
 
 @with_shared_arguments
 class DirichletAdaptiveFilter(Denoiser):
-    """Lee's filter y − min(1, σt²/s²)·(y − m), with σt² read from a strip through the pixel.
+    """Lee's filter y − min(1, σt²/s²)·(y − m), with σt² estimated from a strip through the pixel.
 
-    A Dirichlet-process mixture of normals is fitted to an upright and a level strip, each `window`
-    wide and `length` long. Where features stand out, the strip with the better leave-one-out score
-    gives σt². Where noise is over half of both strips' variance, the other one does. σ sets the
-    prior on the components' variance, and that switch.
+    A Dirichlet-process mixture of Gaussians is fitted to a vertical and a horizontal strip, each
+    `window` wide and `length` long. Normally the strip with the better leave-one-out score gives
+    σt². Where noise is over half of both strips' variance, the other strip gives it. σ controls
+    that choice, and sets the prior on the variance of the components.
 
     Args:
         window: The side of the filter's window, and the width of a strip, in pixels: odd, from 3 to
             51.
-        length: That of a strip, in pixels: odd, and at least `window`.
-        gain: A factor on σt². More smooths more.
+        length: The length of a strip, in pixels: odd, and at least `window`.
+        gain: A factor on σt². Larger values smooth more.
         noise_from: `"within"`: σt² is `gain` times the variance within the components.
-            `"predictive"`: the paper's text read literally, which is close to a box blur.
+            `"predictive"`: a literal reading of the paper, which is close to a box blur.
         inference: `"variational"` is deterministic and differentiable. `"gibbs"` is the paper's
             sampler: it has no gradients, and suits only small crops.
-        iterations: Updates (10) or sweeps (200).
+        iterations: The number of variational updates (default 10) or Gibbs sweeps (default 200).
         stride: Strips are fitted this many pixels apart (4, or 1 for Gibbs) and interpolated.
-        generator: A `torch.Generator` or a seed, for Gibbs.
-        spatial_dims: Only 2: the method is defined for planes.
+        generator: A `torch.Generator` or a seed, for the Gibbs sampler.
+        spatial_dims: Only 2: the method is defined for 2-D images.
 
     Learnable: `sigma`, `gain`.
 
@@ -132,25 +130,25 @@ class DirichletAdaptiveFilter(Denoiser):
         self.generator = generator
 
     def _checked(self, name: str, value: Any) -> Any:
-        value, names = self._checked_alone(name, value), ("window", "length", "iterations")
+        value, names = self._check_argument(name, value), ("window", "length", "iterations")
         if name in names:
             sizes = dict.fromkeys(names, 1) | vars(self) | {name: value}
-            limit_product(" × ".join(names), [sizes[key] for key in names], _MOST_WORK)
+            limit_product(" × ".join(names), [sizes[key] for key in names], _MAX_WORK)
         return value
 
-    def _checked_alone(self, name: str, value: Any) -> Any:
+    def _check_argument(self, name: str, value: Any) -> Any:
         match name:
             case "window":
-                return odd(name, value, 3, min(_WIDEST, getattr(self, "length", _WIDEST)))
+                return odd(name, value, 3, min(_MAX_WINDOW, getattr(self, "length", _MAX_WINDOW)))
             case "length":
                 return odd(name, value, self.window)
             case "noise_from":
                 return choice(name, value, ("within", "predictive"))
             case "inference":
-                return choice(name, value, _USUAL)
+                return choice(name, value, _DEFAULTS)
             case "iterations" | "stride":
-                usual = _USUAL[self.inference][name]
-                return integer(name, usual if value is None else value, most=_MOST[name])
+                default = _DEFAULTS[self.inference][name]
+                return integer(name, default if value is None else value, most=_MAXIMA[name])
             case "generator":
                 as_generator(value, torch.device("cpu"), name)
         return super()._checked(name, value)
@@ -170,7 +168,7 @@ class DirichletAdaptiveFilter(Denoiser):
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         if self.inference == "variational":
             infer = partial(fit_variational, iterations=self.iterations)
-            return self._filter(x, sigma, partial(_summarise_again, infer))
+            return self._filter(x, sigma, partial(_summarise_recomputed, infer))
         values = 2 * patches(x, (self.window, self.length), self.stride).numel()
         values += x.numel() * self.window**2 * (self.noise_from == "predictive")
         cost = f"Gibbs: {self.iterations} sweeps over {values:,} values"
@@ -184,24 +182,26 @@ class DirichletAdaptiveFilter(Denoiser):
         if self.noise_from == "within":
             return wiener_residual(x, noise, self.window) * sigma.detach().sign()
         square = patches(x, (self.window, self.window))
-        *_, spread, offset = map_patches(fit, square, sigma, most=_CHUNK).unbind(-1)
-        kept = offset * (1 - noise / torch.maximum(spread, positive(noise)))
+        *_, variance, offset = map_patches(fit, square, sigma, most=_CHUNK).unbind(-1)
+        kept = offset * (1 - noise / torch.maximum(variance, positive(noise)))
         return (window_moments(x, self.window)[0] - kept) * sigma.detach().sign()
 
     def _strip_noise(self, x: Tensor, sigma: Tensor, fit: Callable[..., Tensor]) -> Tensor:
-        """σt² at every pixel."""
+        """Estimate the noise variance σt² at every pixel."""
         if sigma.shape[-2:] != (1, 1):
             sigma = patches(sigma.expand(x.shape), (1, 1), self.stride)[..., 0, 0]
-        upright, level = (
+        vertical, horizontal = (
             map_patches(fit, patches(x, shape, self.stride), sigma, most=_CHUNK)
             for shape in ((self.length, self.window), (self.window, self.length))
         )
-        upright_wins = upright[..., :1] > level[..., :1]
-        which = 2 if self.noise_from == "within" else 3
-        better = torch.where(upright_wins, upright, level)[..., which]
-        worse = torch.where(upright_wins, level, upright)[..., which]
-        features = step_function(torch.maximum(upright[..., 1], level[..., 1]), 2 * sigma * sigma)
-        noise = worse + features * (better - worse)
+        vertical_wins = vertical[..., :1] > horizontal[..., :1]
+        index = 2 if self.noise_from == "within" else 3
+        better = torch.where(vertical_wins, vertical, horizontal)[..., index]
+        worse = torch.where(vertical_wins, horizontal, vertical)[..., index]
+        has_features = step_function(
+            torch.maximum(vertical[..., 1], horizontal[..., 1]), 2 * sigma * sigma
+        )
+        noise = worse + has_features * (better - worse)
         size = [(count - 1) * self.stride + 1 for count in noise.shape[-2:]]
         noise = F.interpolate(noise, size, mode="bilinear", align_corners=True)
         return noise[..., : x.shape[-2], : x.shape[-1]]

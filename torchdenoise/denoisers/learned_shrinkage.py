@@ -28,21 +28,21 @@ from .learned import merging
 from .learned.cascade import Cascade, VolumeCascade, chroma_cascade, luminance_cascade
 
 FOLDER = Path(__file__).with_name("learned")
-_GROUP = 2**18  # Pixels at a time: each has dozens of temporaries.
-_SLICE_TILE, _VOXELS = 1024, 2**22  # The most at a time within slices, and across them.
-# The stages look further, but what lies there counts for next to nothing.
+_GROUP = 2**18  # Pixels per batch, limited because each has dozens of temporary values.
+_SLICE_TILE, _VOXELS = 1024, 2**22  # Maximum tile side in a slice; voxels per 3-D tile.
+# The receptive field is larger, but the influence of pixels beyond this halo is negligible.
 _VOLUME_HALO = 20, 16, 16
 
 
 @with_shared_arguments
 class LearnedShrinkage(Denoiser):
-    """A few stages of undecimated filter bank, gain from local band energy, and synthesis.
+    """Denoises in learned undecimated filter banks, with gains computed from local band energies.
 
     Six stages over three scales denoise grey or luminance; six smaller ones denoise chroma, guided
-    by the denoised luminance. One set of 48,804 parameters, fitted on the Kodak images and
-    generated ones, serves every σ, and the noise of real devices too. With `spatial_dims=3`, each
-    slice is first merged with its neighbours along their motion, and five more stages improve the
-    result across slices; both only as far as the slices agree.
+    by the denoised luminance. One set of 48,804 parameters, trained on the Kodak images and
+    synthetic images, handles every σ and the noise of real devices. With `spatial_dims=3`, each
+    slice is first averaged with its motion-compensated neighbours, and five more stages refine the
+    result across slices. Both steps apply only where the slices are similar.
 
     Args:
         learnable: Whether σ and the stages are parameters, or a tuple of `"sigma"` and `"filters"`.
@@ -96,7 +96,7 @@ class LearnedShrinkage(Denoiser):
         return self.luminance.reach + self.chroma.reach * (color != "independent")
 
     def _plan(self, x: Tensor, measurements: Measurements) -> list[Tile]:
-        """For a volume, the tiles of the second pass, which works across slices."""
+        """Plan the tiles. For a volume, these are for the second pass, across slices."""
         if x.ndim == 4:
             return super()._plan(x, measurements)
         size, grid = x.shape[2:], (self.volume.grid, 2, 2)
@@ -117,7 +117,7 @@ class LearnedShrinkage(Denoiser):
         return in_tiles(partial(self._second_pass, x, measurements, estimate), tiles)
 
     def _plan_first_pass(self, x: Tensor, color: str) -> list[Tile]:
-        """Slabs: the receptive field is wide within a slice, and short across slices."""
+        """Plan thin slabs: the receptive field is wide within a slice and short across slices."""
         size, depth = x.shape[2:], merging.HALO[0]
         within = self._slice_halo(color) + merging.HALO[1] + ESTIMATE_HALO
         values = math.prod([x.shape[1], *[min(side, _SLICE_TILE) for side in size[1:]]])
@@ -136,58 +136,58 @@ class LearnedShrinkage(Denoiser):
         if view.x.shape[2] == 1:
             noise = estimate[:, ::2].clone()
         else:
-            noise = _noise_in(self.volume, *_cascade_input(view), estimate)
+            noise = _estimate_noise(self.volume, *_cascade_input(view), estimate)
         return from_batch(view.without([noise]), tile.of(x))
 
     def _noise_along_motion(
         self, x: Tensor, variance: Tensor, spectrum: Tensor, opponent: bool, kept: slice
     ) -> Tensor:
-        """The noise in the `kept` slices of volumes, each first merged with its neighbours.
+        """Estimate the noise in the `kept` slices, each first averaged with its neighbours.
 
         Each channel is followed by a map, from 0 to 1, of how well those neighbours matched.
         """
-        mean, left = x, variance
+        mean, mean_variance = x, variance
         if x.shape[2] > 1:
-            mean, left = merging.merge_slices(x, variance, spectrum, opponent)
-        merged = mean[:, :, kept], of_slices(kept, left), of_slices(kept, spectrum)
+            mean, mean_variance = merging.merge_slices(x, variance, spectrum, opponent)
+        merged = mean[:, :, kept], of_slices(kept, mean_variance), of_slices(kept, spectrum)
         noise = (x - mean)[:, :, kept] + by_slice(self._noise_within_slices, *merged, opponent)
-        related = merging.relatedness(of_slices(kept, variance), merged[1]).expand_as(noise)
-        return torch.stack([noise, related], 2).flatten(1, 2)
+        similarity = merging.slice_similarity(of_slices(kept, variance), merged[1]).expand_as(noise)
+        return torch.stack([noise, similarity], 2).flatten(1, 2)
 
     def _noise_within_slices(
         self, x: Tensor, variance: Tensor, spectrum: Tensor, opponent: bool
     ) -> Tensor:
         if not opponent:
-            return _noise_in(self.luminance, x, variance, spectrum)
-        noise = _noise_in(self.luminance, x[:, :1], variance[:, :1], spectrum[:, :1])
+            return _estimate_noise(self.luminance, x, variance, spectrum)
+        noise = _estimate_noise(self.luminance, x[:, :1], variance[:, :1], spectrum[:, :1])
         guide = (x[:, :1] - noise).expand_as(x[:, 1:])
-        chroma = _noise_in(self.chroma, x[:, 1:], variance[:, 1:], spectrum[:, 1:], guide)
+        chroma = _estimate_noise(self.chroma, x[:, 1:], variance[:, 1:], spectrum[:, 1:], guide)
         return torch.cat([noise, chroma], 1)
 
 
 def _cascade_input(view: View) -> tuple[Tensor, Tensor, Tensor]:
-    """What a cascade takes: the channels, and the variance and spectrum of the noise in each."""
+    """Return a cascade's inputs: the channels, and the noise variance and spectrum of each."""
     (level,) = view.levels
-    x, each = level.values, (*level.values.shape[:2], *[-1] * level.dims)
-    variance = level.sigma.square().expand(each)
+    x, shape = level.values, (*level.values.shape[:2], *[-1] * level.dims)
+    variance = level.sigma.square().expand(shape)
     white = variance.new_ones([1] * level.dims + [SCALES, 1])
-    spectrum = (white if view.spectrum is None else view.spectrum).expand(each)
-    # The filters ignore an offset, but rounding does not.
+    spectrum = (white if view.spectrum is None else view.spectrum).expand(shape)
+    # The filters ignore a constant offset, but it would increase rounding errors.
     x = x - crop_to(x.detach(), (1,) * level.dims)
-    # Noise this far below the signal is none, and its reciprocal would overflow.
-    least = (1e-12 * x.detach().abs().amax(spatial_axes(x), keepdim=True)).square()
-    return x, _beyond(variance, least), spectrum
+    # Treat noise this far below the signal as zero, because its reciprocal would overflow.
+    floor = (1e-12 * x.detach().abs().amax(spatial_axes(x), keepdim=True)).square()
+    return x, _zero_below(variance, floor), spectrum
 
 
 @pointwise
-def _beyond(variance: Tensor, least: Tensor) -> Tensor:
-    return torch.where(variance < least, 0.0, variance)
+def _zero_below(variance: Tensor, floor: Tensor) -> Tensor:
+    return torch.where(variance < floor, 0.0, variance)
 
 
-def _noise_in(
+def _estimate_noise(
     cascade: Cascade, x: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None = None
 ) -> Tensor:
-    """Run a cascade on each channel of `(N, C, ...)` images."""
+    """Estimate the noise in each channel of `(N, C, ...)` images with a cascade."""
     planes, variances = (value.flatten(0, 1)[:, None] for value in (x, variance))
     guides = None if guide is None else guide.reshape(planes.shape[0], -1, *x.shape[2:])
     parts = []

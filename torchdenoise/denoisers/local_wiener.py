@@ -15,21 +15,20 @@ from .window import WindowFilter
 
 @primitive(when=lambda x, noise_variance, window: noise_variance.shape[2:] == (1, 1))
 def wiener_residual(x: Tensor, noise_variance: Tensor, window: Sides) -> Tensor:
-    """min(1, σ²/s²)·(x − m), for the mean m and variance s² of each window."""
+    """Return min(1, σ²/s²)·(x − m), where m and s² are the mean and variance of each window."""
     deviation, variance = window_moments(x, window, x.ndim - 2)
     return deviation * (noise_variance / torch.maximum(variance, positive(noise_variance)))
 
 
 @with_shared_arguments
 class LocalWiener(WindowFilter):
-    """Pulls each pixel y towards its window's mean m: y − min(1, σ²/s²)·(y − m).
+    """Moves each pixel y towards its window's mean m: y − min(1, σ²/s²)·(y − m).
 
     s² is the window's variance. Away from the border, which is mirrored here, this is
     `scipy.signal.wiener` with `noise=σ²`.
 
     Args:
-        window: The side, in pixels, over which m and s² are taken: one odd number, or one for each
-            axis.
+        window: The size of the window for m and s², in pixels: one odd number, or one per axis.
 
     Learnable: `sigma`.
 

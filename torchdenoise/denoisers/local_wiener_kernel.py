@@ -1,4 +1,4 @@
-"""Lee's filter, in the pass that finds the window's moments."""
+"""CPU kernel for Lee's filter, fused with the pass that computes the window moments."""
 
 from torch import Tensor
 

@@ -17,7 +17,7 @@ from .window import WindowFilter
 class MedianFilter(WindowFilter):
     """Replaces each pixel by the median of its window, as `scipy.ndimage.median_filter` does.
 
-    It is the method for impulses and dead pixels. Those strike single channels, so `color` is
+    It suits impulse noise and dead pixels. These affect single channels, so `color` is
     `"independent"` by default. It needs no σ and has nothing to learn.
 
     Args:
@@ -52,6 +52,6 @@ class MedianFilter(WindowFilter):
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
         if measurements.opponent:
             return super()._apply_to_tile(x, measurements, tile)
-        # Not by way of a residual: subtracting a huge impulse from itself would round the median.
+        # Skip the residual: subtracting it from a huge impulse would lose the median to rounding.
         part = tile.of(x)
         return from_batch(window_median(as_float(part), self.window, x.ndim - 2), part)

@@ -14,7 +14,7 @@ from .wavelet import WaveletDenoiser
 
 
 def median_deviation(values: Tensor) -> Tensor:
-    """median|d − median(d)| over the last axis, unscaled."""
+    """Return the median absolute deviation, median|d − median(d)|, over the last axis."""
     return median((values - median(values)[..., None]).abs())
 
 
@@ -26,7 +26,7 @@ class MedianDeviationThreshold(WaveletDenoiser):
     `wavelet="bior1.3", levels=1`.
 
     Args:
-        levels: The most scales to use.
+        levels: The maximum number of levels.
         sigma: Ignored, as the method needs none.
 
     Learnable: `threshold_gain`, per level and band.
@@ -60,7 +60,7 @@ class MedianDeviationThreshold(WaveletDenoiser):
         super().__init__(basis, sigma, color, learnable, gain)
 
     def statistics(self) -> dict[str, Statistic]:
-        # The magnitudes of complex coefficients are deviations already, from a median of 0.
+        # The magnitudes of complex coefficients are already deviations from a median of 0.
         summary = median if self.transform == "dtcwt" else median_deviation
         return {"deviation": Statistic(lambda level: level.values, summary)}
 

@@ -28,24 +28,23 @@ def _has_kernel(y: Tensor, sigma: Tensor, critical: Tensor, window: Sides, *rest
 def mixed_prior_residual(
     y: Tensor, sigma: Tensor, critical: Tensor, window: Sides, spacing: int, parts: int, exact: bool
 ) -> Tensor:
-    """y − E[signal | y], where a window is significant if its Σy²/σ² reaches `critical`.
+    """Return y − E[signal | y], where a window is significant if its Σy²/σ² reaches `critical`.
 
-    Each of the `(N, C, bands, h, w)` values y stands for `parts` real numbers.
+    y is `(N, C, bands, h, w)`. `parts` is 1 for real coefficients and 2 for complex magnitudes.
     """
     dims = y.ndim - 3
     flags = step_function(
         window_sum(y.detach().square(), window, spacing, dims), critical * sigma * sigma
     )
     flagged, energy = [
-        window_sum(terms, window, spacing, dims) for terms in (flags, _energy_of(y, flags))
+        window_sum(terms, window, spacing, dims) for terms in (flags, _flagged_energy(y, flags))
     ]
-    return _posterior_noise(
-        y, sigma, flagged, energy, math.prod(per_axis(window, dims)), parts, exact
-    )
+    size = math.prod(per_axis(window, dims))
+    return _posterior_noise(y, sigma, flagged, energy, size, parts, exact)
 
 
 @pointwise
-def _energy_of(y: Tensor, flags: Tensor) -> Tensor:
+def _flagged_energy(y: Tensor, flags: Tensor) -> Tensor:
     return flags * y.square()
 
 
@@ -53,25 +52,26 @@ def _energy_of(y: Tensor, flags: Tensor) -> Tensor:
 def _posterior_noise(
     y: Tensor, sigma: Tensor, flagged: Tensor, energy: Tensor, size: int, parts: int, exact: bool
 ) -> Tensor:
-    """Given how many of the `size` values in a window are `flagged`, and their `energy`."""
+    """Return the residual, from the count and `energy` of the `flagged` values in each window."""
     ratio = noise_to_total(sigma, flagged, energy)
-    # The likelihood of noise over that of signal.
+    # The likelihood ratio of noise to signal.
     likelihood = ratio
     if exact:
         noise = sigma * sigma
-        capped = torch.minimum(y.square(), 200 * noise)  # exp(−100) is already nothing.
+        capped = torch.minimum(y.square(), 200 * noise)  # exp(−100) is already negligible.
         exponent = (ratio.square() - 1) * capped / positive(2 * noise)
         likelihood = torch.exp(exponent) / ratio.clamp(min=1e-6)
-    return noise_given(y, flagged, size, ratio, likelihood if parts == 1 else likelihood.square())
+    likelihood = likelihood if parts == 1 else likelihood.square()
+    return posterior_residual(y, flagged, size, ratio, likelihood)
 
 
 def noise_to_total(sigma: Any, flagged: Any, energy: Any) -> Any:
-    """σ/√(v + σ²)."""
+    """Return σ/√(v + σ²), where v is the signal variance of the flagged coefficients."""
     return sigma / torch.maximum(energy / safe_divisor(flagged), positive(sigma * sigma)).sqrt()
 
 
-def noise_given(y: Any, flagged: Any, size: Any, ratio: Any, likelihood: Any) -> Any:
-    """y less its posterior mean. The odds p/(1 − p) are avoided, as they can be infinite."""
+def posterior_residual(y: Any, flagged: Any, size: Any, ratio: Any, likelihood: Any) -> Any:
+    """Return y minus its posterior mean, avoiding the odds p/(1 − p), which can be infinite."""
     posterior = flagged / flagged.addcmul(size - flagged, likelihood)
     return y.addcmul(y, posterior * (1 - ratio.square()), value=-1)
 
@@ -81,29 +81,29 @@ def _counts(basis: Transform, windows: Sequence[Sides]) -> list[list[int]]:
 
 
 class _Significance(Tunable):
-    """A χ² test's level α, held as its critical value so that `forward` needs no quantile."""
+    """The level α of a χ² test, stored as its critical value so `forward` needs no quantile."""
 
     def __init__(self, alpha: Numbers, basis: Transform, windows: Sequence[Sides]) -> None:
-        self._count(basis, windows)
+        self._set_sizes(basis, windows)
         super().__init__("alpha", alpha, (basis.levels, basis.bands))
 
-    def move_to(self, basis: Transform, windows: Sequence[Sides]) -> None:
-        """Keep α for other windows."""
+    def set_windows(self, basis: Transform, windows: Sequence[Sides]) -> None:
+        """Recompute the critical values for new window sizes, keeping α."""
         if self._counts != _counts(basis, windows):
             alpha = self.read().detach()
-            self._count(basis, windows)
+            self._set_sizes(basis, windows)
             self.write(alpha)
 
-    def _count(self, basis: Transform, windows: Sequence[Sides]) -> None:
+    def _set_sizes(self, basis: Transform, windows: Sequence[Sides]) -> None:
         self._freedom = [basis._freedom(index, window) for index, window in enumerate(windows)]
         self._counts = _counts(basis, windows)
 
-    def _tail(self, critical: Tensor) -> Tensor:
+    def _tail_probability(self, critical: Tensor) -> Tensor:
         half = critical.new_tensor(self._freedom) / 2
         return torch.special.gammaincc(half, half * critical / critical.new_tensor(self._counts))
 
     def _decode(self, value: Tensor) -> Tensor:
-        return value if value.is_meta else self._tail(value.cpu().double()).to(value)
+        return value if value.is_meta else self._tail_probability(value.cpu().double()).to(value)
 
     def _encode(self, value: Tensor) -> Tensor:
         if value.is_meta:
@@ -113,27 +113,27 @@ class _Significance(Tunable):
         low, high = torch.full_like(value, -80.0), torch.full_like(value, 20.0)
         for _ in range(50):  # Bisection on the logarithm of the critical value.
             middle = (low + high) / 2
-            too_low = self._tail(middle.exp()) > value
+            too_low = self._tail_probability(middle.exp()) > value
             low, high = torch.where(too_low, middle, low), torch.where(too_low, high, middle)
         return high.exp()
 
 
 @with_shared_arguments
 class MixedPriorBayes(WaveletDenoiser):
-    """Weighs a Wiener gain by the probability that a coefficient holds signal at all.
+    """Multiplies a Wiener gain by the probability that a coefficient contains signal.
 
     A χ² test at level α flags the coefficients y whose window holds more than noise. With p the
-    share of flags in a window and v + σ² the mean y² of the flagged, the output is
+    fraction of flagged coefficients in a window and v + σ² their mean y², the output is
     η/(1 + η) · v/(v + σ²) · y, where the odds η are
 
     - p/(1 − p) · √(v + σ²)/σ for `posterior="fast"`;
     - p/(1 − p) · σ/√(v + σ²) · exp(v·y²/(2σ²(v + σ²))) for `posterior="exact"`.
 
     Args:
-        alpha: The test's level, between 0 and 1: one number, one a level, or `(levels, bands)`.
-        window: Odd window sizes, in coefficients, from the finest level on; the last serves all
-            coarser ones. An entry may be a tuple, with a size for each axis.
-            `"dtcwt"` takes single sizes of up to 25.
+        alpha: The significance level, in (0, 1): one number, one per level, or `(levels, bands)`.
+        window: Odd window sizes, in coefficients, from the finest level on; the last is used for
+            all coarser levels. An entry may be a tuple with one size per axis. `"dtcwt"` takes
+            single sizes of up to 25.
         posterior: `"fast"` or `"exact"`, as above.
 
     Learnable: `sigma`, and `alpha` per level and band. The paper's setting is
@@ -174,12 +174,12 @@ class MixedPriorBayes(WaveletDenoiser):
 
     @overridable
     def rule_halo(self) -> int:
-        return max(map(widest, self.window)) // 2 * 2  # A window of flags, each from a window.
+        return max(map(widest, self.window)) // 2 * 2  # Two nested windows: flags, then sums.
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":
             windows = windows_per_level(value, self.basis)
-            self.settings["alpha"].move_to(self.basis, windows)
+            self.settings["alpha"].set_windows(self.basis, windows)
             return windows
         if name == "posterior":
             return choice(name, value, ("fast", "exact"))

@@ -1,4 +1,4 @@
-"""The mixed-prior rule, a band at a time through scratch that, for a plane, stays in cache."""
+"""CPU kernels for the mixed-prior rule. They work band by band, so 2-D buffers stay in cache."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..ops.filterbank_kernel import Scratch, analyse_planes
 from ..ops.plans_kernel import Plan, plan_for
 from ..ops.steps import step_function
 from ..ops.windows import centred_bank
-from .mixed_prior import noise_given, noise_to_total
+from .mixed_prior import noise_to_total, posterior_residual
 
 
 def mixed_prior_residual(y: Tensor, sigma: Tensor, critical: Tensor, *geometry: Any) -> Tensor:
@@ -29,22 +29,13 @@ def mixed_prior_residual_gradients(
     y: Tensor, sigma: Tensor, critical: Tensor, *rest: Any
 ) -> Gradients:
     *geometry, grad = rest
-    to_y, to_settings = empty(y, y.shape), y.new_empty(*y.shape[:-2], 1, 1, 2)
-    _launch(
-        _gradients,
-        y,
-        sigma,
-        critical,
-        (planes(grad), planes(to_y), planes(to_settings, 1)),
-        *geometry,
-    )
-    to_sigma, to_limit = to_settings.unbind(-1)
-    to_sigma = to_sigma + to_limit * (2 * critical * sigma)
-    return (
-        to_y,
-        to_sigma.sum_to_size(sigma.shape),
-        (to_limit * sigma * sigma).sum_to_size(critical.shape),
-    )
+    grad_y, grad_settings = empty(y, y.shape), y.new_empty(*y.shape[:-2], 1, 1, 2)
+    buffers = planes(grad), planes(grad_y), planes(grad_settings, 1)
+    _launch(_gradients, y, sigma, critical, buffers, *geometry)
+    grad_sigma, grad_limit = grad_settings.unbind(-1)
+    grad_sigma = grad_sigma + grad_limit * (2 * critical * sigma)
+    grad_sigma = grad_sigma.sum_to_size(sigma.shape)
+    return grad_y, grad_sigma, (grad_limit * sigma * sigma).sum_to_size(critical.shape)
 
 
 def _launch(
@@ -60,51 +51,50 @@ def _launch(
 ) -> None:
     slices, dims, taps = planes(y), y.ndim - 3, (1.0,) * window
     depth, dtype = y.shape[-3] if dims == 3 else 1, slices.dtype
-    across = first_axis_matrix(centred_bank((depth,), taps, spacing), False, dtype)
+    depth_sum = first_axis_matrix(centred_bank((depth,), taps, spacing), False, dtype)
     settings = per_plane(sigma, y), per_plane(critical, y), window**dims, parts == 2
-    maps, sources = (
-        ThreadScratch((dims, 3, depth, slices[0].size), dtype),
-        ThreadScratch(across.columns.shape),
-    )
+    maps = ThreadScratch((dims, 3, depth, slices[0].size), dtype)
+    sources = ThreadScratch(depth_sum.columns.shape)
     plan, *scratch = plan_for((centred_bank(tuple(y.shape[-2:]), taps, spacing),), dtype)
-    arguments = slices, results, *settings, maps, plan, tuple(across), sources, *scratch
+    arguments = slices, results, *settings, maps, plan, tuple(depth_sum), sources, *scratch
     launch(kernel, len(slices) // depth, y.numel() * 4, *arguments)
 
 
-def _flagged(y: Any, sums: Any, limit: Any) -> Any:
+def _flag(y: Any, sums: Any, limit: Any) -> Any:
     flag = step_function(sums, limit)
     return y * y * flag, flag
 
 
-def _removed(y: Any, energy: Any, flagged: Any, sigma: Any, size: Any, complex_valued: Any) -> Any:
+def _shrink(y: Any, energy: Any, flagged: Any, sigma: Any, size: Any, complex_valued: Any) -> Any:
     ratio = noise_to_total(sigma, flagged, energy)
-    return [noise_given(y, flagged, size, ratio, (complex_valued > 0).choose(ratio * ratio, ratio))]
+    likelihood = (complex_valued > 0).choose(ratio * ratio, ratio)
+    return [posterior_residual(y, flagged, size, ratio, likelihood)]
 
 
-def _flagged_back(y: Any, sums: Any, limit: Any, to_y: Any, *grads: Any) -> Any:
-    through_sums, to_limit = backpropagate(_flagged, [y, sums, limit], grads, [0, 2])
-    return to_y + through_sums, to_limit
+def _flag_backward(y: Any, sums: Any, limit: Any, grad_y: Any, *grads: Any) -> Any:
+    grad_energy, grad_limit = backpropagate(_flag, [y, sums, limit], grads, [0, 2])
+    return grad_y + grad_energy, grad_limit
 
 
 _square_rows = lanewise(lambda y: [y * y])
-_flag_rows, _remove_rows = lanewise(_flagged), lanewise(_removed)
-_flag_rows_back = lanewise(_flagged_back, sums=1)
-_remove_rows_back = lanewise(
-    lambda grad, *known: backpropagate(_removed, known, [grad], range(4)), sums=1
+_flag_rows, _shrink_rows = lanewise(_flag), lanewise(_shrink)
+_flag_rows_grad = lanewise(_flag_backward, sums=1)
+_shrink_rows_grad = lanewise(
+    lambda grad, *inputs: backpropagate(_shrink, inputs, [grad], range(4)), sums=1
 )
 
 
 @inlined
 def _window_sums(
-    count: int, maps: np.ndarray, plan: Plan, across: Any, sources: np.ndarray, scratch: Scratch
+    count: int, maps: np.ndarray, plan: Plan, depth_sum: Any, sources: np.ndarray, scratch: Scratch
 ) -> None:
-    """Of so many of the first maps, into the last. For a volume those between are within slices."""
+    """Write window sums of `count` maps in `maps[0]` to `maps[-1]`; in 3-D, via 2-D sums."""
     rows = count * maps.shape[2]
     analyse_planes(
         np.intp(0), rows * plan.banks[0].height, maps[0], maps[1], maps[1], plan, *scratch
     )
     if len(maps) == 3:
-        combine_rows(np.intp(0), rows, maps[1], maps[2], *across, sources)
+        combine_rows(np.intp(0), rows, maps[1], maps[2], *depth_sum, sources)
 
 
 @bare_kernel
@@ -119,30 +109,24 @@ def _residual(
     complex_valued: bool,
     maps: np.ndarray,
     plan: Plan,
-    across: Any,
+    depth_sum: Any,
     sources: np.ndarray,
     *scratch: Any,
 ) -> None:
     last, (_, _, depth, area) = len(maps) - 1, maps.shape
     for first in range(start * depth, stop * depth, depth):
         _square_rows(depth * area, (row(maps),), (row(y, first),))
-        for turn in range(2):
-            _window_sums(1 + turn, maps, plan, across, sources, scratch)
+        for step in range(2):
+            _window_sums(1 + step, maps, plan, depth_sum, sources, scratch)
             for z in range(depth):
                 energy, sums, sigma = row(maps, 0, 0, z), row(maps, last, 0, z), sigmas[first + z]
-                if turn == 0:
+                if step == 0:
                     limit = criticals[first + z] * sigma * sigma
                     _flag_rows(area, (energy, row(maps, 0, 1, z)), (row(y, first + z), sums, limit))
                 else:
-                    known = (
-                        row(y, first + z),
-                        sums,
-                        row(maps, last, 1, z),
-                        sigma,
-                        size,
-                        complex_valued,
-                    )
-                    _remove_rows(area, (row(result, first + z),), known)
+                    values, counts = row(y, first + z), row(maps, last, 1, z)
+                    inputs = values, sums, counts, sigma, size, complex_valued
+                    _shrink_rows(area, (row(result, first + z),), inputs)
 
 
 @bare_kernel
@@ -157,33 +141,28 @@ def _gradients(
     complex_valued: bool,
     maps: np.ndarray,
     plan: Plan,
-    across: Any,
+    depth_sum: Any,
     sources: np.ndarray,
     *scratch: Any,
 ) -> None:
-    """Forwards again, and then back through the window sums, which are their own adjoint."""
-    (grad, to_y, to_settings), last, (_, _, depth, area) = results, len(maps) - 1, maps.shape
+    """Repeat the forward pass, then backpropagate. The window sums are self-adjoint."""
+    (grad, grad_y, grad_settings), last, (_, _, depth, area) = results, len(maps) - 1, maps.shape
     for first in range(start * depth, stop * depth, depth):
         _square_rows(depth * area, (row(maps),), (row(y, first),))
-        for turn in range(3):
-            _window_sums(2 if turn else 1, maps, plan, across, sources, scratch)
+        for step in range(3):
+            _window_sums(2 if step else 1, maps, plan, depth_sum, sources, scratch)
             for z in range(depth):
-                plane, tested = first + z, row(maps, 0, 2, z)
-                terms, sums = (
-                    (row(maps, 0, 0, z), row(maps, 0, 1, z)),
-                    (row(maps, last, 0, z), row(maps, last, 1, z)),
-                )
-                own, to_own, sigma = row(y, plane), row(to_y, plane), sigmas[plane]
+                plane, test_sums = first + z, row(maps, 0, 2, z)
+                terms = row(maps, 0, 0, z), row(maps, 0, 1, z)
+                sums = row(maps, last, 0, z), row(maps, last, 1, z)
+                values, grad_out, sigma = row(y, plane), row(grad_y, plane), sigmas[plane]
                 limit = criticals[plane] * sigma * sigma
-                if turn == 0:
-                    copy(area, (tested,), (sums[0],))
-                    _flag_rows(area, terms, (own, tested, limit))
-                elif turn == 1:
-                    known = row(grad, plane), own, *sums, sigma, size, complex_valued
-                    _remove_rows_back(area, (to_own, *terms, row(to_settings, plane)), known)
+                if step == 0:
+                    copy(area, (test_sums,), (sums[0],))
+                    _flag_rows(area, terms, (values, test_sums, limit))
+                elif step == 1:
+                    inputs = row(grad, plane), values, *sums, sigma, size, complex_valued
+                    _shrink_rows_grad(area, (grad_out, *terms, row(grad_settings, plane)), inputs)
                 else:
-                    _flag_rows_back(
-                        area,
-                        (to_own, row(to_settings, plane, 1)),
-                        (own, tested, limit, to_own, *sums),
-                    )
+                    outputs = grad_out, row(grad_settings, plane, 1)
+                    _flag_rows_grad(area, outputs, (values, test_sums, limit, grad_out, *sums))

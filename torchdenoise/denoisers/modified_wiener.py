@@ -20,26 +20,26 @@ from .window import WindowFilter
 
 
 def song_residual(x: Tensor, sigma: Tensor, window: Sides, k: Tensor, switch: bool) -> Tensor:
-    """c·(x − m) with c = exp(−s²/(k·σ²)), or, if `switch`, c = 1 where s² ≤ σ²."""
+    """Return c·(x − m) with c = exp(−s²/(k·σ²)). If `switch` is true, c = 1 where s² ≤ σ²."""
     deviation, variance = window_moments(x, window, x.ndim - 2)
     noise = sigma * sigma
     scale = positive(k * noise)
-    # The cap is where exp has long vanished; it keeps the gradient finite when σ is 0.
-    pull = torch.exp(torch.minimum(variance, 60 * scale.detach()) / -scale)
+    # The cap keeps the gradient finite when σ is 0. At the cap, exp is already negligible.
+    weight = torch.exp(torch.minimum(variance, 60 * scale.detach()) / -scale)
     if switch:
-        pull = 1 + step_function(variance, noise) * (pull - 1)
-    return deviation * pull * sigma.detach().sign()
+        weight = 1 + step_function(variance, noise) * (weight - 1)
+    return deviation * weight * sigma.detach().sign()
 
 
 @with_shared_arguments
 class ModifiedWiener(WindowFilter):
-    """Pulls each pixel y towards its window's mean m: y − c·(y − m), with c = exp(−s²/(k·σ²)).
+    """Moves each pixel y towards its window's mean m: y − c·(y − m), with c = exp(−s²/(k·σ²)).
 
     s² is the window's variance. `variant="pm2"` uses that c everywhere; `"pm1"` uses it on edges,
-    where s² > σ², and c = 1 on flat ground. The paper's setting is `window=3, k=5`.
+    where s² > σ², and c = 1 in flat regions. The paper's setting is `window=3, k=5`.
 
     Args:
-        k: The variance, in units of σ², at which c has fallen to 1/e. More smooths more.
+        k: The variance, in units of σ², at which c has fallen to 1/e. Larger values smooth more.
         variant: `"pm2"` or `"pm1"`, as above.
 
     Learnable: `sigma`, `k`.
@@ -77,15 +77,14 @@ class ModifiedWiener(WindowFilter):
         return super()._checked(name, value)
 
     def edge_map(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
-        """True on edges (s² > σ²) and False on flat ground, for each of the channels of `x`."""
+        """Return a mask that is True on edges (s² > σ²) and False elsewhere, for each channel."""
         batch = to_batch(x, "x", self._spatial_ndim)
         if batch.numel() == 0:
             return torch.zeros_like(x, dtype=torch.bool)
-        level = pixel_sigma(self._noise_for(x, sigma), batch)
-        level = self._as_estimate(mad_sigma(batch)) if level is None else level
-        return (window_moments(batch, self.window, self._spatial_ndim)[1] > level * level).reshape(
-            x.shape
-        )
+        noise_sigma = pixel_sigma(self._noise_for(x, sigma), batch)
+        noise_sigma = self._as_estimate(mad_sigma(batch)) if noise_sigma is None else noise_sigma
+        variance = window_moments(batch, self.window, self._spatial_ndim)[1]
+        return (variance > noise_sigma * noise_sigma).reshape(x.shape)
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         return song_residual(x, sigma, self.window, self.setting("k", x), self.variant == "pm1")

@@ -12,26 +12,26 @@ from ..ops.similarity import patch_radii, similarity_residual
 from ..tunable import Tunable
 from .window import WindowFilter
 
-# By the number of axes.
-_USUAL_WINDOW, _USUAL_PATCH = {2: 11, 3: 7}, {2: 5, 3: 3}
-_MOST_WORK = 2**24
+# By the number of spatial axes.
+_DEFAULT_WINDOW, _DEFAULT_PATCH = {2: 11, 3: 7}, {2: 5, 3: 3}
+_MAX_WORK = 2**24
 
 
 @with_shared_arguments
 class NonLocalMeans(WindowFilter):
-    """Averages the pixels of each window whose surroundings look like those of its centre.
+    """Averages the pixels of each window whose surrounding patch resembles that of the centre.
 
     With d² the mean squared difference between the patches of two pixels r apart, the weight is
     exp(−max(0, d² − allowance·σ²)/(h·σ)² − r²/(2·width²)).
 
     Args:
-        window: The side, in pixels, of the area that is searched: one odd number, or one for each
-            axis. By default 11, and for volumes 7.
-        patch: That of the patches that are compared, likewise. By default 5, and for volumes 3.
-        h: The width of the weights, in units of σ. More smooths more.
-        allowance: The d², in units of σ², up to which a pixel counts in full. Noise alone gives 2.
-        width: The standard deviation of the weights over distance, in pixels. The textbook method
-            has no such weights, which a very large width gives.
+        window: The size of the search window in pixels: one odd number, or one per axis. By default
+            11, or 7 for volumes.
+        patch: The size of the compared patches, in the same form. By default 5, or 3 for volumes.
+        h: The bandwidth of the weights, in units of σ. Larger values smooth more.
+        allowance: The d², in units of σ², up to which a pixel has full weight. Pure noise gives 2.
+        width: The standard deviation of the spatial weights, in pixels. A very large width gives
+            the textbook method, which has no spatial weights.
         patchwise: Whether each patch estimates all of its pixels, and not only its centre.
 
     Learnable: `sigma`, `h`, `allowance`, `width`.
@@ -68,20 +68,20 @@ class NonLocalMeans(WindowFilter):
             Tunable("width", width, ()),
         )
         super().__init__(sigma, color, learnable, *settings, spatial_dims=spatial_dims)
-        self.window = _USUAL_WINDOW[spatial_dims] if window is None else window
+        self.window = _DEFAULT_WINDOW[spatial_dims] if window is None else window
         self.patch, self.patchwise = patch, patchwise
 
     def _checked(self, name: str, value: Any) -> Any:
         dims = self._spatial_ndim
         if name == "patch":
-            value = for_each_axis(name, _USUAL_PATCH[dims] if value is None else value, dims, odd)
+            value = for_each_axis(name, _DEFAULT_PATCH[dims] if value is None else value, dims, odd)
         if name == "patchwise" and not isinstance(value, bool):
             raise TypeError(f"patchwise must be True or False; got {brief(value)}")
         value = super()._checked(name, value)
         if name in ("window", "patch"):
             sizes = {"window": 1, "patch": 1} | vars(self) | {name: value}
             sides = per_axis(sizes["window"], dims) + per_axis(sizes["patch"], dims)
-            limit_product("the pixels in the window times those in a patch", sides, _MOST_WORK)
+            limit_product("the pixels in the window times those in a patch", sides, _MAX_WORK)
         return value
 
     @overridable

@@ -1,4 +1,4 @@
-"""`WaveletThreshold` as one step: analysis, thresholding and synthesis, with few temporaries."""
+"""`WaveletThreshold` as one fused step of analysis, thresholding and synthesis, to save memory."""
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from ..ops.statistics import plane_power
 
 
 def bayes_divisor(energy: Tensor, noise_variance: Tensor) -> Tensor:
-    """A band's signal deviation √(energy − σ²), kept above σ/1000 where it is all noise."""
+    """Return a band's signal standard deviation √(energy − σ²), but at least σ/1000."""
     return positive(torch.maximum(energy - noise_variance, noise_variance * 1e-6)).sqrt()
 
 
@@ -23,10 +23,10 @@ def bayes_divisor(energy: Tensor, noise_variance: Tensor) -> Tensor:
 def threshold_pyramid(
     x: Tensor, pyramid: Pyramid, garrote: bool, threshold: Tensor, noise_variance: Tensor | None
 ) -> Tensor:
-    """The image made of what soft or garrote thresholding removes from `(N, C, H, W)` images.
+    """Return the residual that soft or garrote thresholding removes from `(N, C, H, W)` images.
 
-    `threshold` and `noise_variance` broadcast to `(N, C, levels, bands)`. Given the latter, each
-    threshold is first divided by its band's `bayes_divisor`.
+    `threshold` and `noise_variance` broadcast to `(N, C, levels, bands)`. If `noise_variance` is
+    given, each threshold is first divided by its band's `bayes_divisor`.
     """
     dims = x.ndim - 2
     low, levels = without_offset(x, dims), []
@@ -50,7 +50,7 @@ def threshold_pyramid(
     return low
 
 
-# Its kernel reads and writes each image once, and gives a thread whole images.
+# The kernel reads and writes each image once. Each thread takes whole images, so it needs many.
 @primitive(when=lambda x, *_: x.ndim == 4 and len(x) >= 2 * torch.get_num_threads())
 def denoise_in_basis(
     x: Tensor,
@@ -60,6 +60,6 @@ def denoise_in_basis(
     threshold: Tensor,
     noise_variance: Tensor | None,
 ) -> Tensor:
-    """`x` less what `threshold_pyramid` removes from its channels in an orthonormal `basis`."""
+    """Subtract the residual of `threshold_pyramid`, computed in an orthonormal channel `basis`."""
     removed = threshold_pyramid(mix_channels(x, basis), pyramid, garrote, threshold, noise_variance)
     return subtract_residual(x, removed, basis)

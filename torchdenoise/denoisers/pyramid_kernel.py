@@ -1,4 +1,4 @@
-"""Whole-pyramid thresholding, forward and backward. A thread takes a plane through every level."""
+"""CPU kernels for pyramid thresholding and its gradient. One thread does all levels of a plane."""
 
 from typing import Any, NamedTuple
 
@@ -19,13 +19,16 @@ from ..ops.statistics_kernel import mean_square_of
 
 
 class Rule(NamedTuple):
-    """By plane, level and band. With `bayes`, a threshold is divided by the signal's deviation."""
+    """Thresholds and noise variances, indexed by plane, level and band.
+
+    If `bayes` is true, each threshold is divided by the standard deviation of the signal.
+    """
 
     thresholds: np.ndarray
     noises: np.ndarray
     bayes: bool
     garrote: bool
-    least: float
+    min_variance: float
 
 
 def threshold_pyramid(
@@ -47,7 +50,7 @@ def denoise_in_basis(
     result, arguments = empty(x, x.shape), _arguments(x, pyramid, garrote, threshold, noise)
     offsets = tuple(range(0, x[0].numel(), x[0, 0].numel()))
     mixing = basis, negated_inverse(basis), offsets
-    launch(_denoised, len(x), x.numel() * 4, planes(result), *mixing, *arguments)
+    launch(_denoise, len(x), x.numel() * 4, planes(result), *mixing, *arguments)
     return result
 
 
@@ -64,7 +67,7 @@ def threshold_pyramid_gradients(
     arguments = _arguments(x, pyramid, garrote, threshold, noise, stores=2)
     launch(_gradients, len(arguments[0]), x.numel() * 4, *map(planes, (grad, *results)), *arguments)
     inputs = [x, threshold] if noise is None else [x, threshold, noise]
-    return tuple(to.sum_to_size(own.shape) for to, own in zip(results, inputs, strict=False))
+    return tuple(g.sum_to_size(value.shape) for g, value in zip(results, inputs, strict=False))
 
 
 def _arguments(
@@ -78,20 +81,17 @@ def _arguments(
     images, thresholds = planes(x), planes(threshold.expand(*x.shape[:2], -1, -1))
     noises = thresholds if noise is None else planes(noise.expand(*x.shape[:2], -1, -1))
     rule = Rule(thresholds, noises, noise is not None, garrote, least_positive(x.dtype))
-    (analysis, *own), (synthesis, *others) = (plan_for(banks, images.dtype) for banks in pyramid)
-    scratch = [max(pair, key=lambda blank: blank.shape) for pair in zip(own, others, strict=True)]
+    (analysis, *first), (synthesis, *second) = (plan_for(banks, images.dtype) for banks in pyramid)
+    scratch = [
+        max(pair, key=lambda buffer: buffer.shape) for pair in zip(first, second, strict=True)
+    ]
     size = sum([4 * bank.band_size[0] * bank.band_size[1] for bank in pyramid.analysis])
-    return (
-        images,
-        (analysis, synthesis),
-        rule,
-        ThreadScratch((stores, size), images.dtype),
-        *scratch,
-    )
+    coefficients = ThreadScratch((stores, size), images.dtype)
+    return images, (analysis, synthesis), rule, coefficients, *scratch
 
 
 @inlined
-def _down(image: Any, store: Any, plan: Plan, scratch: Scratch) -> None:
+def _analyse(image: Any, store: Any, plan: Plan, scratch: Scratch) -> None:
     for level in range(len(plan.banks)):
         bank = plan.banks[level]
         low = row(store, bank.place)
@@ -101,8 +101,8 @@ def _down(image: Any, store: Any, plan: Plan, scratch: Scratch) -> None:
 
 
 @inlined
-def _up(store: Any, plan: Plan, scratch: Scratch, image: Any) -> None:
-    """Synthesise the high bands alone."""
+def _synthesise(store: Any, plan: Plan, scratch: Scratch, image: Any) -> None:
+    """Reconstruct an image from the detail bands only."""
     for level in range(len(plan.banks) - 1, -1, -1):
         bank = plan.banks[level]
         low, area = row(store, bank.place), bank.band_height * bank.band_width
@@ -113,35 +113,35 @@ def _up(store: Any, plan: Plan, scratch: Scratch, image: Any) -> None:
 
 
 @helper
-def _signal(band: Any, area: int, noise: float, rule: Rule) -> float:
-    """The variance whose root divides the band's threshold."""
+def _signal_variance(band: Any, area: int, noise: float, rule: Rule) -> float:
+    """Return the signal variance, whose square root divides the band's threshold."""
     if not rule.bayes:
         return 1.0
     signal, floor = mean_square_of(band, area) - noise, noise * 1e-6
-    floor = rule.least if floor < rule.least else floor
+    floor = rule.min_variance if floor < rule.min_variance else floor
     return floor if signal < floor else signal
 
 
-_clipped = lanewise(lambda x, limit: [x.clamp(-limit, limit)])
-_garroted = lanewise(lambda x, limit: [(x.abs() > limit).choose(limit / x * limit, x)])
+_soft_residual = lanewise(lambda x, limit: [x.clamp(-limit, limit)])
+_garrote_residual = lanewise(lambda x, limit: [(x.abs() > limit).choose(limit / x * limit, x)])
 
 
 @inlined
-def _one_plane(
+def _plane_residual(
     image: Any, target: Any, plane: int, plans: Any, rule: Rule, store: Any, scratch: Scratch
 ) -> None:
-    _down(image, store, plans[0], scratch)
+    _analyse(image, store, plans[0], scratch)
     for index in range(3 * len(plans[0].banks)):
         bank = plans[0].banks[index // 3]
         area = bank.band_height * bank.band_width
         band = row(store, bank.place + (1 + index % 3) * area)
-        signal = _signal(band, area, row(rule.noises, plane)[index], rule)
+        signal = _signal_variance(band, area, row(rule.noises, plane)[index], rule)
         limit = row(rule.thresholds, plane)[index] / np.sqrt(signal)
         if rule.garrote:
-            _garroted(area, (band,), (band, limit))
+            _garrote_residual(area, (band,), (band, limit))
         else:
-            _clipped(area, (band,), (band, limit))
-    _up(store, plans[1], scratch, target)
+            _soft_residual(area, (band,), (band, limit))
+    _synthesise(store, plans[1], scratch, target)
 
 
 @bare_kernel
@@ -156,16 +156,16 @@ def _residual(
     *scratch: Any,
 ) -> None:
     for plane in range(start, stop):
-        _one_plane(row(x, plane), row(result, plane), plane, plans, rule, row(store), scratch)
+        _plane_residual(row(x, plane), row(result, plane), plane, plans, rule, row(store), scratch)
 
 
 @bare_kernel
-def _denoised(
+def _denoise(
     start: int,
     stop: int,
     result: np.ndarray,
-    forth: Matrix,
-    back: Matrix,
+    basis: Matrix,
+    inverse: Matrix,
     offsets: tuple[int, ...],
     x: np.ndarray,
     plans: Any,
@@ -173,33 +173,30 @@ def _denoised(
     store: np.ndarray,
     *scratch: Any,
 ) -> None:
-    channels, pixels = len(forth), x.shape[1] * x.shape[2]
+    channels, pixels = len(basis), x.shape[1] * x.shape[2]
     for first in range(start * channels, stop * channels, channels):
-        given, own = spaced(row(x, first), offsets), spaced(row(result, first), offsets)
-        mixed(pixels, own, (forth, given))
+        source, target = spaced(row(x, first), offsets), spaced(row(result, first), offsets)
+        mixed(pixels, target, (basis, source))
         for plane in range(first, first + channels):
-            _one_plane(
-                row(result, plane), row(result, plane), plane, plans, rule, row(store), scratch
-            )
-        mixed_onto(pixels, own, (back, own, given))
+            image = row(result, plane)
+            _plane_residual(image, image, plane, plans, rule, row(store), scratch)
+        mixed_onto(pixels, target, (inverse, target, source))
 
 
 @summing_helper
-def _pulled_back(band: Any, grads: Any, area: int, limit: Any, garrote: bool) -> Any:
-    """Takes `grads` back through the thresholding, and returns the gradient of the limit."""
+def _threshold_backward(band: Any, grads: Any, area: int, limit: Any, garrote: bool) -> Any:
+    """Backpropagate `grads` through the thresholding in place; return the gradient of `limit`."""
     total = zero = np.float32(0)
     for j in range(area):
-        value, incoming = band[j], grads[j]
-        beyond, share = abs(value) > limit, limit / value if garrote else zero
-        signed = (
-            share * incoming + share * incoming if garrote else -incoming if value < 0 else incoming
-        )
-        grads[j] = -incoming * share * share if beyond else incoming
-        total += signed if beyond else zero
+        value, grad = band[j], grads[j]
+        is_above, ratio = abs(value) > limit, limit / value if garrote else zero
+        signed = ratio * grad + ratio * grad if garrote else -grad if value < 0 else grad
+        grads[j] = -grad * ratio * ratio if is_above else grad
+        total += signed if is_above else zero
     return total
 
 
-_added = lanewise(lambda onto, x, slope: [onto + slope * x])
+_add_scaled = lanewise(lambda total, x, slope: [total + slope * x])
 
 
 @bare_kernel
@@ -207,9 +204,9 @@ def _gradients(
     start: int,
     stop: int,
     grad: np.ndarray,
-    to_x: np.ndarray,
-    to_threshold: np.ndarray,
-    to_noise: np.ndarray,
+    grad_x: np.ndarray,
+    grad_threshold: np.ndarray,
+    grad_noise: np.ndarray,
     x: np.ndarray,
     plans: Any,
     rule: Rule,
@@ -219,19 +216,19 @@ def _gradients(
     for plane in range(start, stop):
         # Analysing the plane again is cheaper than keeping its coefficients from the forward pass.
         for which in range(2):
-            _down(row(grad if which else x, plane), row(stores, which), plans[which], scratch)
+            _analyse(row(grad if which else x, plane), row(stores, which), plans[which], scratch)
         for index in range(3 * len(plans[0].banks)):
             bank, noise = plans[0].banks[index // 3], row(rule.noises, plane)[index]
             area = bank.band_height * bank.band_width
-            place = bank.place + (1 + index % 3) * area
-            band, grads = row(stores, 0, place), row(stores, 1, place)
-            signal = _signal(band, area, noise, rule)
+            offset = bank.place + (1 + index % 3) * area
+            band, grads = row(stores, 0, offset), row(stores, 1, offset)
+            signal = _signal_variance(band, area, noise, rule)
             limit = x.dtype.type(row(rule.thresholds, plane)[index] / np.sqrt(signal))
-            to_limit = _pulled_back(band, grads, area, limit, rule.garrote)
-            row(to_threshold, plane)[index] = to_limit / np.sqrt(signal)
-            if not rule.bayes or signal <= rule.least:
+            grad_limit = _threshold_backward(band, grads, area, limit, rule.garrote)
+            row(grad_threshold, plane)[index] = grad_limit / np.sqrt(signal)
+            if not rule.bayes or signal <= rule.min_variance:
                 continue
-            to_signal, floored = -0.5 * to_limit * limit / signal, signal <= noise * 1e-6
-            row(to_noise, plane)[index] = to_signal * 1e-6 if floored else -to_signal
-            _added(0 if floored else area, (grads,), (grads, band, 2 * to_signal / area))
-        _up(row(stores, 1), plans[0], scratch, row(to_x, plane))
+            grad_signal, floored = -0.5 * grad_limit * limit / signal, signal <= noise * 1e-6
+            row(grad_noise, plane)[index] = grad_signal * 1e-6 if floored else -grad_signal
+            _add_scaled(0 if floored else area, (grads,), (grads, band, 2 * grad_signal / area))
+        _synthesise(row(stores, 1), plans[0], scratch, row(grad_x, plane))

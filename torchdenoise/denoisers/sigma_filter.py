@@ -17,18 +17,18 @@ from .window import WindowFilter
 def sums_within_limit(
     x: Tensor, limit: Tensor, total: Tensor, count: Tensor, *others: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Adds the differences from those of the `others` that are within `limit`, and counts them."""
+    """Add each difference from `others` that is below `limit` to `total`, and count it."""
     for other in others:
         difference = x - other
-        alike = 1 - step_function(difference.detach().abs(), limit)
-        total, count = total.addcmul(alike, difference), count + alike
+        similar = 1 - step_function(difference.detach().abs(), limit)
+        total, count = total.addcmul(similar, difference), count + similar
     return total, count
 
 
 @primitive(backward="kernel")
 @recomputed
 def sigma_filter_residual(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
-    """Each pixel less the mean of those in its window that differ from it by less than `limit`."""
+    """Return each pixel minus the mean of its window's pixels that are within `limit` of it."""
     start = torch.zeros_like(x), torch.ones_like(x)
     total, count = sums_within_limit(x, limit, *start, *neighbours(x, window, 1, x.ndim - 2))
     return total / count
@@ -41,7 +41,7 @@ class SigmaFilter(WindowFilter):
     Lee's setting is `threshold=2`.
 
     Args:
-        threshold: How far from the centre's value a pixel may be, in units of σ.
+        threshold: The maximum difference from the centre's value, in units of σ.
 
     Learnable: `sigma`, `threshold`.
 
@@ -64,9 +64,8 @@ class SigmaFilter(WindowFilter):
         learnable: Learnable = False,
         spatial_dims: int = 2,
     ) -> None:
-        super().__init__(
-            sigma, color, learnable, Tunable("threshold", threshold, ()), spatial_dims=spatial_dims
-        )
+        setting = Tunable("threshold", threshold, ())
+        super().__init__(sigma, color, learnable, setting, spatial_dims=spatial_dims)
         self.window = window
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:

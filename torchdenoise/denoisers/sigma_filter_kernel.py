@@ -1,4 +1,4 @@
-"""The sigma filter and its gradient, with a window's values in registers."""
+"""CPU kernels for the sigma filter and its gradient, which keep a window's values in registers."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,52 +12,57 @@ from ..ops.axes import Sides
 from ..ops.neighbours import neighbours
 from .sigma_filter import sums_within_limit
 
-_AT_A_TIME = 24  # Neighbours. More would take long to compile.
+_GROUP_SIZE = 24  # Neighbours per kernel call. More would take long to compile.
 
 
 def sigma_filter_residual(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
-    total, count = _sums(x, limit, _around(x, window))
+    total, count = _sums(x, limit, _group_neighbours(x, window))
     return total.div_(count)
 
 
 def sigma_filter_residual_gradients(
     x: Tensor, limit: Tensor, window: Sides, grad: Tensor
 ) -> Gradients:
-    """A pixel lies in the windows of just those in its own, so it can gather what they send."""
-    x, around = x.detach(), _around(x.detach(), window)
-    total, count = _sums(x, limit, around)
-    share = grad / count
+    """Windows are symmetric, so each pixel can gather its gradient from its own window."""
+    x, groups = x.detach(), _group_neighbours(x.detach(), window)
+    total, count = _sums(x, limit, groups)
+    weight = grad / count
     uniform = max(limit.shape[2:]) == 1
-    limits = [[limit] * len(p) for p in around] if uniform else _around(limit.expand_as(x), window)
-    to_x, to_limit = torch.zeros_like(x), torch.zeros_like(limit)
-    for pixels, shares, theirs in zip(around, _around(share, window), limits, strict=True):
-        to_x = evaluate(_exchanged, to_x, x, share, limit, *pixels, *shares, *theirs)
-    to_sums = (share, -share * total / count) if limit.requires_grad else ()
-    for pixels in around if limit.requires_grad else []:
-        found: Any = gradients(sums_within_limit, (x, limit, total, count, *pixels), to_sums)
-        to_limit += found[1]
-    return to_x, to_limit
+    if uniform:
+        limits = [[limit] * len(group) for group in groups]
+    else:
+        limits = _group_neighbours(limit.expand_as(x), window)
+    grad_x, grad_limit = torch.zeros_like(x), torch.zeros_like(limit)
+    for pixels, weights, bounds in zip(
+        groups, _group_neighbours(weight, window), limits, strict=True
+    ):
+        grad_x = evaluate(_gather, grad_x, x, weight, limit, *pixels, *weights, *bounds)
+    grad_sums = (weight, -weight * total / count) if limit.requires_grad else ()
+    for pixels in groups if limit.requires_grad else []:
+        grads: Any = gradients(sums_within_limit, (x, limit, total, count, *pixels), grad_sums)
+        grad_limit += grads[1]
+    return grad_x, grad_limit
 
 
-def _around(x: Tensor, window: Sides) -> list[list[Tensor]]:
+def _group_neighbours(x: Tensor, window: Sides) -> list[list[Tensor]]:
     shifted = neighbours(x, window, 1, x.ndim - 2)
-    return [shifted[first : first + _AT_A_TIME] for first in range(0, len(shifted), _AT_A_TIME)]
+    return [shifted[first : first + _GROUP_SIZE] for first in range(0, len(shifted), _GROUP_SIZE)]
 
 
-def _sums(x: Tensor, limit: Tensor, around: Sequence[Sequence[Tensor]]) -> tuple[Tensor, Tensor]:
+def _sums(x: Tensor, limit: Tensor, groups: Sequence[Sequence[Tensor]]) -> tuple[Tensor, Tensor]:
     sums = (
-        (x.new_zeros(()), x.new_ones(())) if around else (torch.zeros_like(x), torch.ones_like(x))
+        (x.new_zeros(()), x.new_ones(())) if groups else (torch.zeros_like(x), torch.ones_like(x))
     )
-    for pixels in around:
+    for pixels in groups:
         sums = evaluate(sums_within_limit, x, limit, *sums, *pixels)
     return sums
 
 
-def _exchanged(total: Tensor, x: Tensor, share: Tensor, limit: Tensor, *others: Tensor) -> Tensor:
-    """`others` are the neighbours' pixels, then their shares, then their limits."""
+def _gather(total: Tensor, x: Tensor, weight: Tensor, limit: Tensor, *others: Tensor) -> Tensor:
+    """Accumulate the gradient of `x`. `others` are the neighbours' values, weights and limits."""
     count = len(others) // 3
-    for pixel, its_share, its_limit in [others[k::count] for k in range(count)]:
+    for pixel, other_weight, other_limit in [others[k::count] for k in range(count)]:
         distance = (x - pixel).abs()
-        total = total + torch.where(distance >= limit, 0.0, share)
-        total = total - torch.where(distance >= its_limit, 0.0, its_share)
+        total = total + torch.where(distance >= limit, 0.0, weight)
+        total = total - torch.where(distance >= other_limit, 0.0, other_weight)
     return total

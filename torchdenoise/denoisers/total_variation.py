@@ -1,4 +1,4 @@
-"""Total variation denoising (Rudin, Osher and Fatemi 1992), by the steps of Chambolle (2004)."""
+"""Total variation denoising (Rudin, Osher and Fatemi 1992), solved as in Chambolle (2004)."""
 
 from typing import Any
 
@@ -17,17 +17,17 @@ from ..ops.windows import window_moments
 from ..tunable import Tunable
 
 _WINDOW = 7
-_USUAL_WEIGHT = {2: 1.22, 3: 0.95}  # By the number of axes: a third adds to the variation.
-_MOST_ITERATIONS = 100_000
+_DEFAULT_WEIGHT = {2: 1.22, 3: 0.95}  # By spatial axes: a third axis adds to the variation.
+_MAX_ITERATIONS = 100_000
 
 
 def dual_step(weight: Any, *terms: Any) -> list[Any]:
-    """The next dual field, from its component along each axis and then the image's slope there."""
+    """Update the dual field. `terms` holds its components, then those of the image gradient."""
     dims = len(terms) // 2
     duals, slopes, step = terms[:dims], terms[dims:], 1 / (2 * dims)
-    steepness = safe_sqrt(sum([slope.square() for slope in slopes[1:]], slopes[0].square()))
-    share = weight / safe_divisor(weight + step * steepness)
-    return [(dual - step * slope) * share for dual, slope in zip(duals, slopes, strict=True)]
+    magnitude = safe_sqrt(sum([slope.square() for slope in slopes[1:]], slopes[0].square()))
+    factor = weight / safe_divisor(weight + step * magnitude)
+    return [(dual - step * slope) * factor for dual, slope in zip(duals, slopes, strict=True)]
 
 
 _dual_step = pointwise(dual_step)
@@ -36,19 +36,19 @@ _dual_step = pointwise(dual_step)
 @recomputed
 @primitive()
 def total_variation_residual(y: Tensor, weight: Tensor, iterations: int) -> Tensor:
-    """The divergence of the dual field, which is what the method takes from `y`."""
-    axes, removed = spatial_axes(y), torch.zeros_like(y)
-    given, duals = [_slope(y, dim) for dim in axes], [removed] * len(axes)
+    """Return the divergence of the dual field, which is the residual to subtract from `y`."""
+    axes, residual = spatial_axes(y), torch.zeros_like(y)
+    grad_y, duals = [_forward_diff(y, dim) for dim in axes], [residual] * len(axes)
     for _ in range(iterations):
-        slopes = [own - _slope(removed, dim) for own, dim in zip(given, axes, strict=True)]
+        slopes = [g - _forward_diff(residual, dim) for g, dim in zip(grad_y, axes, strict=True)]
         duals = _dual_step(weight, *duals, *slopes)
-        # The last entry along its axis is 0, so that is what comes round to the front.
+        # The last entry along each axis is 0, so `roll` shifts a 0 to the front.
         parts = [dual - dual.roll(1, dim) for dual, dim in zip(duals, axes, strict=True)]
-        removed = sum(parts[1:], parts[0])
-    return removed
+        residual = sum(parts[1:], parts[0])
+    return residual
 
 
-def _slope(x: Tensor, dim: int) -> Tensor:
+def _forward_diff(x: Tensor, dim: int) -> Tensor:
     return F.pad(x.diff(dim=dim), [0, 0] * (-1 - dim) + [0, 1])
 
 
@@ -60,16 +60,16 @@ def _local_weight(weight: Tensor, sigma: Tensor, variance: Tensor, adaptivity: T
 
 @with_shared_arguments
 class TotalVariation(Denoiser):
-    """Steps towards the x that minimises ½‖x − y‖² + Σ λ·|∇x|: flat regions, and sharp edges.
+    """Iteratively minimises ½‖x − y‖² + Σ λ·|∇x|, which gives flat regions and sharp edges.
 
-    λ is weight·σ·(1 − adaptivity·(1 − σ²/s²)), where s² is the variance over 7 pixels a side,
-    or σ² if that is more.
+    λ is weight·σ·(1 − adaptivity·(1 − σ²/s²)), where s² is the variance in a window 7 pixels wide,
+    or σ² if that is larger.
 
     Args:
-        weight: λ on flat ground, in units of σ. More gives flatter regions. By default 1.22, and
-            for volumes 0.95.
-        adaptivity: The share of λ that is given up in detail. 0 gives the textbook method.
-        iterations: How many steps to take. Each looks one pixel further.
+        weight: λ in flat regions, in units of σ. Larger values smooth more. By default 1.22, or
+            0.95 for volumes.
+        adaptivity: The fraction by which λ is reduced near detail. 0 gives the textbook method.
+        iterations: The number of iterations. Each extends the receptive field by one pixel.
 
     Learnable: `sigma`, `weight`, `adaptivity`.
 
@@ -94,14 +94,14 @@ class TotalVariation(Denoiser):
         learnable: Learnable = False,
         spatial_dims: int = 2,
     ) -> None:
-        weight = _USUAL_WEIGHT[checked_dims(spatial_dims)] if weight is None else weight
+        weight = _DEFAULT_WEIGHT[checked_dims(spatial_dims)] if weight is None else weight
         settings = Tunable("weight", weight, ()), Tunable("adaptivity", adaptivity, (), zero=True)
         super().__init__(sigma, color, learnable, *settings, spatial_dims=spatial_dims)
         self.iterations = iterations
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "iterations":
-            return integer(name, value, most=_MOST_ITERATIONS)
+            return integer(name, value, most=_MAX_ITERATIONS)
         return super()._checked(name, value)
 
     @overridable

@@ -1,4 +1,4 @@
-"""What the wavelet denoisers share: transform, apply a rule to each level, transform back."""
+"""Base classes of the wavelet denoisers: transform, apply a rule to each level, and invert."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,22 +22,22 @@ from ..tunable import Tunable
 from ..wavelets import HasBasis, Transform, make_transform
 
 Windows = int | Sequence[Sides]
-"""One size, or one a level; and each of those may be one for each axis."""
+"""One window size, or one per level. Each entry may itself have one size per axis."""
 
 
 @with_shared_arguments
 class WaveletDenoiser(Denoiser, HasBasis):
-    """The base of the wavelet denoisers. A subclass writes `rule`, and states its `rule_halo`.
+    """The base class of the wavelet denoisers. A subclass defines `rule` and sets `rule_halo`.
 
-    What it names in `statistics` is measured over each whole band, and passed to `rule`.
+    Each entry of `statistics` is measured over the whole of each band, and passed to `rule`.
 
     Args:
         basis: A `DWT` or `SWT`; by default five levels of sym8, or for volumes three of sym4.
         spatial_dims: By default that of `basis`, or else 2.
 
     Attributes:
-        rule_halo: How many coefficients each way the rule looks, besides a parent; 0 if it takes
-            each on its own. None is the whole band, and cannot be tiled.
+        rule_halo: The radius of the rule's receptive field in coefficients, not counting the
+            parent; 0 for a pointwise rule. None means the whole band, which prevents tiling.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -62,17 +62,17 @@ class WaveletDenoiser(Denoiser, HasBasis):
     ) -> None:
         dims = max(2, getattr(basis, "spatial_dims", 2)) if spatial_dims is None else spatial_dims
         super().__init__(sigma, color, learnable, *settings, spatial_dims=dims)
-        self.basis = (
-            make_transform("dwt", None, None, "symmetric", dims) if basis is None else basis
-        )
+        if basis is None:
+            basis = make_transform("dwt", None, None, "symmetric", dims)
+        self.basis = basis
         self._group = 2**19 if self.transform == "dtcwt" else None
 
     def rule(self, level: Level, *_: Any, **statistics: Any) -> Tensor:
-        """The part of the level's values to remove. Each statistic is a keyword argument."""
+        """Return the part of the level's values to remove. Statistics are passed by keyword."""
         raise NotImplementedError(f"{type(self).__name__} must define rule(level)")
 
     def per_band(self, name: str, level: Level) -> Tensor:
-        """A `(levels, bands)` setting, shaped to broadcast to the level's values."""
+        """Return this level's row of a `(levels, bands)` setting, shaped to broadcast to it."""
         return over_space(self.setting(name, level.values)[level.index], level.dims)
 
     @property
@@ -117,10 +117,9 @@ class WaveletDenoiser(Denoiser, HasBasis):
         levels, rebuild = self.basis._decompose(image)
         if view.spectrum is not None:
             for level in levels:
-                shares = self.basis._band_shares(
-                    view.spectrum, level.index, tuple(view.x.shape[2:])
-                )
-                level.sigma = level.sigma * shares.sqrt()
+                size = tuple(view.x.shape[2:])
+                variances = self.basis._band_shares(view.spectrum, level.index, size)
+                level.sigma = level.sigma * variances.sqrt()
         return with_fields(view, levels=levels, rebuild=rebuild)
 
     def _residual_of(self, level: Level, statistics: Mapping[str, Tensor]) -> Tensor:
@@ -128,7 +127,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
 
 
 class WindowRule(WaveletDenoiser):
-    """A `WaveletDenoiser` that looks at a `window` of coefficients, whose size is per level."""
+    """A `WaveletDenoiser` whose rule uses a `window` of coefficients, with one size per level."""
 
     window: Any
 
@@ -143,7 +142,7 @@ class WindowRule(WaveletDenoiser):
 
 
 def windows_per_level(window: Windows, basis: Transform) -> tuple[Sides, ...]:
-    """One odd window a level, finest first; the last one given serves all coarser levels."""
+    """Return one odd window per level, finest first, repeating the last for all coarser levels."""
     given = list(window) if isinstance(window, (list, tuple)) and window else [window]
     sizes = [for_each_axis("window", size, basis.spatial_dims, odd) for size in given]
     return tuple(sizes[min(index, len(sizes) - 1)] for index in range(basis.levels))

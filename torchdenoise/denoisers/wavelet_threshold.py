@@ -25,17 +25,17 @@ from ..wavelets import Level, make_transform
 from .pyramid import bayes_divisor, denoise_in_basis, threshold_pyramid
 from .wavelet import WaveletDenoiser
 
-# A larger plane leaves the cache anyway, and level by level its rows are shared among threads.
-_LARGEST_FUSED = 2**20
+# A larger image does not fit in cache, and the unfused path can share its rows among threads.
+_MAX_FUSED_PIXELS = 2**20
 
 
 def bayes_threshold(level: Level, energy: Tensor, noise: Tensor) -> Tensor:
-    """σ²/√(E[d²] − σ²) of Chang, Yu and Vetterli (2000); so large as to empty a band of noise."""
+    """Return σ²/√(E[d²] − σ²) (Chang, Yu and Vetterli 2000), which zeroes a pure-noise band."""
     return level.sigma.square() / (bayes_divisor(energy, noise) * math.sqrt(level.parts))
 
 
 def universal_threshold(level: Level) -> Tensor:
-    """σ·√(2 ln n) for n pixels, which noise hardly ever reaches (Donoho and Johnstone 1994)."""
+    """Return σ·√(2 ln n) for n pixels, which noise rarely exceeds (Donoho and Johnstone 1994)."""
     return level.sigma * (_universal_multiple(level.pixels) / math.sqrt(level.parts))
 
 
@@ -44,25 +44,25 @@ def _universal_multiple(pixels: int) -> float:
 
 
 def sure_threshold(level: Level, multiple: Tensor) -> Tensor:
-    """The minimiser of Stein's risk estimate for soft thresholding (Donoho and Johnstone 1995)."""
+    """Return the soft threshold minimising Stein's risk estimate (Donoho and Johnstone 1995)."""
     return level.sigma * multiple
 
 
-def _least_risk(sizes: Tensor, parts: int) -> Tensor:
-    """The threshold of least estimated risk, for magnitudes in units of σ."""
-    sizes = sizes.sort(-1).values
-    count = sizes.shape[-1]
-    beyond = torch.arange(count - 1, -1, -1, device=sizes.device, dtype=sizes.dtype)
-    squares = sizes.detach().square()
-    risk = running_sum(squares) + beyond * (squares + 2)
-    if parts > 1:  # Shrinking a vector also turns it, which counts towards the divergence.
-        inverses = 1 / safe_divisor(sizes.detach())
-        later = running_sum(inverses.flip(-1)).flip(-1) - inverses
-        risk = risk - 2 * (1 - 1 / parts) * sizes.detach() * later
-    least, position = risk.min(-1, keepdim=True)
-    # Against all of those stands the threshold 0, whose risk on this scale is 2 a coefficient.
-    best = sizes.gather(-1, position) * (least < 2 * count)
-    # That is a coefficient's own size: step just past it, lest rounding decide its fate.
+def _minimise_risk(magnitudes: Tensor, parts: int) -> Tensor:
+    """Return the threshold with the lowest estimated risk, for magnitudes in units of σ."""
+    magnitudes = magnitudes.sort(-1).values
+    count = magnitudes.shape[-1]
+    count_above = torch.arange(count - 1, -1, -1, device=magnitudes.device, dtype=magnitudes.dtype)
+    squares = magnitudes.detach().square()
+    risk = running_sum(squares) + count_above * (squares + 2)
+    if parts > 1:  # Shrinking a vector adds a tangential term to the divergence.
+        inverses = 1 / safe_divisor(magnitudes.detach())
+        sum_above = running_sum(inverses.flip(-1)).flip(-1) - inverses
+        risk = risk - 2 * (1 - 1 / parts) * magnitudes.detach() * sum_above
+    min_risk, position = risk.min(-1, keepdim=True)
+    # Compare with the threshold 0, whose risk on this scale is 2 per coefficient.
+    best = magnitudes.gather(-1, position) * (min_risk < 2 * count)
+    # The result equals one of the magnitudes. Raise it slightly, so that rounding cannot matter.
     return best[..., 0] * (1 + 256 * torch.finfo(best.dtype).eps)
 
 
@@ -82,7 +82,7 @@ class WaveletThreshold(WaveletDenoiser):
 
     Args:
         threshold: `"bayes"`, `"universal"`, `"sure"`, or a multiple of the band's σ: one number,
-            one a level (finest first), or `(levels, bands)`.
+            one per level (finest first), or `(levels, bands)`.
         mode: `"soft"`, `"hard"` or `"garrote"`, as above.
 
     Learnable: `sigma`, and per level and band `threshold` (`threshold_gain` for a named rule).
@@ -137,11 +137,11 @@ class WaveletThreshold(WaveletDenoiser):
 
     def statistics(self) -> dict[str, Statistic]:
         def values(level: Level) -> Tensor:
-            # The step's surrogate gradient is for settings, not for the image.
+            # The surrogate gradient of a hard threshold is for settings, not for the image.
             return level.values.detach() if self.mode == "hard" else level.values
 
-        def sizes(level: Level) -> Tensor:
-            # With σ held still here, its gradient is that of scaling the threshold.
+        def magnitudes(level: Level) -> Tensor:
+            # σ is detached here, so its gradient comes only from scaling the threshold.
             return values(level).abs() / safe_divisor(level.sigma.detach())
 
         if self._named_rule() == "bayes":
@@ -149,7 +149,7 @@ class WaveletThreshold(WaveletDenoiser):
             return {"energy": Statistic(values, mean_square, additive=True), "noise": noise}
         if self._named_rule() == "sure":
             parts = 2 if self.transform == "dtcwt" else 1
-            return {"multiple": Statistic(sizes, partial(_least_risk, parts=parts))}
+            return {"multiple": Statistic(magnitudes, partial(_minimise_risk, parts=parts))}
         return {}
 
     def rule(self, level: Level, **statistics: Tensor) -> Tensor:
@@ -163,13 +163,13 @@ class WaveletThreshold(WaveletDenoiser):
         return None if "threshold" in self.settings else self.threshold
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
-        """Uses one fused primitive where each band has one threshold that is quickly found."""
+        """Use the fused primitive if each band has a single threshold that is cheap to compute."""
         name, sigma, pixels = self._named_rule(), measurements.noise, math.prod(tile.size)
         pyramid = self.basis._pyramid(tile.size)
         uniform = isinstance(sigma, Tensor) and math.prod(sigma.shape[2:]) == 1
-        small = tile.is_whole and pixels <= _LARGEST_FUSED
-        quick = name != "sure" and self.mode != "hard" and type(self).rule is WaveletThreshold.rule
-        if pyramid is None or not (uniform and small and quick):
+        small = tile.is_whole and pixels <= _MAX_FUSED_PIXELS
+        cheap = name != "sure" and self.mode != "hard" and type(self).rule is WaveletThreshold.rule
+        if pyramid is None or not (uniform and small and cheap):
             return super()._apply_to_tile(x, measurements, tile)
         like, x, variance = x, as_float(x), None
         sigma = sigma.flatten(2)[..., None] * self.basis._gains_for(x).flatten(1)

@@ -22,17 +22,17 @@ def local_energy(level: Level, window: Sides) -> Tensor:
 
 
 def wavelet_wiener_residual(
-    level: Level, noise: Tensor, window: Sides, typical: Tensor | None
+    level: Level, noise: Tensor, window: Sides, prior_mean: Tensor | None
 ) -> Tensor:
-    """σ²/(v + σ²)·y, for the noise variance σ² and the signal variance v around each y.
+    """Return σ²/(v + σ²)·y, for the noise variance σ² and the local signal variance v.
 
-    `typical` is the mean of v's prior, if it has one.
+    `prior_mean` is the mean of the prior on v, or None for the maximum likelihood estimate.
     """
     total = level.once(local_energy, window)
-    if typical is not None:
+    if prior_mean is not None:
         samples = level.parts * math.prod(per_axis(window, level.dims))
-        rate = 8 / samples * total / positive(torch.maximum(typical, 1e-3 * noise))
-        # The paper's root of a quadratic, in the form that does not cancel for a weak prior.
+        rate = 8 / samples * total / positive(torch.maximum(prior_mean, 1e-3 * noise))
+        # The paper's quadratic root, rearranged to avoid cancellation when the prior is weak.
         total = 2 * total / (1 + (1 + rate).sqrt())
     return level.values * (noise / torch.maximum(total, positive(noise)))
 
@@ -47,8 +47,8 @@ class WaveletWiener(WindowRule):
 
     Args:
         estimator: `"map"` or `"ml"`, as above.
-        window: Odd window sizes, in coefficients, from the finest level on; the last serves all
-            coarser ones. An entry may be a tuple, with a size for each axis.
+        window: Odd window sizes, in coefficients, from the finest level on; the last is used for
+            all coarser levels. An entry may be a tuple with one size per axis.
 
     Learnable: `sigma`, and `noise_gain`, a factor on σ² per level and band.
 

@@ -1,4 +1,4 @@
-"""What the filters that look at one window share."""
+"""The base class of the sliding-window filters."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from ..ops.axes import Sides, per_axis, widest
 
 
 class WindowFilter(Denoiser):
-    """A `Denoiser` with a `window`: one size, or one for each axis."""
+    """A `Denoiser` with a `window`: one size, or one per axis."""
 
     window: Sides
-    _is_separable = False  # Then the work grows with the window's sides, and not with its area.
+    _is_separable = False  # If True, the cost grows with the window's sides, not with its area.
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":

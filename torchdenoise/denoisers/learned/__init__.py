@@ -1,1 +1,1 @@
-"""The stages of `LearnedShrinkage`, and its fitted parameters."""
+"""The stages of `LearnedShrinkage`, and its trained parameters."""

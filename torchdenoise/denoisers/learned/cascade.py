@@ -1,4 +1,4 @@
-"""Stages run from the coarsest scale of an image to the finest."""
+"""Cascades of stages, which run from the coarsest scale of an image to the finest."""
 
 import math
 from collections.abc import Sequence
@@ -22,12 +22,12 @@ class Cascade(nn.Module):
     scale also take a guide image.
     """
 
-    step: Size = (2, 2)  # The samples of a scale that make one of the next.
+    step: Size = (2, 2)  # The downsampling factor between scales, per axis.
 
     def __init__(self, size: int, width: int, counts: Sequence[int], guided: int) -> None:
         super().__init__()
         self.radius, self.width, self.grid = size // 2, width, 2 ** len(counts)
-        # A stage sees through analysis, its dilated window over blocks, and synthesis.
+        # A stage's receptive field spans its analysis, its dilated window and its synthesis.
         spans = [sum(size + 2 * (1 + i % 2) for i in range(count)) + 2 for count in counts]
         self.reach = sum(span << scale for scale, span in enumerate(spans))
         self.scales = nn.ModuleList(
@@ -40,10 +40,10 @@ class Cascade(nn.Module):
     def forward(
         self, noisy: Tensor, variance: Tensor, spectrum: Tensor, guide: Tensor | None = None
     ) -> Tensor:
-        noise, _ = self._refined(noisy, variance, spectrum, guide, None)
+        noise, _ = self._run_stages(noisy, variance, spectrum, guide, None)
         return crop_to(noise, tuple(noisy.shape[2:]))
 
-    def _refined(
+    def _run_stages(
         self,
         noisy: Tensor,
         variance: Tensor,
@@ -51,34 +51,33 @@ class Cascade(nn.Module):
         guide: Tensor | None,
         start: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        """The noise and the last state, on the filled grid. `start` is a guess at the noise."""
+        """Return the padded noise estimate and the last state. `start` is an initial estimate."""
         count, dims, uniform = len(self.scales), len(self.step), max(variance.shape[2:]) == 1
-        noisies, starts = self._pyramid(noisy), self._pyramid(start)
-        guides = noisies if guide is noisy else self._pyramid(guide)
+        images, starts = self._pyramid(noisy), self._pyramid(start)
+        guides = images if guide is noisy else self._pyramid(guide)
         variances = [variance] * count if uniform else self._pyramid(variance.expand_as(noisy))
         spectra = self._spectra(spectrum)
-        noise = torch.zeros_like(noisies[-1]) if start is None else starts[-1]
+        noise = torch.zeros_like(images[-1]) if start is None else starts[-1]
         state: Any = None
         for scale in reversed(range(count)):
-            y, variance = noisies[scale], variances[scale]
+            y, variance = images[scale], variances[scale]
             blocks = [side // 2 + self.radius for side in y.shape[2:]]
             if state is None:
                 state = y.new_zeros(y.shape[0], self.width, *blocks)
             else:
-                noise, state = self._finer(noise, state, blocks, *starts[scale : scale + 2])
+                noise, state = self._upsample(noise, state, blocks, *starts[scale : scale + 2])
             if not uniform:
                 variance = block_mean(pad_around(variance, self.radius, dims), (2,) * dims)
             precision = math.prod(self.step) ** scale / safe_divisor(variance)
             for stage in self.scales[scale].children():
-                noise, state = stage(
-                    StageInput(y, precision, spectra[scale], guides[scale]), noise, state
-                )
+                inputs = StageInput(y, precision, spectra[scale], guides[scale])
+                noise, state = stage(inputs, noise, state)
         return noise, state
 
     def _spectra(self, spectrum: Tensor) -> list[Tensor]:
         return [spectrum] * len(self.scales)
 
-    def _finer(
+    def _upsample(
         self, noise: Tensor, state: Tensor, blocks: list[int], start: Any, coarse_start: Any
     ) -> tuple[Tensor, Tensor]:
         if start is None:
@@ -100,12 +99,13 @@ class Cascade(nn.Module):
 
 
 class VolumeCascade(Cascade):
-    """Improves on a `first` estimate of the noise in `(N, 1, D, H, W)` volumes.
+    """Refines a `first` estimate of the noise in `(N, 1, D, H, W)` volumes.
 
-    That already reaches far within a slice, so the scales grow only in depth. A scale's first stage
-    has the noisy volume as its guide, which shows it what the estimate lost. How much of the change
-    is kept depends on the last state, and on the change's size and fit to the data. It is at most
-    the estimate's second channel, which is 0 where a slice is unrelated to its neighbours.
+    That estimate already has a wide receptive field within a slice, so only the depth is
+    downsampled. The first stage of each scale is guided by the noisy volume, to recover lost
+    detail. The correction is weighted according to the last state, its own energy and its
+    correlation with the first estimate. The weight is at most the second channel of `first`, which
+    is 0 where a slice is unrelated to its neighbours.
     """
 
     step = (2, 1, 1)
@@ -116,32 +116,31 @@ class VolumeCascade(Cascade):
         self.checks = nn.Parameter(torch.zeros(1, 2))
 
     def _spectra(self, spectrum: Tensor) -> list[Tensor]:
-        """From `(N, D or 1, SCALES, 3 or 1)`, the mean over each slice of blocks."""
+        """Average a `(N, D or 1, SCALES, 3 or 1)` spectrum over each slice of blocks."""
         if spectrum.shape[1] == 1:
             return super()._spectra(spectrum)
-        margins, spectra = ((self.radius, self.radius), (0, 0), (0, 0)), []
+        padding, spectra = ((self.radius, self.radius), (0, 0), (0, 0)), []
         spectrum = pad_to_multiple(spectrum[:, None], (self.grid, 1, 1))
         for _ in self.scales:
-            spectra.append(block_mean(extend(spectrum, margins), self.step)[:, 0])
+            spectra.append(block_mean(extend(spectrum, padding), self.step)[:, 0])
             spectrum = block_mean(spectrum, self.step)
         return spectra
 
     def forward(
         self, noisy: Tensor, variance: Tensor, spectrum: Tensor, first: Any = None
     ) -> Tensor:
-        (start, related), size = first.split(1, 1), tuple(noisy.shape[2:])
-        noise, state = self._refined(noisy, variance, spectrum, noisy, start)
-        by_state, by_change = self.trust.to(state), self.checks.to(state)[0]
-        trust = (by_state[:, :-1] @ state.flatten(2) + by_state[0, -1]).unflatten(
-            2, state.shape[2:]
-        )
-        trust = crop_to(upsample_linear(trust, (2, 2, 2))[..., 1:, 1:, 1:], size)
+        (start, similarity), size = first.split(1, 1), tuple(noisy.shape[2:])
+        noise, state = self._run_stages(noisy, variance, spectrum, noisy, start)
+        state_weights, change_weights = self.trust.to(state), self.checks.to(state)[0]
+        logit = state_weights[:, :-1] @ state.flatten(2) + state_weights[0, -1]
+        logit = logit.unflatten(2, state.shape[2:])
+        logit = crop_to(upsample_linear(logit, (2, 2, 2))[..., 1:, 1:, 1:], size)
         change = crop_to(noise, size) - start
-        energy, fit = (window_mean(change * v / safe_divisor(variance), 7) for v in (change, start))
-        signs = (energy + 0.01).log() + 3, fit * (energy + 0.01).rsqrt()
-        for sign, weight in zip(signs, by_change, strict=True):
-            trust = trust.addcmul(sign, weight)
-        return start.addcmul(trust.sigmoid() * related, change)
+        energy, dot = (window_mean(change * v / safe_divisor(variance), 7) for v in (change, start))
+        features = (energy + 0.01).log() + 3, dot * (energy + 0.01).rsqrt()
+        for feature, weight in zip(features, change_weights, strict=True):
+            logit = logit.addcmul(feature, weight)
+        return start.addcmul(logit.sigmoid() * similarity, change)
 
 
 def luminance_cascade() -> Cascade:

@@ -1,4 +1,4 @@
-"""The motion between noisy slices (Lucas and Kanade 1981), as far as noise cannot explain it."""
+"""Optical flow between noisy slices (Lucas and Kanade 1981), shrunk where noise explains it."""
 
 from typing import Any
 
@@ -13,71 +13,69 @@ from ...ops.warping import warp
 from ...ops.windows import window_mean
 
 GRID = 4
-# By how many times the slices are reduced: the window, and the rounds, of each correction.
+# For each downsampling factor: the window size and iteration count of each flow correction.
 _CORRECTIONS = {4: [(17, 2)], 2: [(25, 1), (9, 1)]}
 _RIDGE = 0.02  # In units of the noise's variance.
-_LEAST_EVIDENCE = 8.0  # A χ². Without it, still ground would be moved to fit its noise.
+_MIN_CHI_SQUARE = 8.0  # A χ² threshold. Without it, static regions would move to fit their noise.
 
 
-def flows_between(x: Tensor, variance: Tensor, most: int) -> list[tuple[Tensor, Tensor]]:
-    """For `(D, N, 1, H, W)` slices from 1 to `most` apart, the flow there and back."""
+def flows_between(x: Tensor, variance: Tensor, max_gap: int) -> list[tuple[Tensor, Tensor]]:
+    """Return forward and backward flows between `(D, N, 1, H, W)` slices 1 to `max_gap` apart."""
     pairs = x[:-1], x[1:], (variance[:-1] + variance[1:]) / 2
     step = _half_size_flow(*[v.flatten(0, 1) for v in pairs]).unflatten(0, pairs[0].shape[:2])
     step_back = -warp(step, -step)
     flows = [(step, step_back)]
-    for apart in range(1, min(most, x.shape[0] - 1)):
-        there, back = flows[-1][0][:-1], flows[-1][1][1:]
-        flows.append((there + warp(step[apart:], there), back + warp(step_back[:-apart], back)))
-    return [(_twice(there), _twice(back)) for there, back in flows]
+    for gap in range(1, min(max_gap, x.shape[0] - 1)):
+        forward, back = flows[-1][0][:-1], flows[-1][1][1:]
+        flows.append((forward + warp(step[gap:], forward), back + warp(step_back[:-gap], back)))
+    return [(_upsample(forward), _upsample(back)) for forward, back in flows]
 
 
 def _half_size_flow(first: Tensor, second: Tensor, variance: Tensor) -> Tensor:
-    """Where each pixel of the `first` `(N, 1, H, W)` planes is in the `second`, both halved."""
+    """Estimate the flow from `first` to `second`, both `(N, 1, H, W)`, at half resolution."""
     flow: Any = None
     for factor, corrections in _CORRECTIONS.items():
         a, b = (window_mean(block_mean(x, (factor, factor)), 3) for x in (first, second))
         noise = variance if max(variance.shape[2:]) == 1 else block_mean(variance, (factor, factor))
-        flow = torch.zeros_like(a).repeat(1, 2, 1, 1) if flow is None else _twice(flow)
-        for window, rounds in corrections:
+        flow = torch.zeros_like(a).repeat(1, 2, 1, 1) if flow is None else _upsample(flow)
+        for window, iterations in corrections:
             change = torch.zeros_like(flow)
-            for _ in range(rounds):
-                change = _change(a, warp(b, flow + change), change, noise / factor**2, window)
+            for _ in range(iterations):
+                change = _flow_update(a, warp(b, flow + change), change, noise / factor**2, window)
             flow = flow + change
     return flow
 
 
-def _twice(flow: Tensor) -> Tensor:
+def _upsample(flow: Tensor) -> Tensor:
     planes = upsample_linear(flow.flatten(0, -4), (2, 2))
     return 2 * planes.reshape(*flow.shape[:-2], *planes.shape[-2:])
 
 
-def _change(a: Tensor, b: Tensor, so_far: Tensor, noise: Tensor, window: int) -> Tensor:
-    """The displacement that fits best around each pixel, of which `b` has had that `so_far`."""
+def _flow_update(a: Tensor, b: Tensor, current: Tensor, noise: Tensor, window: int) -> Tensor:
+    """Return the local least-squares displacement. `b` is already warped by `current`."""
     both = pad_around(a + b, 1) / 4
-    down = both[..., 2:, 1:-1] - both[..., :-2, 1:-1]
-    across = both[..., 1:-1, 2:] - both[..., 1:-1, :-2]
-    misfit = (a - b).addcmul(down, so_far[:, :1]).addcmul(across, so_far[:, 1:])
-    terms = torch.cat([down, across, misfit], 1)
+    dy = both[..., 2:, 1:-1] - both[..., :-2, 1:-1]
+    dx = both[..., 1:-1, 2:] - both[..., 1:-1, :-2]
+    residual = (a - b).addcmul(dy, current[:, :1]).addcmul(dx, current[:, 1:])
+    terms = torch.cat([dy, dx, residual], 1)
     products = torch.cat([terms * terms, terms * terms.roll(-1, 1)], 1)
     moments = window_mean(window_mean(products, window), window)
-    return torch.cat(_solved(window, noise, *moments.split(1, 1)), 1)
+    return torch.cat(_solve_flow(window, noise, *moments.split(1, 1)), 1)
 
 
 @pointwise
-def _solved(window: int, noise: Tensor, *moments: Tensor) -> tuple[Tensor, Tensor]:
-    yy, xx, misfits, xy, x_misfit, y_misfit = moments
-    # The misfit's share bounds the step where the slices have nothing in common.
+def _solve_flow(window: int, noise: Tensor, *moments: Tensor) -> tuple[Tensor, Tensor]:
+    yy, xx, tt, xy, xt, yt = moments  # t is the residual between the slices.
+    # The residual term in the ridge limits the step where the slices have nothing in common.
     trace = yy + xx
-    ridge = _RIDGE * (noise + 0.1 * misfits) + 1e-3 * trace
-    unit = safe_divisor(trace + ridge)
-    yy, xx, xy, x_misfit, y_misfit = [v / unit for v in (yy, xx, xy, x_misfit, y_misfit)]
-    yy, xx = yy + ridge / unit, xx + ridge / unit
+    ridge = _RIDGE * (noise + 0.1 * tt) + 1e-3 * trace
+    scale = safe_divisor(trace + ridge)
+    yy, xx, xy, xt, yt = [v / scale for v in (yy, xx, xy, xt, yt)]
+    yy, xx = yy + ridge / scale, xx + ridge / scale
     determinant = safe_divisor(yy * xx - xy * xy)
-    dy, dx = (
-        (xx * y_misfit - xy * x_misfit) / determinant,
-        (yy * x_misfit - xy * y_misfit) / determinant,
-    )
-    explained = (dy * y_misfit + dx * x_misfit).square()
-    needed = (_LEAST_EVIDENCE / window**2 * noise / unit).square()
-    share = explained / safe_divisor(explained + needed)
-    return dy * share, dx * share
+    dy = (xx * yt - xy * xt) / determinant
+    dx = (yy * xt - xy * yt) / determinant
+    explained = (dy * yt + dx * xt).square()
+    needed = (_MIN_CHI_SQUARE / window**2 * noise / scale).square()
+    gain = explained / safe_divisor(explained + needed)
+    return dy * gain, dx * gain

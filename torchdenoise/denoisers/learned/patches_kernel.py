@@ -1,6 +1,6 @@
-"""How the kernels of the bands read an image, and write back to it.
+"""Helpers with which the filter bank kernels read image patches and accumulate into them.
 
-To them every image has three axes. The middle one of a plane, and of its filters, has length 1.
+Every image has three axes here. For a 2-D image and its filters, the middle axis has length 1.
 """
 
 import numpy as np
@@ -10,17 +10,17 @@ from ...backend.compiling import helper, kernel, planes, summing_kernel
 from ...backend.products import matrix_rows
 from ...ops.borders import pad_around
 
-_GROUP = 6  # The bands whose products with a row of pixels are summed at once.
+_GROUP = 6  # The number of bands whose products with a row of pixels are summed at once.
 
 
-def volumes(x: Tensor, dims: int, kept: int = 0) -> np.ndarray:
-    """`x` with three spatial axes, `kept` axes before them, and all others merged in front."""
+def as_volumes(x: Tensor, dims: int, kept: int = 0) -> np.ndarray:
+    """View `x` as one merged leading axis, `kept` further axes, and three spatial axes."""
     return planes(x.unsqueeze(-2) if dims == 2 else x, 3 + kept)
 
 
-def mirrored(x: Tensor, filters: Tensor) -> np.ndarray:
+def mirror_pad(x: Tensor, filters: Tensor) -> np.ndarray:
     dims = filters.ndim - 1
-    return volumes(pad_around(x, filters.shape[-1] - 1, dims), dims)
+    return as_volumes(pad_around(x, filters.shape[-1] - 1, dims), dims)
 
 
 def as_matrix(filters: Tensor) -> np.ndarray:
@@ -28,31 +28,31 @@ def as_matrix(filters: Tensor) -> np.ndarray:
 
 
 @helper
-def whole_groups(bands: int) -> int:
-    """The rows that `add_to_filters` needs for so many bands."""
+def padded_bands(bands: int) -> int:
+    """Round a number of bands up to the number of rows that `add_to_filters` needs."""
     return -(-bands // _GROUP) * _GROUP
 
 
 @kernel
-def times_rows(
+def multiply_rows(
     target: np.ndarray, matrix: np.ndarray, source: np.ndarray, offsets: np.ndarray, width: int
 ) -> None:
-    """The rows of `target` are `matrix` times those that start at these `offsets` in `source`."""
+    """Set `target` to `matrix` times the rows of `source` that start at `offsets`."""
     lines = np.arange(0, len(matrix) * target.shape[1], target.shape[1])
     matrix_rows(target, lines, source, offsets, matrix, width, False)
 
 
 @helper
-def point_at_window(
+def window_offsets(
     sources: np.ndarray, x: np.ndarray, plane: int, u: int, v: int, size: int
 ) -> None:
-    """Fill `sources` with the offsets of the row `u, v`, shifted to each place of a window."""
-    deep = len(sources) // (size * size)
+    """Fill `sources` with the offsets of the row `u, v`, shifted to each position in a window."""
+    depth = len(sources) // (size * size)
     for a in range(size):
-        for b in range(deep):
+        for b in range(depth):
             first = ((plane * x.shape[1] + u + a) * x.shape[2] + v + b) * x.shape[3]
             for c in range(size):
-                sources[(a * deep + b) * size + c] = first + c
+                sources[(a * depth + b) * size + c] = first + c
 
 
 @summing_kernel
@@ -60,16 +60,16 @@ def add_to_window(
     image: np.ndarray,
     row: tuple[int, int],
     bands: np.ndarray,
-    turned: np.ndarray,
+    transposed: np.ndarray,
     parts: np.ndarray,
     size: int,
 ) -> None:
-    """The adjoint of filtering a row into `bands`, given the filters' transposed matrix."""
+    """Add the adjoint of the filtering of one row to `image`, using the transposed filters."""
     width, taps = bands.shape[1], size * size * (size if image.shape[1] > 1 else 1)
-    times_rows(parts, turned, bands, np.arange(0, turned.shape[1] * width, width), width)
-    for place in range(taps):
-        a, b = divmod(place // size, taps // (size * size))
-        target, part = image[row[0] + a, row[1] + b, place % size :], parts[place]
+    multiply_rows(parts, transposed, bands, np.arange(0, transposed.shape[1] * width, width), width)
+    for tap in range(taps):
+        a, b = divmod(tap // size, taps // (size * size))
+        target, part = image[row[0] + a, row[1] + b, tap % size :], parts[tap]
         for j in range(width):
             target[j] += part[j]
 
@@ -78,10 +78,10 @@ def add_to_window(
 def add_to_filters(
     filters: np.ndarray, bands: np.ndarray, image: np.ndarray, row: tuple[int, int]
 ) -> None:
-    """Add to each tap the product of its band's row with the pixels that it read."""
-    count, size, deep, _ = filters.shape
-    for first, u, v, across in np.ndindex(len(bands) // _GROUP, size, deep, size):
-        group, pixels = bands[_GROUP * first :], image[row[0] + u, row[1] + v, across:]
+    """Add to each tap the dot product of its band's row with the pixels that the tap reads."""
+    count, size, depth, _ = filters.shape
+    for first, u, v, column in np.ndindex(len(bands) // _GROUP, size, depth, size):
+        group, pixels = bands[_GROUP * first :], image[row[0] + u, row[1] + v, column:]
         a = b = c = d = e = f = filters.dtype.type(0)
         for j in range(bands.shape[1]):
             x = pixels[j]
@@ -89,4 +89,4 @@ def add_to_filters(
             d, e, f = d + group[3, j] * x, e + group[4, j] * x, f + group[5, j] * x
         for band, total in enumerate((a, b, c, d, e, f), _GROUP * first):
             if band < count:
-                filters[band, u, v, across] += total
+                filters[band, u, v, column] += total

@@ -15,14 +15,14 @@ from .bands import band_energies, shrink_bands
 
 
 class StageInput(NamedTuple):
-    """What the stages of one scale share. Maps have an entry for each block of coefficients.
+    """The inputs shared by the stages of one scale. A map has one entry per coefficient block.
 
     Attributes:
         noisy: `(N, 1, H, W)`, or `(N, 1, D, H, W)`.
         precision: The map of 1/σ².
-        spectrum: `(N, SCALES, 3 or 1)` noise variances by scale and orientation, in units of σ². A
-            volume has those for each slice of blocks, or for all at once, after `N`.
-        guide: A second image for the stages that take one, such as the luminance of chroma.
+        spectrum: `(N, SCALES, 3 or 1)` noise variances by scale and orientation, in units of σ².
+            For a volume, an axis after `N` has one entry per slice of blocks, or one for all.
+        guide: A second image for the stages that take one, such as luminance when denoising chroma.
     """
 
     noisy: Tensor
@@ -35,34 +35,34 @@ class Stage(nn.Module):
     """Refines an estimate n of the noise in y.
 
     With c the bands of y and q those of y − n, the new estimate is the synthesis of
-    (c + a·q + k·(c − q))/(1 + V·(1 + w·q²/σ²)), less k·(c − q), plus the local mean of n. V acts as
-    a signal-to-noise ratio. It comes from the log band energies nearby, through a small state that
-    passes from stage to stage.
+    (c + a·q + k·(c − q))/(1 + V·(1 + w·q²/σ²)), minus k·(c − q), plus the local mean of n. V acts
+    as a signal-to-noise ratio. It comes from the log band energies nearby, through a small state
+    that passes from stage to stage.
     """
 
     def __init__(self, size: int, width: int, dilation: int, guided: bool, dims: int = 2) -> None:
         super().__init__()
         self.dilation, bands = dilation, size**dims - 1
-        self.analysis, self.synthesis = (_blank(bands, *[size] * dims) for _ in range(2))
-        # Logits of how much of each band's noise comes from each scale of the spectrum.
-        self.scales = _blank(bands, SCALES)
+        self.analysis, self.synthesis = (_zeros(bands, *[size] * dims) for _ in range(2))
+        # Logits of the fraction of each band's noise that comes from each scale of the spectrum.
+        self.scales = _zeros(bands, SCALES)
         # a, k, log w, the log of the energy's floor, and the weight of the guide's prediction.
-        self.constants = _blank(bands, 4 + guided)
+        self.constants = _zeros(bands, 4 + guided)
         # Weights, each with the bias as its last column.
-        self.read = _blank(width, bands * (1 + 2 * guided) + SCALES + 1)
-        self.spread = _blank(width, 3**dims + 1)
-        self.gate, self.mix = _blank(width, width + 1), _blank(width, width + 1)
-        self.write = _blank(bands, width + 1)
-        self.window = _blank(bands, 3**dims + 1)
+        self.read = _zeros(width, bands * (1 + 2 * guided) + SCALES + 1)
+        self.spread = _zeros(width, 3**dims + 1)
+        self.gate, self.mix = _zeros(width, width + 1), _zeros(width, width + 1)
+        self.write = _zeros(bands, width + 1)
+        self.window = _zeros(bands, 3**dims + 1)
 
     @property
     def guided(self) -> bool:
         return self.constants.shape[1] > 4
 
-    def forward(self, scene: StageInput, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, inputs: StageInput, noise: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         weights = [getattr(self, name).to(noise) for name in Weights._fields]
-        guide = scene.guide if self.guided else None
-        return refine(self.dilation, noise, state, *scene[:-1], guide, *weights)
+        guide = inputs.guide if self.guided else None
+        return refine(self.dilation, noise, state, *inputs[:-1], guide, *weights)
 
 
 class Weights(NamedTuple):
@@ -81,91 +81,94 @@ class Weights(NamedTuple):
 @recomputed
 @primitive()
 def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    scene, own = (
-        StageInput(*rest[: len(StageInput._fields)]),
-        Weights(*rest[len(StageInput._fields) :]),
-    )
+    count = len(StageInput._fields)
+    inputs, params = StageInput(*rest[:count]), Weights(*rest[count:])
     dims, axes = noise.ndim - 2, spatial_axes(noise)
-    analysis, synthesis = (f - f.mean(axes, keepdim=True) for f in (own.analysis, own.synthesis))
-    a, k, log_w = own.constants[:, :3].unbind(1)
-    variances = band_variances(scene.spectrum, own.scales, analysis)
-    precision, image = scene.precision / by_band(variances), scene.noisy - noise
+    banks = params.analysis, params.synthesis
+    analysis, synthesis = (f - f.mean(axes, keepdim=True) for f in banks)
+    a, k, log_w = params.constants[:, :3].unbind(1)
+    variances = band_variances(inputs.spectrum, params.scales, analysis)
+    precision, image = inputs.precision / by_band(variances), inputs.noisy - noise
     # Each step is a function, so that its maps are freed before the next makes its own.
-    evidence, following = _evidence(own, band_energies(image, scene.guide, analysis), precision)
-    state = _informed(own, state, evidence, scene.spectrum, dilation)
-    ratio = _signal_to_noise(own, state, evidence[:, : len(analysis)])
+    features, guide_gain = _features(
+        params, band_energies(image, inputs.guide, analysis), precision
+    )
+    state = _update_state(params, state, features, inputs.spectrum, dilation)
+    ratio = _signal_to_noise(params, state, features[:, : len(analysis)])
     weight = ratio * (precision * over_space(log_w.exp(), dims))
-    terms = analysis, synthesis, a, k, ratio, weight, following
-    return shrink_bands(image, noise, scene.guide, *terms), state
+    terms = analysis, synthesis, a, k, ratio, weight, guide_gain
+    return shrink_bands(image, noise, inputs.guide, *terms), state
 
 
-def _evidence(
-    own: Weights, energies: tuple[Tensor, ...], precision: Tensor
+def _features(
+    params: Weights, energies: tuple[Tensor, ...], precision: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    """Log energies over the noise; and the factor by which a guide's bands predict ours."""
+    """Return the log band energies relative to the noise, and the gain of the guide's bands."""
     dims = precision.ndim - 2
-    floor = over_space(own.constants[:, 3].exp(), dims)
-    evidence = torch.addcmul(floor, energies[0], precision).log()
+    floor = over_space(params.constants[:, 3].exp(), dims)
+    features = torch.addcmul(floor, energies[0], precision).log()
     if len(energies) == 1:
-        return evidence, None
+        return features, None
     guide, cross = torch.addcmul(floor, energies[1], precision), energies[2] * precision
-    following = nearby_ratio(cross.sum(1, True), guide.sum(1, True))
-    following = following * over_space(own.constants[:, 4], dims)
-    return torch.cat([evidence, guide.log(), cross.abs().log1p()], 1), following
+    guide_gain = nearby_ratio(cross.sum(1, True), guide.sum(1, True))
+    guide_gain = guide_gain * over_space(params.constants[:, 4], dims)
+    return torch.cat([features, guide.log(), cross.abs().log1p()], 1), guide_gain
 
 
-def nearby_ratio(above: Tensor, below: Tensor) -> Tensor:
-    """The ratio of two maps' sums over each block and its neighbours."""
-    dims = above.ndim - 2
-    sums = [block_mean(F.pad(v, (1, 1) * dims), (3,) * dims, 1) for v in (above, below)]
+def nearby_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """Return the ratio of two maps, each summed over a block and its neighbours."""
+    dims = numerator.ndim - 2
+    sums = [block_mean(F.pad(v, (1, 1) * dims), (3,) * dims, 1) for v in (numerator, denominator)]
     return sums[0] / sums[1]
 
 
-def _informed(
-    own: Weights, state: Tensor, evidence: Tensor, spectrum: Tensor, dilation: int
+def _update_state(
+    params: Weights, state: Tensor, features: Tensor, spectrum: Tensor, dilation: int
 ) -> Tensor:
     dims = state.ndim - 2
-    tilt = F.linear(spectrum.mean(-1).log(), own.read[:, -SCALES - 1 : -1], own.read[:, -1])
-    state = _dense(state + by_band(tilt), own.read[:, : -SCALES - 1], evidence)
-    hidden = _filter_channels(state, own.spread[:, :-1], own.spread[:, -1], dilation)
-    hidden = _dense(over_space(own.gate[None, :, -1], dims), own.gate[:, :-1], hidden).relu()
-    return _dense(over_space(own.mix[:, -1], dims).add(state, alpha=0.5), own.mix[:, :-1], hidden)
+    bias = F.linear(spectrum.mean(-1).log(), params.read[:, -SCALES - 1 : -1], params.read[:, -1])
+    state = _dense(state + by_band(bias), params.read[:, : -SCALES - 1], features)
+    hidden = _filter_channels(state, params.spread[:, :-1], params.spread[:, -1], dilation)
+    hidden = _dense(over_space(params.gate[None, :, -1], dims), params.gate[:, :-1], hidden).relu()
+    skip = over_space(params.mix[:, -1], dims).add(state, alpha=0.5)
+    return _dense(skip, params.mix[:, :-1], hidden)
 
 
-def _signal_to_noise(own: Weights, state: Tensor, evidence: Tensor) -> Tensor:
-    logs = _filter_channels(evidence, own.window[:, :-1], own.window[:, -1] + own.write[:, -1], 1)
-    logs = _dense(logs, own.write[:, :-1], state)
+def _signal_to_noise(params: Weights, state: Tensor, features: Tensor) -> Tensor:
+    bias = params.window[:, -1] + params.write[:, -1]
+    logs = _filter_channels(features, params.window[:, :-1], bias, 1)
+    logs = _dense(logs, params.write[:, :-1], state)
     return F.hardtanh(logs, -20, 20).exp()
 
 
 def band_variances(spectrum: Tensor, scales: Tensor, filters: Tensor) -> Tensor:
-    """`(N, B)` the noise that each filter lets through, by its mix of scales and orientations."""
+    """Return each filter's `(N, B)` noise variance, from its mix of scales and orientations."""
     by_orientation = scales.softmax(1) @ spectrum
     if spectrum.shape[-1] == 1:
         return by_orientation[..., 0]
-    # A filter's curvature down, across and both ways tells which of LH, HL and HH it is like.
+    # A filter's vertical, horizontal and mixed curvatures measure its similarity to LH, HL and HH.
     down, across = filters.diff(dim=-2), filters.diff(dim=-1)
     curvatures = down.diff(dim=-2), across.diff(dim=-1), 1.2 * down.diff(dim=-1)
-    likeness = torch.stack([c.square().flatten(1).mean(1) for c in curvatures], 1).square() + 1e-12
-    return (by_orientation * likeness).sum(-1) / likeness.sum(1)
+    affinity = torch.stack([c.square().flatten(1).mean(1) for c in curvatures], 1).square() + 1e-12
+    return (by_orientation * affinity).sum(-1) / affinity.sum(1)
 
 
 def by_band(values: Tensor) -> Tensor:
-    """`(N, B)`, or `(N, slices, B)`, shaped to broadcast to the maps."""
+    """Reshape `(N, B)` or `(N, slices, B)` values so that they broadcast to the maps."""
     return values.movedim(-1, 1)[..., None, None]
 
 
-def _blank(*shape: int) -> nn.Parameter:
+def _zeros(*shape: int) -> nn.Parameter:
     return nn.Parameter(torch.zeros(shape))
 
 
 def _filter_channels(x: Tensor, taps: Tensor, bias: Tensor, dilation: int) -> Tensor:
-    """Each channel through its own three taps a side. Beyond the borders lie zeros."""
+    """Apply a depthwise convolution with three taps per axis and zero padding."""
     taps, bias = taps.reshape(-1, 1, *[3] * (x.ndim - 2)), bias.contiguous()
     return convolve(x, taps, bias, padding=dilation, dilation=dilation, groups=len(taps))
 
 
-def _dense(onto: Tensor, weights: Tensor, x: Tensor) -> Tensor:
-    """`onto` plus the channels of `x` mixed by `weights`."""
-    result = torch.baddbmm(onto.flatten(2), weights.expand(x.shape[0], -1, -1), x.flatten(2))
+def _dense(base: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+    """Return `base` plus a 1×1 convolution of `x` with `weights`."""
+    result = torch.baddbmm(base.flatten(2), weights.expand(x.shape[0], -1, -1), x.flatten(2))
     return result.unflatten(2, x.shape[2:])

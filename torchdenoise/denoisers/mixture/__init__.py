@@ -1,1 +1,1 @@
-"""Dirichlet-process mixtures of normals, fitted to many small sets of values at once."""
+"""Dirichlet-process mixtures of Gaussians, fitted to many small sets of values at once."""

@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-STRENGTH = 25.0  # s: how many observations the prior on a component's variance is worth.
-SPREAD_STRENGTH = 1000.0  # c: so many that B stays close to 1.
+STRENGTH = 25.0  # s: the weight, in observations, of the prior on a component's variance.
+SPREAD_STRENGTH = 1000.0  # c: the weight of the prior on B, which keeps B close to 1.
 
 
 class Fit(NamedTuple):
     """Posterior summaries of `(sets, n)` values.
 
     Attributes:
-        score: `(sets, 1)` LPML, the mean log density of each value given the others.
+        score: `(sets, 1)` the log pseudo-marginal likelihood (LPML), which is the mean log density
+            of each value given the others.
         within: `(sets, 1)` the variance of the components, pooled over the values.
         predicted: `(sets, n)` the expected mean of each value's component.
     """
@@ -30,5 +31,5 @@ class Fit(NamedTuple):
 
 
 def feature_count(values: Tensor) -> Tensor:
-    """F: about how many distinct values are left after rounding to whole standard deviations."""
+    """Estimate F, the number of distinct values after rounding to whole standard deviations."""
     return 1 + values.amax(-1, keepdim=True) - values.amin(-1, keepdim=True)

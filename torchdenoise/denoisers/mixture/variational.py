@@ -12,8 +12,8 @@ from .model import STRENGTH, Fit, feature_count
 _COMPONENTS = 5
 
 
-def _shares(quadratics: Tensor, powers: Tensor) -> Tensor:
-    """How much of each value belongs to each component, as `(sets, components, n)`."""
+def _responsibilities(quadratics: Tensor, powers: Tensor) -> Tensor:
+    """Return each component's responsibility for each value, as `(sets, components, n)`."""
     return (quadratics.permute(2, 1, 0).contiguous() @ powers).softmax(1)
 
 
@@ -23,21 +23,21 @@ def _powers(values: Tensor) -> Tensor:
 
 @primitive(backward="kernel")
 def expected_moments(quadratics: Tensor, values: Tensor) -> Tensor:
-    """Each component's count, sum and sum of squares of the values that it has a share in.
+    """Return each component's count, sum and sum of squares, weighted by its responsibilities.
 
-    Those and the coefficients of the components' log densities are `(3, components, sets)`.
+    The result and `quadratics`, the coefficients of the log densities, are `(3, components, sets)`.
     """
     powers = _powers(values)
-    return (_shares(quadratics, powers) @ powers.mT).permute(2, 1, 0)
+    return (_responsibilities(quadratics, powers) @ powers.mT).permute(2, 1, 0)
 
 
 def fit_variational(values: Tensor, noise: Tensor, iterations: int) -> Fit:
-    """Fit standardised `(sets, n)` values, with `(sets, 1)` prior means R of their variance."""
-    features, noise = feature_count(values).T, noise.T  # From here on the sets lie along rows.
-    # Components start evenly spread over the range, the middle one on the first and longest stick.
+    """Fit standardised `(sets, n)` values. `noise` is the `(sets, 1)` prior mean variance R."""
+    features, noise = feature_count(values).T, noise.T  # From here on, the last axis is the set.
+    # The means start evenly spaced over the range. The middle one gets the first, longest stick.
     order = torch.arange(_COMPONENTS, dtype=values.dtype, device=values.device)[:, None]
-    places = 0.5 + ((order + 1) // 2) * (1 - 2 * (order % 2)) / _COMPONENTS
-    means = values.amin(-1) + (features - 1) * places
+    positions = 0.5 + ((order + 1) // 2) * (1 - 2 * (order % 2)) / _COMPONENTS
+    means = values.amin(-1) + (features - 1) * positions
     scale, concentration, breaks = noise, features, (order < _COMPONENTS - 1).to(values.dtype)
     precisions = (1 / noise).expand_as(means)
     log_weights = torch.zeros_like(means)
@@ -46,29 +46,29 @@ def fit_variational(values: Tensor, noise: Tensor, iterations: int) -> Fit:
         terms = [log_weights - precisions * means * means / 2, precisions * means, -precisions / 2]
         quadratics = torch.stack(terms)
         counts, sums, squares = expected_moments(quadratics, values).unbind()
-        means, precisions, heights = _components(counts, sums, squares, precisions, scale)
-        # An empty component only echoes S, so each counts as far as it is occupied.
+        means, precisions, log_norms = _update_components(counts, sums, squares, precisions, scale)
+        # An empty component only reproduces the prior scale S, so weight each by its occupancy.
         occupied = counts / (counts + 1)
         scale = (1 + occupied.sum(0)) / (1 / noise + (occupied * precisions).sum(0))
-        later = counts.sum(0) - running_sum(counts, 0)
-        taken, left = _sticks(counts, later, concentration)
-        concentration = _COMPONENTS / (1 / features - left[:-1].sum(0))
-        log_weights = taken * breaks + running_sum(left, 0) - left + heights
+        tail_counts = counts.sum(0) - running_sum(counts, 0)
+        log_v, log_rest = _update_sticks(counts, tail_counts, concentration)
+        concentration = _COMPONENTS / (1 / features - log_rest[:-1].sum(0))
+        log_weights = log_v * breaks + running_sum(log_rest, 0) - log_rest + log_norms
 
-    count, shares = values.shape[-1], _shares(quadratics, _powers(values))
+    count, membership = values.shape[-1], _responsibilities(quadratics, _powers(values))
     by_set = counts.T[..., None], sums.T[..., None], precisions.T[..., None]
     return Fit(
-        _left_out_score(values, shares, *by_set, scale.T, concentration.T),
+        _leave_one_out_score(values, membership, *by_set, scale.T, concentration.T),
         (counts / precisions).sum(0)[:, None] / count,
-        (means.T.contiguous()[:, None] @ shares)[:, 0],
+        (means.T.contiguous()[:, None] @ membership)[:, 0],
     )
 
 
 @pointwise
-def _components(
+def _update_components(
     counts: Tensor, sums: Tensor, squares: Tensor, precisions: Tensor, scale: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Their new means and precisions, and the expected log of their densities' heights."""
+    """Return the updated means, precisions and expected log normalising factors."""
     mean_variances = 1 / (1 + counts * precisions)
     means = mean_variances * precisions * sums
     scatter = (squares - 2 * means * sums + counts * means * means).clamp(min=0)
@@ -79,10 +79,12 @@ def _components(
 
 
 @pointwise
-def _sticks(counts: Tensor, later: Tensor, concentration: Tensor) -> tuple[Tensor, Tensor]:
-    """The expected logs of the share of the stick that each component takes, and leaves."""
-    whole = _digamma(1 + concentration + counts + later)
-    return _digamma(1 + counts) - whole, _digamma(concentration + later) - whole
+def _update_sticks(
+    counts: Tensor, tail_counts: Tensor, concentration: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return E[log v] and E[log(1 − v)] for each component's stick-breaking fraction v."""
+    total = _digamma(1 + concentration + counts + tail_counts)
+    return _digamma(1 + counts) - total, _digamma(concentration + tail_counts) - total
 
 
 def _digamma(x: Tensor) -> Tensor:
@@ -90,35 +92,37 @@ def _digamma(x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _left_out_score(
+def _leave_one_out_score(
     values: Tensor,
-    shares: Tensor,
+    membership: Tensor,
     counts: Tensor,
     sums: Tensor,
     precisions: Tensor,
     scale: Tensor,
     concentration: Tensor,
 ) -> Tensor:
-    """LPML, with each value's share taken back out of the components' weights and means."""
-    known = _left_out_density(values[:, None], shares, counts, sums, precisions).sum(1)
-    return _log_density(values, known, scale, concentration, values.shape[-1] - 1).mean(-1, True)
+    """Return the LPML, leaving each value out of the components' weights and means in turn."""
+    mixture = _leave_one_out_density(values[:, None], membership, counts, sums, precisions).sum(1)
+    return _log_density(values, mixture, scale, concentration, values.shape[-1] - 1).mean(-1, True)
 
 
 @pointwise
 def _log_density(
-    values: Tensor, known: Tensor, scale: Tensor, concentration: Tensor, others: int
+    values: Tensor, density: Tensor, scale: Tensor, concentration: Tensor, others: int
 ) -> Tensor:
-    return ((known + concentration * _density(values, 1 + scale)) / (others + concentration)).log()
+    return (
+        (density + concentration * _density(values, 1 + scale)) / (others + concentration)
+    ).log()
 
 
 @pointwise
-def _left_out_density(
-    values: Tensor, shares: Tensor, counts: Tensor, sums: Tensor, precisions: Tensor
+def _leave_one_out_density(
+    values: Tensor, membership: Tensor, counts: Tensor, sums: Tensor, precisions: Tensor
 ) -> Tensor:
-    """A component's density at a value, weighted by its count of the other values."""
-    others = (counts - shares).clamp(min=0)
+    """Return a component's density at a value, weighted by its count of the other values."""
+    others = (counts - membership).clamp(min=0)
     mean_variances = 1 / (1 + others * precisions)
-    means = mean_variances * precisions * (sums - shares * values)
+    means = mean_variances * precisions * (sums - membership * values)
     return others * _density(values - means, 1 / precisions + mean_variances)
 
 

@@ -1,4 +1,4 @@
-"""The mixture's step over every value, with all components' shares in registers."""
+"""CPU kernel for the mixture's expectation step, which keeps the responsibilities in registers."""
 
 from functools import reduce
 
@@ -16,8 +16,8 @@ def expected_moments(quadratics: Tensor, values: Tensor) -> Tensor:
 
 def expected_moments_gradients(quadratics: Tensor, values: Tensor, grad: Tensor) -> Gradients:
     terms = [x.detach().requires_grad_() for x in _by_set(quadratics)]
-    to_values, *to_terms = gradients(_moments, [values, *terms], _by_set(grad))
-    return torch.cat([x for x in to_terms if x is not None]).view(quadratics.shape), to_values
+    grad_values, *grad_terms = gradients(_moments, [values, *terms], _by_set(grad))
+    return torch.cat([x for x in grad_terms if x is not None]).view(quadratics.shape), grad_values
 
 
 def _by_set(terms: Tensor) -> tuple[Tensor, ...]:
@@ -28,10 +28,10 @@ def _moments(x: Tensor, *terms: Tensor) -> list[Tensor]:
     count, square = len(terms) // 3, x * x
     logits = [a + b * x + c * square for a, b, c in [terms[k::count] for k in range(count)]]
     largest = reduce(lambda a, b: torch.where(a > b, a, b), logits).detach()
-    # Below this a share is lost to rounding, and its products would be denormal, and so slow.
-    least = -17 if x.dtype == torch.float32 else -37
-    odds = [
-        torch.where(z - largest < least, 0.0, (z - largest).clamp(min=least).exp()) for z in logits
+    # Smaller responsibilities are lost to rounding, and their products would be slow denormals.
+    floor = -17 if x.dtype == torch.float32 else -37
+    weights = [
+        torch.where(z - largest < floor, 0.0, (z - largest).clamp(min=floor).exp()) for z in logits
     ]
-    unit = 1 / sum(odds[1:], odds[0])
-    return [own * unit * power for power in (1, x, square) for own in odds]
+    scale = 1 / sum(weights[1:], weights[0])
+    return [weight * scale * power for power in (1, x, square) for weight in weights]
