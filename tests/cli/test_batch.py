@@ -34,7 +34,7 @@ def test_a_folder_is_mirrored_and_bad_files_do_not_stop_the_rest(cli, tmp_path):
     for _ in range(2):  # The second run must not take the first one's output as input.
         status, out, errors = cli("run", tmp_path, "-o", tmp_path / "out", *WIENER, "--overwrite")
         assert status == 1 and "2 written, 0 skipped, 2 failed, 1 passed over" in out
-        assert "broken.png: it is no image" in errors and "not real numbers" in errors
+        assert "broken.png: the file is not an image" in errors and "not real numbers" in errors
         assert "Traceback" not in errors
         assert tree(tmp_path / "out").keys() == {"a.png", "deep/er/z.JPG"}
 
@@ -42,19 +42,19 @@ def test_a_folder_is_mirrored_and_bad_files_do_not_stop_the_rest(cli, tmp_path):
 def test_existing_outputs_are_kept_skipped_or_overwritten(cli, tmp_path):
     save(tmp_path / "in/a.png"), save(tmp_path / "in/b.png")
     old = save(tmp_path / "out/a.png").read_bytes()
-    words = "run", tmp_path / "in", "-o", tmp_path / "out", *WIENER
-    status, _, errors = cli(*words)
+    args = "run", tmp_path / "in", "-o", tmp_path / "out", *WIENER
+    status, _, errors = cli(*args)
     assert status == 1 and "--overwrite" in errors
-    status, out, _ = cli(*words, "--skip-existing")
+    status, out, _ = cli(*args, "--skip-existing")
     assert status == 0 and "2 skipped" in out and tree(tmp_path / "out")["a.png"] == old
-    assert cli(*words, "--overwrite")[0] == 0 and tree(tmp_path / "out")["a.png"] != old
+    assert cli(*args, "--overwrite")[0] == 0 and tree(tmp_path / "out")["a.png"] != old
 
 
 def test_inputs_are_never_overwritten_and_never_share_an_output(cli, tmp_path):
     a, b = save(tmp_path / "in/a.png"), save(tmp_path / "in/a.tif")
     (tmp_path / "link").symlink_to(tmp_path / "in")
     before = tree(tmp_path)
-    for words, message in [
+    for args, message in [
         ((a, "-o", a), "is an input"),
         ((a.parent, "-o", tmp_path / "link"), "is an input"),
         ((a, b, "-o", tmp_path / "out", "--format", "png"), "would both be written"),
@@ -62,20 +62,20 @@ def test_inputs_are_never_overwritten_and_never_share_an_output(cli, tmp_path):
         ((a, "-o", tmp_path / "a.gif"), "must end in"),
         ((tmp_path / "missing", "-o", tmp_path / "out"), "does not exist"),
     ]:
-        status, _, errors = cli("run", *words, *WIENER, "--overwrite")
+        status, _, errors = cli("run", *args, *WIENER, "--overwrite")
         assert status == 1 and message in errors
     assert tree(tmp_path) == before
 
 
 def test_a_killed_run_leaves_no_partial_output_and_resumes(cli, tmp_path):
     tifffile.imwrite(tmp_path / "stack.tif", np.random.default_rng(0).random((300, 64, 64), "f"))
-    words = ["run", tmp_path / "stack.tif", "-o", tmp_path / "out", "--skip-existing"]
-    with subprocess.Popen([*COMMAND, *words], stderr=subprocess.DEVNULL) as process:
+    args = ["run", tmp_path / "stack.tif", "-o", tmp_path / "out", "--skip-existing"]
+    with subprocess.Popen([*COMMAND, *args], stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not any(p.stat().st_size for p in tmp_path.glob("out/.*")):
             time.sleep(0.01)
         process.kill()
     assert process.returncode == -9 and not (tmp_path / "out/stack.tif").exists()
-    assert cli(*words, *WIENER)[0] == 0
+    assert cli(*args, *WIENER)[0] == 0
     assert tifffile.imread(tmp_path / "out/stack.tif").shape == (300, 64, 64)
     assert os.listdir(tmp_path / "out") == ["stack.tif"]
 
@@ -90,7 +90,7 @@ def test_only_its_own_abandoned_partial_files_are_cleared(cli, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif", "bmp", "pgm", "webp"])
-def test_a_write_that_runs_out_of_room_leaves_nothing(suffix, cli, tmp_path):
+def test_a_write_that_runs_out_of_space_leaves_no_file(suffix, cli, tmp_path):
     resource = pytest.importorskip("resource")
     source = save(tmp_path / f"a.{suffix}", 200)
     cli("run", source, "-o", tmp_path / "warm", *WIENER)  # So that the kernel cache is written.
@@ -104,19 +104,13 @@ def test_a_write_that_runs_out_of_room_leaves_nothing(suffix, cli, tmp_path):
 
 
 @pytest.mark.thorough
-def test_two_ranks_write_each_file_once_with_the_bytes_of_one_process(cli, tmp_path, monkeypatch):
+def test_two_ranks_write_the_same_files_as_one_process(cli, tmp_path, monkeypatch):
     for index in range(5):
         save(tmp_path / f"in/{index}.png", 240)
     (tmp_path / "in/0 bad.png").write_text("A failure on one rank must not end the other.")
     cli("run", tmp_path / "in", "-o", tmp_path / "alone")
-    words = [
-        *torchrun(monkeypatch),
-        *COMMAND[1:],
-        "run",
-        tmp_path / "in",
-        "-o",
-        tmp_path / "shared",
-    ]
-    shared = subprocess.run(words, capture_output=True, text=True, timeout=200)
+    launcher = [*torchrun(monkeypatch), *COMMAND[1:]]
+    args = [*launcher, "run", tmp_path / "in", "-o", tmp_path / "shared"]
+    shared = subprocess.run(args, capture_output=True, text=True, timeout=200)
     assert shared.returncode == 1 and "5 written, 0 skipped, 1 failed" in shared.stdout
     assert tree(tmp_path / "shared") == tree(tmp_path / "alone")

@@ -28,8 +28,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_help_does_not_import_torch():
-    words = [sys.executable, "-X", "importtime", "-m", "torchdenoise", "run", "--help"]
-    result = subprocess.run(words, capture_output=True, text=True, check=True)
+    args = [sys.executable, "-X", "importtime", "-m", "torchdenoise", "run", "--help"]
+    result = subprocess.run(args, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "typer" in imported and not {"torch", "numpy"} & imported
 
@@ -43,7 +43,7 @@ def test_run_defaults_to_denoise_and_takes_options(cli, folder):
 
 
 @pytest.mark.parametrize(
-    ("words", "message"),
+    ("args", "message"),
     [
         (("--method", "magic"), "local-wiener"),
         (("--option", "window=3"), "auto has strength"),
@@ -53,8 +53,8 @@ def test_run_defaults_to_denoise_and_takes_options(cli, folder):
         (("--format", "gif"), "--format"),
     ],
 )
-def test_bad_options_are_named(words, message, cli, folder):
-    status, _, errors = cli("run", "noisy.png", "-o", "out", *words)
+def test_errors_name_the_invalid_option(args, message, cli, folder):
+    status, _, errors = cli("run", "noisy.png", "-o", "out", *args)
     assert status == 1 and message in errors
 
 
@@ -85,7 +85,7 @@ def test_estimate_is_in_the_files_units(cli, folder):
     assert page == "1" and [float(white), float(whole)] == pytest.approx([15, 15], rel=0.15)
 
 
-def test_methods_lists_every_module_that_needs_no_other(cli):
+def test_methods_lists_every_module_except_wrappers(cli):
     listed = {kind for kind, _ in (DENOISERS | DEBLURRERS).values()}
     wrappers = {"Pipeline", "CycleSpin", "Tiled", "VarianceStabilized"}
     assert listed | wrappers == {type(make()).__name__ for make in MODULES.values()}
@@ -100,22 +100,22 @@ def test_compare_draws_and_overwrites_nothing(cli, folder):
 
 def test_demo_reports_every_method_and_draws(cli, folder):
     lines = [line.split() for line in cli("demo")[1].splitlines() if " dB" in line]
-    scores = {words[0]: float(words[words.index("dB") - 1]) for words in lines}
+    scores = {fields[0]: float(fields[fields.index("dB") - 1]) for fields in lines}
     assert all(scores[name] > scores["noisy"] + 2 for name in DENOISERS)
     assert Image.open("demo.png").width > 1000
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_output_suits_any_encoding(encoding, tmp_path):
-    def run(*words):
+    def run(*args):
         environment = os.environ | {"PYTHONIOENCODING": encoding}
-        words = sys.executable, "-m", "torchdenoise", *words
-        return subprocess.check_output(words, env=environment, cwd=tmp_path).decode(encoding)
+        args = sys.executable, "-m", "torchdenoise", *args
+        return subprocess.check_output(args, env=environment, cwd=tmp_path).decode(encoding)
 
-    assert "with no sigma" in run("methods") and "--sigma" in run("demo", "--help")
+    assert "needs no sigma" in run("methods") and "--sigma" in run("demo", "--help")
 
 
-def test_estimate_keeps_odd_names_in_their_column_and_out_of_formulas(cli, folder):
+def test_estimate_escapes_unusual_file_names(cli, folder):
     os.mkdir("odd")
     os.chdir("odd")
     for name in ("=1+1.png", "a\tb\nc.png"):
@@ -132,15 +132,15 @@ def test_a_huge_psf_is_refused_at_once(psf, cli, folder):
 
 
 @pytest.mark.parametrize(
-    "words", [("run",), ("deblur", "--psf", "disk:1", "--method", "wiener"), ("fit", "--steps", 1)]
+    "args", [("run",), ("deblur", "--psf", "disk:1", "--method", "wiener"), ("fit", "--steps", 1)]
 )
-def test_a_sigma_beyond_the_images_range_draws_a_warning(words, cli, folder):
+def test_a_sigma_beyond_the_image_range_gives_a_warning(args, cli, folder):
     np.save("unit.npy", CLEAN.numpy() / 255)
-    assert "give 0.098" in cli(*words, "unit.npy", "-o", "a.npy", "--sigma", 25)[2]
-    assert "warning" not in cli(*words, "unit.npy", "-o", "b.npy", "--sigma", 0.1)[2]
+    assert "give 0.098" in cli(*args, "unit.npy", "-o", "a.npy", "--sigma", 25)[2]
+    assert "warning" not in cli(*args, "unit.npy", "-o", "b.npy", "--sigma", 0.1)[2]
 
 
-def test_low_counts_draw_a_warning_and_are_kept_as_floats(cli, folder):
+def test_low_counts_give_a_warning_and_are_kept_as_floats(cli, folder):
     counts = torch.poisson(CLEAN / 500).byte().numpy()
     Image.fromarray(counts).save("counts.png")
     assert "--dtype float32" in cli("run", "counts.png", "-o", "a.png")[2]
@@ -150,29 +150,29 @@ def test_low_counts_draw_a_warning_and_are_kept_as_floats(cli, folder):
     assert "warning" not in cli("run", "noisy.png", "-o", "c.png")[2]
 
 
-def test_a_bead_image_is_corrected_or_refused_by_name(cli, folder):
+def test_a_measured_psf_is_corrected_or_rejected(cli, folder):
     psf = td.psf.gaussian(1.5)
     Image.fromarray(td.psf.blur(CLEAN, psf).numpy()).save("blurred.png")
     bead = 100 + 5e4 * np.pad(psf, (5, 30))
     Image.fromarray(np.random.default_rng(0).normal(bead, 2).astype("u2")).save("bead.tif")
-    words = "deblur", "blurred.png", "-o", "a.png", "--method", "forward", "--psf"
-    errors = cli(*words, "bead.tif")[2]
+    args = "deblur", "blurred.png", "-o", "a.png", "--method", "forward", "--psf"
+    errors = cli(*args, "bead.tif")[2]
     assert "--psf bead.tif: the PSF has a background" in errors and "off centre" in errors
     assert td.psnr(load("a.png"), CLEAN) > td.psnr(load("blurred.png"), CLEAN) + 2
     np.save("dark.npy", 9000 - bead)
-    status, _, errors = cli(*words, "dark.npy")
+    status, _, errors = cli(*args, "dark.npy")
     assert status == 1 and "--psf dark.npy: the PSF is dark" in errors
 
 
-def test_deblur_keeps_nodata_and_shows_its_tiles(cli, folder, monkeypatch):
-    seen = td.add_noise(td.psf.blur(CLEAN.short(), td.psf.disk(2)), 1, seed=0)
-    seen[40:50, 30:60] = -9999
-    tifffile.imwrite("a.tif", seen.numpy(), extratags=[(42113, "s", 0, "-9999")])
+def test_deblur_keeps_nodata_and_shows_tile_progress(cli, folder, monkeypatch):
+    observed = td.add_noise(td.psf.blur(CLEAN.short(), td.psf.disk(2)), 1, seed=0)
+    observed[40:50, 30:60] = -9999
+    tifffile.imwrite("a.tif", observed.numpy(), extratags=[(42113, "s", 0, "-9999")])
     passes = []
     monkeypatch.setattr("torchdenoise.cli.restore._DEBLUR_TILE", {2: 48})
     monkeypatch.setattr("torchdenoise.cli.restore.tqdm", lambda t, **_: passes.append(len(t)) or t)
     assert cli("deblur", "a.tif", "-o", "b.tif", "--psf", "disk:2", "--method", "forward")[0] == 0
-    result, valid = torch.tensor(tifffile.imread("b.tif")), seen > -9999
+    result, valid = torch.tensor(tifffile.imread("b.tif")), observed > -9999
     assert passes == [4] and torch.equal(result > -9999, valid)
-    errors = [(x - CLEAN)[valid].float().std() for x in (result, seen)]
+    errors = [(x - CLEAN)[valid].float().std() for x in (result, observed)]
     assert errors[0] < 0.6 * errors[1]

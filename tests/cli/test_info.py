@@ -32,9 +32,9 @@ def test_compiling_without_kernels_is_an_error_that_says_why(cli, monkeypatch):
 
 @pytest.mark.thorough
 def test_nothing_is_compiled_after_the_cache_was_filled(tmp_path):
-    def cached_after(*words):
+    def cached_after(*args):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        command = sys.executable, "-m", "torchdenoise", *words
+        command = sys.executable, "-m", "torchdenoise", *args
         subprocess.run(command, env=environment, cwd=tmp_path, check=True)
         return set(tmp_path.glob("cache/*/*.nbc"))
 

@@ -7,14 +7,14 @@ import torch
 from scipy import ndimage, stats
 
 import torchdenoise as td
-from torchdenoise.cli.psf_resampling import matched_psf
+from torchdenoise.cli.psf_resampling import match_psf_spacing
 from torchdenoise.io.psf import read_psf
 
 WIENER = "--method", "wiener", "--option", "regularization=0.01"
 
 
 def gaussian(widths, shape):
-    """Its integral over each pixel."""
+    """Return a Gaussian integrated over each pixel."""
     result = np.ones(())
     for width, side in zip(widths, shape, strict=True):
         edges = np.arange(side + 1) - side // 2 - 0.5
@@ -37,7 +37,7 @@ def write(path, x, steps, ome=False):
 @pytest.mark.parametrize("ratio", [0.1, 0.37, 0.5, 1.3, 2, 3])
 def test_a_gaussian_becomes_the_gaussian_of_the_new_pixels(ratio, side):
     psf = gaussian((2, 2), (side, side))
-    result = matched_psf(psf, (ratio, 1), (1, 1), lambda _: None)
+    result = match_psf_spacing(psf, (ratio, 1), (1, 1), lambda _: None)
     expected = gaussian((2 * ratio, 2), result.shape)
     assert result.min() >= 0 and result.sum() == pytest.approx(psf.sum())
     np.testing.assert_allclose(ndimage.center_of_mass(result)[0], len(result) // 2, atol=1e-5)
@@ -54,10 +54,10 @@ def test_each_file_gets_the_psf_at_its_own_spacing(cli, tmp_path, monkeypatch, d
     write("psf.tif", gaussian((2, 1, 1)[:dims], (21, 9, 9)[:dims]), (0.1, *rest), not ome)
     for step in (0.1, 0.2):
         write(f"in/{step}.tif", x, (step, *rest), ome)
-    words = "deblur", "in", "--psf", "psf.tif", "--spatial-dims", dims, *WIENER, "--sigma", 0.01
-    (line,) = cli(*words, "-o", "out")[2].splitlines()
+    args = "deblur", "in", "--psf", "psf.tif", "--spatial-dims", dims, *WIENER, "--sigma", 0.01
+    (line,) = cli(*args, "-o", "out")[2].splitlines()
     assert "0.2.tif" in line and "0.1×0.2 µm" in line and "0.1×0.1 µm" in line
-    assert "--no-resample-psf" in line and not cli(*words, "-o", "off", "--no-resample-psf")[2]
+    assert "--no-resample-psf" in line and not cli(*args, "-o", "off", "--no-resample-psf")[2]
     for name, width in (("out/0.1.tif", 2), ("out/0.2.tif", 1), ("off/0.2.tif", 2)):
         psf = gaussian((width, 1, 1)[:dims], (10 * width + 1, 9, 9)[:dims])
         module = td.WienerDeconvolution(psf, regularization=0.01, spatial_dims=dims)
@@ -69,13 +69,13 @@ def test_each_file_gets_the_psf_at_its_own_spacing(cli, tmp_path, monkeypatch, d
     ("resolution", "unit"),
     [(1, "um"), (5, "pixel"), (5, None), (300, "inch"), (72 / 2.54, "cm"), (96 / 25400, "um")],
 )
-def test_a_default_or_print_resolution_is_no_size(tmp_path, resolution, unit):
+def test_a_default_or_print_resolution_is_not_a_pixel_size(tmp_path, resolution, unit):
     options = {"resolution": (resolution, resolution), "metadata": {"unit": unit} if unit else {}}
     tifffile.imwrite(tmp_path / "psf.tif", np.ones((5, 5), "f4"), imagej=True, **options)
     assert read_psf(tmp_path / "psf.tif")[1] == (None, None, None)
 
 
 @pytest.mark.parametrize(("step", "cause"), [(100, "too different"), (1.9, "too large")])
-def test_the_work_is_bounded(step, cause):
+def test_extreme_resampling_is_rejected(step, cause):
     with pytest.raises(ValueError, match=f"{cause}.*--no-resample-psf"):
-        matched_psf(np.ones((21, 21, 21)), (step,) * 3, (0.1,) * 3, print)
+        match_psf_spacing(np.ones((21, 21, 21)), (step,) * 3, (0.1,) * 3, print)

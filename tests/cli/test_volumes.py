@@ -1,4 +1,4 @@
-"""`--spatial-dims 3`: which pages make a volume, and that slabs add up to it."""
+"""`--spatial-dims 3`: grouping pages into volumes, and restoring volumes in slabs."""
 
 import numpy as np
 import pytest
@@ -43,7 +43,7 @@ def test_depth_is_z_or_else_time_and_no_other_axis_is_mixed_in(cli, tmp_path, ax
 
 
 @pytest.mark.parametrize("how", ["shaped", "bare", "one by one", "npy"])
-def test_axes_that_are_not_described_are_assumed_aloud(cli, tmp_path, how):
+def test_unnamed_axes_are_treated_as_depth_with_a_warning(cli, tmp_path, how):
     x, name = pixels(6, 8, 9), "a.npy" if how == "npy" else "a.tif"
     if how == "npy":
         np.save(tmp_path / name, x)
@@ -53,7 +53,7 @@ def test_axes_that_are_not_described_are_assumed_aloud(cli, tmp_path, how):
     else:
         tifffile.imwrite(tmp_path / name, x, metadata={} if how == "shaped" else None)
     status, _, err = cli("run", tmp_path / name, "-o", tmp_path / "b.npy", *MEDIAN)
-    assert status == 0 and "6 pages" in err and "taken as slices" in err
+    assert status == 0 and "6 pages" in err and "treated as Z slices" in err
     assert np.array_equal(np.load(tmp_path / "b.npy"), median_along(x, 0))
 
 
@@ -66,16 +66,16 @@ def test_a_thin_stack_that_is_stored_as_colour(cli, tmp_path, shape, axes):
         tmp_path / "a.tif", x, metadata={"axes": f"{axes}YX"} if axes else {}, **options
     )
     status, _, err = cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *MEDIAN)
-    assert status == 0 and ("taken as slices" in err) == (axes is None)
+    assert status == 0 and ("treated as Z slices" in err) == (axes is None)
     assert np.array_equal(tifffile.imread(tmp_path / "b.tif"), median_along(x, -3))
 
 
-def test_channels_alone_make_no_volume(cli, tmp_path):
+def test_channels_alone_do_not_form_a_volume(cli, tmp_path):
     tifffile.imwrite(
         tmp_path / "a.tif", x := pixels(5, 8, 9), imagej=True, metadata={"axes": "CYX"}
     )
     status, _, err = cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *MEDIAN)
-    assert status == 0 and "no axis of depth or time" in err
+    assert status == 0 and "no depth or time axis" in err
     assert np.array_equal(tifffile.imread(tmp_path / "b.tif"), median_along(x[:, None], 1)[:, 0])
 
 
@@ -93,10 +93,10 @@ def test_real_stacks(cli, tmp_path, name):
             assert np.array_equal(new.asarray(), median_along(old.asarray(), -3))
 
 
-def test_slabs_add_up_to_the_volume_and_only_a_slab_is_held(cli, tmp_path, monkeypatch):
+def test_slabs_match_the_whole_volume_with_bounded_memory(cli, tmp_path, monkeypatch):
     x = td.add_noise(solids(200, 16, 16), 0.1, seed=0).numpy()
     tifffile.imwrite(tmp_path / "a.tif", x, imagej=True, metadata={"axes": "ZYX"})
-    monkeypatch.setattr(stacks, "_SLAB", 1)
+    monkeypatch.setattr(stacks, "_SLAB_VALUES", 1)
     held, restore = [], stacks._Volume._restore
     monkeypatch.setattr(
         stacks._Volume,
@@ -110,28 +110,28 @@ def test_slabs_add_up_to_the_volume_and_only_a_slab_is_held(cli, tmp_path, monke
 
 
 @pytest.mark.parametrize("psf", ["psf.tif", "psf.npy", "gaussian:1.5,1"])
-def test_deblur_takes_a_psf_with_a_depth(cli, tmp_path, monkeypatch, psf):
+def test_deblur_accepts_a_3d_psf(cli, tmp_path, monkeypatch, psf):
     monkeypatch.chdir(tmp_path)
     kernel, clean = td.psf.gaussian((1.5, 1, 1), spatial_dims=3), solids(16, 32, 32)
     tifffile.imwrite("psf.tif", kernel.numpy())
     np.save("psf.npy", kernel.numpy())
     x = td.add_noise(td.psf.blur(clean, kernel, spatial_dims=3), 0.005, seed=0)
     tifffile.imwrite("a.tif", x.numpy(), metadata={"axes": "ZYX"})
-    words = "deblur", "a.tif", "-o", "b.tif", "--psf", psf, "--method", "wiener"
-    status, _, err = cli(*words, "--spatial-dims", 3)
+    args = "deblur", "a.tif", "-o", "b.tif", "--psf", psf, "--method", "wiener"
+    status, _, err = cli(*args, "--spatial-dims", 3)
     assert status == 0 and "warning" not in err
     assert td.psnr(torch.tensor(tifffile.imread("b.tif")), clean) > td.psnr(x, clean) + 3
 
 
-def test_slips_are_named(cli, tmp_path, monkeypatch):
+def test_dimension_mismatches_give_clear_errors(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tifffile.imwrite("a.tif", pixels(5, 8, 9))
     td.save(td.LocalWiener(), "m.safetensors")
-    for words, message in [
+    for args, message in [
         (("run", "--spatial-dims", 3, "--method", "dirichlet-adaptive-filter"), "two-dimensional"),
         (("run", "--spatial-dims", 3, "--model", "m.safetensors"), "--spatial-dims 2"),
         (("deblur", "--spatial-dims", 3, "--psf", "disk:3"), "gaussian:3,1.5"),
         (("deblur", "--psf", "a.tif"), "--spatial-dims 3"),
     ]:
-        status, _, err = cli(*words, "a.tif", "-o", "b.tif")
+        status, _, err = cli(*args, "a.tif", "-o", "b.tif")
         assert status == 1 and message in err

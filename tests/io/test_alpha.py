@@ -10,7 +10,7 @@ import torchdenoise as td
 ASSOCIATED = {"photometric": "rgb", "extrasamples": ["assocalpha"]}
 
 
-def cut_out(*lead):
+def premultiplied_image(*lead):
     rng = np.random.default_rng(0)
     alpha = rng.choice([0, 60, 255], (*lead, 24, 24, 1))
     return np.concatenate([alpha * rng.uniform(0.8, 1, (*lead, 24, 24, 3)), alpha], -1).astype("u1")
@@ -18,7 +18,7 @@ def cut_out(*lead):
 
 @pytest.mark.parametrize("dtype", ["u1", "f4"])
 @pytest.mark.parametrize(
-    "words",
+    "args",
     [
         ("run", "--method", "median-filter"),
         ("run", "--method", "median-filter", "--dtype", "float64"),
@@ -26,13 +26,13 @@ def cut_out(*lead):
         ("deblur", "--method", "wiener", "--psf", "gaussian:1"),
     ],
 )
-def test_a_file_is_restored_as_plain_colour_and_then_clipped(cli, tmp_path, words, dtype):
-    x = cut_out(2).astype(dtype)
+def test_a_file_is_restored_as_plain_colour_and_then_clipped(cli, tmp_path, args, dtype):
+    x = premultiplied_image(2).astype(dtype)
     if dtype == "f4":
         x[:, 5, :, :3] += 300  # Highlights, above any alpha.
     tifffile.imwrite(tmp_path / "a.tif", x, **ASSOCIATED)
     tifffile.imwrite(tmp_path / "plain.tif", x[..., :3], photometric="rgb")
-    assert cli(*words, tmp_path, "-o", tmp_path / "out")[0] == 0
+    assert cli(*args, tmp_path, "-o", tmp_path / "out")[0] == 0
     result, plain = (tifffile.imread(tmp_path / "out" / name) for name in ("a.tif", "plain.tif"))
     alpha = x[..., 3:]
     expected = np.where(x[..., :3] > alpha, plain, np.minimum(plain, alpha) * (alpha > 0))
@@ -40,8 +40,8 @@ def test_a_file_is_restored_as_plain_colour_and_then_clipped(cli, tmp_path, word
     np.testing.assert_allclose(result[..., :3], expected, atol=1e-3)
 
 
-def test_integers_that_exceeded_their_alpha_draw_a_warning(cli, tmp_path):
-    x = cut_out()
+def test_integer_colour_above_alpha_gives_a_warning(cli, tmp_path):
+    x = premultiplied_image()
     x[..., 0] = 200
     tifffile.imwrite(tmp_path / "a.tif", x, **ASSOCIATED)
     err = cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", "--method", "median-filter")[2]
@@ -50,8 +50,8 @@ def test_integers_that_exceeded_their_alpha_draw_a_warning(cli, tmp_path):
 
 
 @pytest.mark.parametrize(("mode", "straight"), [("RGBa", "RGBA"), ("La", "LA")])
-def test_a_pil_image(mode, straight):
-    x = cut_out()[..., -len(mode) :]
+def test_a_premultiplied_pil_image_is_clipped_to_alpha(mode, straight):
+    x = premultiplied_image()[..., -len(mode) :]
     result, plain = (
         np.array(td.denoise(Image.frombytes(name, (24, 24), x.tobytes()), sigma=60))
         for name in (mode, straight)

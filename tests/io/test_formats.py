@@ -15,7 +15,7 @@ from tests.support import data_folder, noisy
 UNCHANGED = "--method", "local-wiener", "--sigma", 0
 WIENER = "--method", "local-wiener"
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-POSITIONS = {
+STORAGE_TAGS = {
     "StripOffsets",
     "StripByteCounts",
     "TileOffsets",
@@ -27,10 +27,9 @@ POSITIONS = {
 
 
 def values(channels, dtype=np.uint8):
-    top = np.iinfo(dtype).max if np.dtype(dtype).kind in "ui" else 1
-    pixels = (
-        (noisy(channels, 20, 26).clamp(0, 1).movedim(0, -1).double() * top).numpy().astype(dtype)
-    )
+    max_value = np.iinfo(dtype).max if np.dtype(dtype).kind in "ui" else 1
+    image = noisy(channels, 20, 26).clamp(0, 1).movedim(0, -1).double()
+    pixels = (image * max_value).numpy().astype(dtype)
     return np.ascontiguousarray(pixels.squeeze())
 
 
@@ -39,7 +38,7 @@ def wiener(pixels):
     return td.LocalWiener()(x).movedim(0, -1).numpy().squeeze()
 
 
-def tagged(orientation=6):
+def metadata_options(orientation=6):
     exif = Image.Exif()
     exif.update({274: orientation, 271: "José".encode(), 34665: {34855: 3200}})
     return {"exif": exif.tobytes(), "icc_profile": ICC, "dpi": (254, 254)}
@@ -86,7 +85,7 @@ def assert_same_tiff(source, result):
                     "SampleFormat",
                     "NewSubfileType",
                 ) or (tag.name == "Predictor" and tag.value == 1)
-                if tag.name not in POSITIONS and not (default and tag.code not in b.tags):
+                if tag.name not in STORAGE_TAGS and not (default and tag.code not in b.tags):
                     values = (
                         [t.value for t in p.tags.values() if t.code == tag.code] for p in (b, a)
                     )
@@ -112,7 +111,7 @@ def tiff(pixels, **options):
     return lambda path: tifffile.imwrite(path, pixels(), **options)
 
 
-def titled():
+def png_title():
     text = PngImagePlugin.PngInfo()
     text.add_text("Title", "Night")
     return text
@@ -142,22 +141,22 @@ def bmp_with_alpha(path):
     assert Image.open(path).mode == "RGBA"
 
 
-FORMS = {
+WRITERS = {
     "one bit.png": pil("1"),
-    "grey alpha.png": pil("LA", pnginfo=titled(), **tagged()),
+    "grey alpha.png": pil("LA", pnginfo=png_title(), **metadata_options()),
     "palette.png": pil("P"),
     "keyed.png": pil("L", transparency=0),
     "deep.png": lambda path: imagecodecs.imwrite(path, values(4, np.uint16)),
-    "사진 Ünï.JPG": pil("RGB", comment=b"hello", xmp=b"<x/>", **tagged()),
+    "사진 Ünï.JPG": pil("RGB", comment=b"hello", xmp=b"<x/>", **metadata_options()),
     "cmyk.jpeg": pil("CMYK"),
-    "lossless.webp": pil("RGBA", lossless=True, **tagged()),
+    "lossless.webp": pil("RGBA", lossless=True, **metadata_options()),
     "colour.bmp": pil("RGB", dpi=(200, 200)),
     "palette.bmp": lambda path: Image.fromarray(values(3)).quantize(50).save(path),
     "one bit.bmp": pil("1"),
     "alpha.bmp": bmp_with_alpha,
     "colour.ppm": pil("RGB"),
     "ten bits.pgm": lambda path: path.write_bytes(b"P2 # note\n2 2 1023 0 5 1000 1023"),
-    "exif.tif": pil("RGB", **tagged()),
+    "exif.tif": pil("RGB", **metadata_options()),
     "cmyk.tif": pil("CMYK", compression="tiff_lzw"),
     "palette.tif": lambda path: Image.fromarray(values(3)).quantize(50).save(path),
     "deep alpha.TIF": tiff(lambda: values(4, np.uint16), photometric="rgb", byteorder=">"),
@@ -185,9 +184,9 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("name", FORMS)
-def test_each_form_survives(name, cli, tmp_path):
-    FORMS[name](tmp_path / name)
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_file_variant_round_trips(name, cli, tmp_path):
+    WRITERS[name](tmp_path / name)
     status, _, errors = cli("run", tmp_path / name, "-o", tmp_path / "out", *UNCHANGED)
     assert status == 0 and "warning" not in errors
     assert_same(tmp_path / name, tmp_path / "out" / name)
@@ -216,7 +215,7 @@ def test_stacks_go_page_by_page_and_stay_contiguous_for_imagej(cli, tmp_path):
 @pytest.mark.parametrize("orientation", range(1, 9))
 @pytest.mark.parametrize("suffix", ["bmp", "tif"])
 def test_the_displayed_orientation_is_kept(orientation, suffix, cli, tmp_path):
-    Image.fromarray(values(3)).save(tmp_path / "in.png", **tagged(orientation))
+    Image.fromarray(values(3)).save(tmp_path / "in.png", **metadata_options(orientation))
     cli("run", tmp_path / "in.png", "-o", tmp_path / f"out.{suffix}", *UNCHANGED)
     shown = [
         ImageOps.exif_transpose(Image.open(tmp_path / name)) for name in ("in.png", f"out.{suffix}")
@@ -224,26 +223,22 @@ def test_the_displayed_orientation_is_kept(orientation, suffix, cli, tmp_path):
     assert np.array_equal(*shown)
 
 
-def test_metadata_follows_a_conversion_or_is_warned_of(cli, tmp_path):
-    Image.fromarray(values(3)).save(tmp_path / "0.jpg", **tagged(1))
+def test_conversion_keeps_metadata_or_warns(cli, tmp_path):
+    Image.fromarray(values(3)).save(tmp_path / "0.jpg", **metadata_options(1))
     for source, target in [("0.jpg", "1.tif"), ("1.tif", "2.png"), ("2.png", "3.jpg")]:
-        assert (
-            "warning" not in cli("run", tmp_path / source, "-o", tmp_path / target, *UNCHANGED)[2]
-        )
+        errors = cli("run", tmp_path / source, "-o", tmp_path / target, *UNCHANGED)[2]
+        assert "warning" not in errors
     with Image.open(tmp_path / "3.jpg") as last:
         assert last.info["icc_profile"] == ICC and last.info["dpi"] == (254, 254)
-        assert last.getexif()[271].encode("latin-1") == "José".encode() and last.getexif().get_ifd(
-            34665
-        ) == {34855: 3200}
-    assert (
-        "ICC profile, EXIF"
-        in cli("run", tmp_path / "0.jpg", "-o", tmp_path / "4.bmp", *UNCHANGED)[2]
-    )
+        assert last.getexif()[271].encode("latin-1") == "José".encode()
+        assert last.getexif().get_ifd(34665) == {34855: 3200}
+    errors = cli("run", tmp_path / "0.jpg", "-o", tmp_path / "4.bmp", *UNCHANGED)[2]
+    assert "ICC profile, EXIF" in errors
 
 
 @pytest.mark.parametrize("name", ["palette.png", "inverted.tif", "one bit.png", "palette.tif"])
-def test_a_conversion_shows_what_a_viewer_showed(name, cli, tmp_path):
-    FORMS[name](tmp_path / name)
+def test_conversion_preserves_the_displayed_colours(name, cli, tmp_path):
+    WRITERS[name](tmp_path / name)
     cli("run", tmp_path / name, "-o", tmp_path / "out.webp", *UNCHANGED)
     assert np.array_equal(*(Image.open(tmp_path / n).convert("RGBA") for n in (name, "out.webp")))
 
@@ -266,21 +261,21 @@ def test_a_denoised_palette_image_becomes_full_colour_and_says_so(cli, tmp_path)
     ],
 )
 def test_pixels_that_a_format_cannot_hold_are_refused(name, target, lacking, cli, tmp_path):
-    FORMS[name](tmp_path / name)
+    WRITERS[name](tmp_path / name)
     status, _, errors = cli(
         "run", tmp_path / name, "-o", tmp_path / "out", "--format", target, *WIENER
     )
-    assert status == 1 and f"cannot hold its {lacking}" in errors
+    assert status == 1 and f"cannot store the image's {lacking}" in errors
     assert not list((tmp_path / "out").iterdir())
 
 
-def test_what_would_be_misread_is_refused(cli, tmp_path):
+def test_unsupported_tiff_layouts_and_alpha_are_rejected(cli, tmp_path):
     with tifffile.TiffWriter(tmp_path / "abridged.tif") as file:
         for _ in range(2):
             file.write(values(5).transpose(2, 0, 1), truncate=True)
     tifffile.imwrite(tmp_path / "premultiplied.tif", values(4), photometric="rgb", extrasamples=[1])
     errors = cli("run", tmp_path, "-o", tmp_path / "out", "--format", "png", *WIENER)[2]
-    assert "no directory for each page" in errors and "cannot hold its extra samples" in errors
+    assert "one directory per page" in errors and "cannot store the image's extra samples" in errors
 
 
 def test_every_jpeg_comment_is_kept(cli, tmp_path):
@@ -289,9 +284,9 @@ def test_every_jpeg_comment_is_kept(cli, tmp_path):
     assert Image.open(tmp_path / "out.jpg").applist == Image.open(tmp_path / "in.jpg").applist
 
 
-@pytest.mark.parametrize("name", FORMS)
-def test_a_truncated_file_is_named(name, cli, tmp_path):
-    FORMS[name](tmp_path / name)
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_truncated_file_is_reported_by_name(name, cli, tmp_path):
+    WRITERS[name](tmp_path / name)
     whole = (tmp_path / name).read_bytes()
     (tmp_path / name).write_bytes(whole[: len(whole) * 3 // 4])
     status, _, errors = cli("run", tmp_path / name, "-o", tmp_path / "out", *WIENER)
@@ -302,6 +297,6 @@ def test_a_truncated_file_is_named(name, cli, tmp_path):
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif", "webp", "bmp", "pgm"])
 def test_the_pixel_limit(suffix, cli, tmp_path):
     Image.new("L", (200, 100)).save(tmp_path / f"a.{suffix}")
-    words = "run", tmp_path / f"a.{suffix}", "-o", tmp_path / "out", *WIENER, "--max-megapixels"
-    assert "200×100 is over the limit" in cli(*words, 0.01)[2]
-    assert cli(*words, 0.02)[0] == 0
+    args = "run", tmp_path / f"a.{suffix}", "-o", tmp_path / "out", *WIENER, "--max-megapixels"
+    assert "200×100 is over the limit" in cli(*args, 0.01)[2]
+    assert cli(*args, 0.02)[0] == 0

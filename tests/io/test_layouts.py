@@ -1,4 +1,4 @@
-"""Which pages are copies, slices or images of their own, when the metadata is split or stale."""
+"""Classifying pages as copies, slices or separate images, also with split or stale metadata."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ OME = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OM
 DATA = pixels(2, 2, 4, 2, 8, 9)  # Position, T, Z, C, Y, X.
 
 
-def stored(path):
+def stored_pages(path):
     with tifffile.TiffFile(path, is_ome=False) as file:
         return [page.asarray() for page in file.pages]
 
@@ -39,13 +39,13 @@ def page_by_page(x):
         (False, 1, {"metadata": None, "subfiletype": 1}),
     ],
 )
-def test_a_described_or_unlike_page_is_an_image_of_its_own(cli, tmp_path, ome, seed, options):
+def test_a_described_or_dissimilar_page_is_a_separate_image(cli, tmp_path, ome, seed, options):
     second = scene(seed)[::2, ::2]
     with tifffile.TiffWriter(tmp_path / "a.tif", ome=ome) as file:
         file.write(scene(0), tile=(32, 32), **options | {"subfiletype": 0})
         file.write(second, tile=(32, 32), **options)
     assert cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *WIENER)[0] == 0
-    assert np.array_equal(stored(tmp_path / "b.tif")[1], wiener(second))
+    assert np.array_equal(stored_pages(tmp_path / "b.tif")[1], wiener(second))
 
 
 @pytest.mark.parametrize("options", [{"metadata": None}, {"subfiletype": 1}])
@@ -58,14 +58,14 @@ def test_a_pyramid_is_rebuilt_whatever_filter_made_it(cli, tmp_path, kernel, opt
             level = np.array(image.resize((side, side), Image.Resampling[kernel]))
             file.write(level.round().astype("u2"), tile=(32, 32), **options)
     cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *WIENER)
-    whole, *levels = stored(tmp_path / "b.tif")
+    whole, *levels = stored_pages(tmp_path / "b.tif")
     for level in levels:
         means = whole.reshape(len(level), -1, len(level), 128 // len(level)).mean((1, 3))
         assert np.abs(level - means).max() <= 0.51
 
 
 def write_data_set(folder, split, xml_in="all", uuids=True):
-    """DATA in one file for each index along the axis `split`. Gives the files in order."""
+    """Write DATA as one file per index along the axis `split`. Return the paths in order."""
     folder.mkdir()
     planes, images = {}, ["", ""]
     for p, t, z, c in np.ndindex(DATA.shape[:4]):
@@ -82,18 +82,19 @@ def write_data_set(folder, split, xml_in="all", uuids=True):
     )
     if xml_in.endswith(".ome"):
         (folder / xml_in).write_text(f"{OME}>{body}</OME>")
-    for k, own in planes.items():
+    for k, pages in planes.items():
         name = f"{k}.ome.tif"
         inside = body if xml_in in ("all", name) else f'<BinaryOnly MetadataFile="{xml_in}"/>'
         xml = OME + f' UUID="urn:uuid:{k}"' * uuids + f">{inside}</OME>"
-        tifffile.imwrite(folder / name, np.array(own), description=xml, metadata=None)
+        tifffile.imwrite(folder / name, np.array(pages), description=xml, metadata=None)
     return [folder / f"{k}.ome.tif" for k in planes]
 
 
-def gathered(folder, split):
+def read_data_set(folder, split):
     axis = "PTZC".index(split)
     shape = np.delete(DATA.shape, axis)
-    return np.stack([np.reshape(stored(f), shape) for f in sorted(folder.glob("*.tif"))], axis)
+    paths = sorted(folder.glob("*.tif"))
+    return np.stack([np.reshape(stored_pages(path), shape) for path in paths], axis)
 
 
 @pytest.mark.parametrize("xml_in", ["all", "0.ome.tif", "set.companion.ome"])
@@ -105,7 +106,7 @@ def test_a_data_set_that_is_split_over_files(cli, tmp_path, split, xml_in):
     status, _, err = cli("run", tmp_path / "in", "-o", tmp_path / "out", *MEDIAN)
     assert status == 0 and ("only one slice" in err) == (split == "Z")
     expected = page_by_page(DATA) if split == "Z" else median_along(DATA, 2)
-    assert np.array_equal(gathered(tmp_path / "out", split), expected)
+    assert np.array_equal(read_data_set(tmp_path / "out", split), expected)
 
 
 @pytest.mark.parametrize("uuids", [True, False])
@@ -114,7 +115,7 @@ def test_renamed_files_of_a_data_set(cli, tmp_path, uuids, renamed):
     for path in write_data_set(tmp_path / "in", "T", uuids=uuids)[:renamed]:
         path.rename(path.with_name(f"{path.name[0]} new.tif"))
     assert cli("run", tmp_path / "in", "-o", tmp_path / "out", *MEDIAN)[0] == 0
-    assert np.array_equal(gathered(tmp_path / "out", "T"), median_along(DATA, 2))
+    assert np.array_equal(read_data_set(tmp_path / "out", "T"), median_along(DATA, 2))
 
 
 @pytest.mark.parametrize("content", [None, "<OME"])
@@ -123,8 +124,8 @@ def test_without_its_metadata_file_each_page_is_restored_alone(cli, tmp_path, co
     companion = tmp_path / "in/set.companion.ome"
     companion.write_text(content) if content else companion.unlink()
     status, _, err = cli("run", tmp_path / "in", "-o", tmp_path / "out", *MEDIAN)
-    assert status == 0 and "cannot be read" in err and (content or "holds it, is missing" in err)
-    assert np.array_equal(gathered(tmp_path / "out", "T"), page_by_page(DATA))
+    assert status == 0 and "cannot be read" in err and (content or "ome is missing" in err)
+    assert np.array_equal(read_data_set(tmp_path / "out", "T"), page_by_page(DATA))
 
 
 def test_an_axis_that_ome_folds_into_z_is_not_mixed_in(cli, tmp_path):
@@ -143,23 +144,23 @@ def test_pages_cut_from_a_stack(cli, tmp_path, kind, axes, count):
     x, text = whole.reshape(-1, 8, 9)[1 : 1 + count], tifffile.tiffcomment(source)
     tifffile.imwrite(source, x, description=text, metadata=None)
     assert cli("run", source, "-o", tmp_path / "b.tif", *WIENER)[::2] == (0, "")
-    assert np.array_equal(stored(tmp_path / "b.tif"), [wiener(page) for page in x])
+    assert np.array_equal(stored_pages(tmp_path / "b.tif"), [wiener(page) for page in x])
     assert cli("run", tmp_path / "b.tif", "-o", tmp_path / "again.tif", *UNCHANGED)[0] == 0
     status, _, err = cli("run", source, "-o", tmp_path / "c.tif", *MEDIAN)
-    assert status == 0 and f"describes {whole.size // 72} pages, but it has {count}" in err
+    assert status == 0 and f"describes {whole.size // 72} pages, but the file has {count}" in err
     expected = median_along(x, 0) if axes == "ZYX" else page_by_page(x)
-    assert np.array_equal(stored(tmp_path / "c.tif"), expected)
+    assert np.array_equal(stored_pages(tmp_path / "c.tif"), expected)
 
 
-@pytest.mark.parametrize("share", [0.2, 0.5, 0.8])
+@pytest.mark.parametrize("fraction", [0.2, 0.5, 0.8])
 @pytest.mark.parametrize("truncate", [True, False])
 @pytest.mark.parametrize("imagej", [True, False])
-def test_a_truncated_stack_is_still_refused(cli, tmp_path, imagej, truncate, share):
+def test_a_truncated_stack_is_still_refused(cli, tmp_path, imagej, truncate, fraction):
     source = tmp_path / "a.tif"
     tifffile.imwrite(source, pixels(6, 32, 32), imagej=imagej, truncate=truncate)
-    source.write_bytes(source.read_bytes()[: int(share * source.stat().st_size)])
+    source.write_bytes(source.read_bytes()[: int(fraction * source.stat().st_size)])
     status, _, err = cli("run", source, "-o", tmp_path / "b.tif", *WIENER)
-    assert status == 1 and "cut short" in err
+    assert status == 1 and "file is truncated" in err
 
 
 @pytest.mark.parametrize("planar", [True, False])
@@ -171,11 +172,11 @@ def test_the_colours_of_an_rgb_page_are_not_slices(cli, tmp_path, planar):
     assert np.array_equal(result if planar else np.moveaxis(result, -1, 0), page_by_page(x))
 
 
-def test_a_vendors_channels_make_no_volume(tmp_path):
+def test_vendor_channels_do_not_form_a_volume(tmp_path):
     text = "<PerkinElmer-QPI-ImageDescription></PerkinElmer-QPI-ImageDescription>"
     with tifffile.TiffWriter(tmp_path / "a.tif") as file:
         for page in pixels(5, 8, 9):
             file.write(page, software="PerkinElmer-QPI", description=text, metadata=None)
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         assert file.series[0].axes == "CYX"
-    assert not any(page.place.volume for page in read_pages(tmp_path / "a.tif", 100))
+    assert not any(page.geometry.volume for page in read_pages(tmp_path / "a.tif", 100))

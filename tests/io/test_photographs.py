@@ -1,4 +1,4 @@
-"""What phones and cameras put into a file beside its picture."""
+"""Extra data that phones and cameras store with an image, and unsupported scientific formats."""
 
 import gzip
 import struct
@@ -16,23 +16,23 @@ VIDEO = b"\0\0\0\x18ftypmp42\xff\xd9 and so on"
 @pytest.mark.parametrize(
     ("suffix", "options"), [("jpg", {}), ("jpg", {"progressive": True}), ("png", {}), ("webp", {})]
 )
-def test_what_follows_the_end_is_kept_or_told_of(suffix, options, cli, tmp_path):
+def test_trailing_data_is_kept_or_gives_a_warning(suffix, options, cli, tmp_path):
     source = tmp_path / f"a.{suffix}"
     Image.fromarray(values(3)).save(source, comment=b"\xff\xd9 is no end here", **options)
     source.write_bytes(source.read_bytes() + VIDEO)
     assert "warning" not in cli("run", source, "-o", tmp_path / f"b.{suffix}", *WIENER)[2]
     result = (tmp_path / f"b.{suffix}").read_bytes()
     assert result.endswith(VIDEO) and result.count(b"is no end") <= 1
-    assert "after the picture's end" in cli("run", source, "-o", tmp_path / "b.tif", *WIENER)[2]
+    assert "after the end of the image" in cli("run", source, "-o", tmp_path / "b.tif", *WIENER)[2]
 
 
-def test_embedded_pictures_are_still_found_by_their_index(cli, tmp_path):
+def test_the_index_of_embedded_images_stays_valid(cli, tmp_path):
     gain_map = Image.fromarray(values(1)[:10, :13])
     Image.fromarray(values(3)).save(
         tmp_path / "a.jpg", "MPO", save_all=True, append_images=[gain_map]
     )
     errors = cli("run", tmp_path / "a.jpg", "-o", tmp_path / "b.jpg", *WIENER)[2]
-    assert "not those embedded" in errors
+    assert "not the embedded images" in errors
     with Image.open(tmp_path / "a.jpg") as before, Image.open(tmp_path / "b.jpg") as after:
         assert np.abs(wiener(np.array(before)) - np.array(after, float)).mean() < 2
         before.seek(1), after.seek(1)
@@ -40,7 +40,7 @@ def test_embedded_pictures_are_still_found_by_their_index(cli, tmp_path):
         assert sum(e["Size"] for e in after.mpinfo[0xB002]) == (tmp_path / "b.jpg").stat().st_size
 
 
-def test_png_chunks_that_describe_the_old_bytes_are_not_copied(cli, tmp_path):
+def test_unsafe_png_chunks_are_not_copied(cli, tmp_path):
     def chunk(name):
         return struct.pack(">I4s4sI", 4, name, b"data", zlib.crc32(name + b"data"))
 
@@ -64,13 +64,13 @@ def test_png_chunks_that_describe_the_old_bytes_are_not_copied(cli, tmp_path):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_scientific_formats_are_named_with_their_recipe(kind, name, content, cli, tmp_path):
+def test_scientific_formats_are_rejected_with_a_hint(kind, name, content, cli, tmp_path):
     (tmp_path / name).write_bytes(content)
-    for words in [
+    for args in [
         ("run", tmp_path / name, "-o", tmp_path / "out"),
         ("run", tmp_path / name, "-o", tmp_path / f"clean {name}"),
         ("run", tmp_path, "-o", tmp_path / "out"),
         ("estimate", tmp_path / name),
     ]:
-        status, _, errors = cli(*words)
+        status, _, errors = cli(*args)
         assert status == 1 and f"{kind} file" in errors and "docs/scientific-formats.md" in errors

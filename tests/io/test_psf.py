@@ -28,7 +28,7 @@ def read(tmp_path, content):
         "Größe;;\n0;0.25;-0.001\n0.5;2;0".encode("cp1252"),
     ],
 )
-def test_however_a_spreadsheet_saved_it(content, tmp_path):
+def test_spreadsheet_export_variants_are_parsed(content, tmp_path):
     np.testing.assert_allclose(read(tmp_path, content), EXPECTED)
 
 
@@ -46,12 +46,12 @@ def test_however_a_spreadsheet_saved_it(content, tmp_path):
         (b"PK\x03\x04", "workbook"),
     ],
 )
-def test_or_the_message_names_the_cause(content, message, tmp_path):
+def test_an_invalid_table_error_names_the_cause(content, message, tmp_path):
     with pytest.raises(ValueError, match=f"psf.csv: .*{message}"):
         read(tmp_path, content)
 
 
-def test_a_colour_picture_is_not_taken_for_three_slices(tmp_path):
+def test_a_colour_image_is_not_read_as_three_slices(tmp_path):
     Image.fromarray(np.arange(75, dtype=np.uint8).reshape(5, 5, 3)).save(tmp_path / "psf.png")
     assert read_psf(tmp_path / "psf.png", 3)[0].shape == (3, 1, 5, 5)
 

@@ -1,4 +1,4 @@
-"""Microscope stacks, slides and maps: what other readers find in the result."""
+"""Microscope stacks, slides and maps, checked by reading the output with other readers."""
 
 import json
 import shutil
@@ -17,16 +17,16 @@ STACK = values(5, np.uint16).transpose(2, 0, 1)
 DENOISED = np.stack([wiener(page) for page in STACK])
 
 
-def ome_xml(own, *files):
-    """One plane in each of `files`, which are (name, identity, directory)."""
+def ome_xml(root, *files):
+    """Return OME-XML with one plane for each of `files`, given as (name, UUID, IFD index)."""
     planes = "".join(
         f'<TiffData FirstZ="{z}" IFD="{index}" PlaneCount="1">'
-        f'<UUID FileName="{name}">urn:uuid:{identity}</UUID></TiffData>'
-        for z, (name, identity, index) in enumerate(files)
+        f'<UUID FileName="{name}">urn:uuid:{uuid}</UUID></TiffData>'
+        for z, (name, uuid, index) in enumerate(files)
     )
     return (
         '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
-        f'UUID="urn:uuid:{own}"><Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" '
+        f'UUID="urn:uuid:{root}"><Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" '
         f'Type="uint16" SignificantBits="16" SizeX="26" SizeY="20" SizeZ="{len(files)}" SizeC="1" '
         f'SizeT="1"><Channel ID="Channel:0:0" SamplesPerPixel="1"/>{planes}</Pixels></Image></OME>'
     )
@@ -40,7 +40,7 @@ def named_files(path):
 
 
 @pytest.mark.parametrize("inside", ["a.ome.tif", "before it was renamed.ome.tif"])
-def test_an_ome_tiff_names_itself_under_its_new_name(inside, cli, tmp_path):
+def test_ome_xml_gets_the_output_file_name(inside, cli, tmp_path):
     xml = ome_xml(1, *((inside, 1, index) for index in range(5)))
     tifffile.imwrite(tmp_path / "a.ome.tif", STACK, description=xml, metadata=None)
     target = tmp_path / 'b & "ü".ome.tif'
@@ -49,7 +49,7 @@ def test_an_ome_tiff_names_itself_under_its_new_name(inside, cli, tmp_path):
     assert np.array_equal(tifffile.imread(target), DENOISED)
 
 
-def test_a_set_of_ome_files_names_the_results_or_says_that_it_cannot(cli, tmp_path):
+def test_links_between_ome_files_are_updated_or_give_a_warning(cli, tmp_path):
     for z in range(2):
         xml = ome_xml(z, ("0.ome.tiff", 0, 0), ("1.ome.tiff", 1, 0))
         tifffile.imwrite(tmp_path / f"{z}.ome.tiff", STACK[z], description=xml, metadata=None)
@@ -84,11 +84,11 @@ def test_a_stack_with_one_directory(options, cli, tmp_path):
     assert cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *WIENER)[0] == 0
     assert np.array_equal(tifffile.imread(tmp_path / "b.tif"), DENOISED)
     (tmp_path / "a.tif").write_bytes((tmp_path / "a.tif").read_bytes()[:-9])
-    assert "cut short" in cli("run", tmp_path / "a.tif", "-o", tmp_path / "c.tif", *WIENER)[2]
+    assert "is truncated" in cli("run", tmp_path / "a.tif", "-o", tmp_path / "c.tif", *WIENER)[2]
 
 
-def test_an_imagej_stack_too_large_for_its_directories_gets_one(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchdenoise.io.formats.tiff.writing._CLASSIC_ROOM", 2000)
+def test_a_very_large_imagej_stack_gets_a_single_directory(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchdenoise.io.formats.tiff.writing._MAX_CLASSIC_BYTES", 2000)
     tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True)
     cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *WIENER)
     with tifffile.TiffFile(tmp_path / "b.tif") as file:
@@ -103,17 +103,17 @@ def test_four_planes_that_tifffile_marked_as_rgba_are_all_denoised(cli, tmp_path
     assert np.array_equal(tifffile.imread(tmp_path / "b.tif"), DENOISED[:4])
 
 
-def test_noise_left_in_an_alpha_channel_is_told_of_but_a_mask_is_not(cli, tmp_path):
+def test_a_noisy_alpha_channel_gives_a_warning_but_a_mask_does_not(cli, tmp_path):
     pixels = values(4)
     tifffile.imwrite(tmp_path / "dye.tif", pixels, photometric="rgb")
     pixels[..., 3] = np.add.outer(np.arange(20), np.arange(26)) * 5.3
     tifffile.imwrite(tmp_path / "fade.tif", pixels, photometric="rgb")
     (line,) = cli("run", tmp_path, "-o", tmp_path / "out", *WIENER)[2].splitlines()
-    assert "dye.tif" in line and "keeps its noise" in line
+    assert "dye.tif" in line and "is not denoised" in line
 
 
 @pytest.mark.parametrize("name", ["a.ome.tif", "a.tif"])
-def test_a_display_colour_table_stays_one(name, cli, tmp_path):
+def test_a_display_colour_table_is_preserved(name, cli, tmp_path):
     pixels, green = values(1), np.zeros((3, 256), "u2")
     green[1] = np.arange(256) * 257
     tifffile.imwrite(tmp_path / name, pixels, photometric="palette", colormap=green)
@@ -130,23 +130,23 @@ def halved(pixels):
 
 @pytest.mark.parametrize("kind", ["GDAL", "Aperio", "unmarked"])
 def test_a_pyramid_of_pages_is_rebuilt_from_the_result(kind, cli, tmp_path):
-    picture, aside = (noisy(3, 64, 96).clamp(0, 1).movedim(0, -1) * 255).byte().numpy(), values(3)
+    image, auxiliary = (noisy(3, 64, 96).clamp(0, 1).movedim(0, -1) * 255).byte().numpy(), values(3)
     text = "Aperio Image Library\n" * (kind == "Aperio") or None
     options = {"metadata": None, "tile": (32, 32), "description": text}
     with tifffile.TiffWriter(tmp_path / "a.tif") as file:
-        file.write(picture, **options)
-        file.write(picture[::2, ::2], subfiletype=int(kind == "GDAL"), **options)
+        file.write(image, **options)
+        file.write(image[::2, ::2], subfiletype=int(kind == "GDAL"), **options)
         if kind == "Aperio":
-            file.write(aside, subfiletype=1, metadata=None, description=f"{text}label 26x20")
+            file.write(auxiliary, subfiletype=1, metadata=None, description=f"{text}label 26x20")
         elif kind == "GDAL":
-            aside = picture[..., 0] > 99
-            file.write(aside, subfiletype=4, photometric="mask", metadata=None)
+            auxiliary = image[..., 0] > 99
+            file.write(auxiliary, subfiletype=4, photometric="mask", metadata=None)
     assert cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *WIENER)[0] == 0
     with tifffile.TiffFile(tmp_path / "b.tif") as file:
         whole, half, *rest = (page.asarray() for page in file.pages)
         assert file.pages[1].is_tiled and file.pages[1].is_reduced == (kind == "GDAL")
-    assert np.array_equal(whole, wiener(picture)) and np.abs(half - halved(whole)).max() <= 0.5
-    assert kind == "unmarked" or np.array_equal(*rest, aside)
+    assert np.array_equal(whole, wiener(image)) and np.abs(half - halved(whole)).max() <= 0.5
+    assert kind == "unmarked" or np.array_equal(*rest, auxiliary)
     status, _, errors = cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.png", *WIENER)
     assert status == 0 and "reduced-size copies" in errors
 
@@ -156,7 +156,8 @@ def test_copies_that_follow_a_stack_are_not_made_from_its_last_page(cli, tmp_pat
         for step in (1, 2):
             for page in STACK[:2]:
                 file.write(page[::step, ::step], subfiletype=step - 1, metadata=None)
-    assert "of their own" in cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *UNCHANGED)[2]
+    errors = cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", *UNCHANGED)[2]
+    assert "as separate images" in errors
     assert np.array_equal(tifffile.imread(tmp_path / "b.tif", key=2), STACK[0, ::2, ::2])
 
 
@@ -170,7 +171,7 @@ def test_scanimages_header_is_kept(cli, tmp_path):
         assert tifffile.read_scanimage_metadata(file)[0] == {"SI.hChannels.channelSave": 1}
 
 
-def test_an_old_scanimage_file_is_read_by_even_steps(cli, tmp_path):
+def test_an_old_scanimage_file_keeps_equally_spaced_pages(cli, tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.tif") as file:
         for page in [*STACK, *STACK]:
             file.write(page, description="state.acq.numberOfFrames=10", metadata=None)
@@ -187,7 +188,7 @@ def test_real_stacks_under_a_new_name_beside_their_source(pattern, cli, tmp_path
         tifffile.TiffFile(source) as before,
         tifffile.TiffFile(tmp_path / "clean.ome.tif") as after,
     ):
-        if pattern == "hela*":  # Three dyes, stored as RGB.
+        if pattern == "hela*":  # Three fluorescence channels, stored as RGB.
             expected = np.stack([wiener(dye) for dye in np.moveaxis(before.asarray(), -1, 0)], -1)
         else:
             expected = np.stack([wiener(page.asarray()) for page in before.pages])
@@ -200,7 +201,7 @@ def test_real_stacks_under_a_new_name_beside_their_source(pattern, cli, tmp_path
 
 
 @pytest.mark.parametrize("form", ["ome", "imagej", "inverted", "predicted"])
-def test_floats_can_be_asked_for(form, cli, tmp_path):
+def test_dtype_option_writes_floats(form, cli, tmp_path):
     options = {
         "ome": {"description": ome_xml(1, *(("a.tif", 1, z) for z in range(5))), "metadata": None},
         "imagej": {"imagej": True},
@@ -208,10 +209,8 @@ def test_floats_can_be_asked_for(form, cli, tmp_path):
         "predicted": {"compression": "zlib", "predictor": True},
     }[form]
     tifffile.imwrite(tmp_path / "a.tif", STACK, **options)
-    assert (
-        cli("run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", "--dtype", "float32", *WIENER)[0]
-        == 0
-    )
+    args = "run", tmp_path / "a.tif", "-o", tmp_path / "b.tif", "--dtype", "float32", *WIENER
+    assert cli(*args)[0] == 0
     shown = 65535 - STACK if form == "inverted" else STACK
     with tifffile.TiffFile(tmp_path / "b.tif") as file:
         assert np.array_equal(file.asarray(), [wiener(page.astype("f4")) for page in shown])

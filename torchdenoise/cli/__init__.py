@@ -3,19 +3,19 @@
 import sys
 from importlib.util import find_spec
 
-_EXTRA = ("typer", "PIL", "tifffile", "imagecodecs", "matplotlib")
+_REQUIRED_MODULES = ("typer", "PIL", "tifffile", "imagecodecs", "matplotlib")
 
 
 def main() -> None:
-    if missing := [name for name in _EXTRA if find_spec(name) is None]:
+    if missing := [name for name in _REQUIRED_MODULES if find_spec(name) is None]:
         sys.exit(
             f"The command line needs {', '.join(missing)}. "
             'In the torchdenoise folder, run: pip install ".[cli]"'
         )
     from .commands import app
-    from .console import describe, is_out_of_memory, spell_out_what_cannot_be_encoded
+    from .console import describe, install_encoding_fallback, is_out_of_memory
 
-    spell_out_what_cannot_be_encoded()
+    install_encoding_fallback()
     try:
         app(prog_name="torchdenoise")
     except (ValueError, TypeError, OSError) as error:

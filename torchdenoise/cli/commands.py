@@ -1,4 +1,4 @@
-"""The commands and their options. Each imports its work late, so that help comes at once."""
+"""The commands and their options. Imports are deferred so that `--help` is fast."""
 
 from functools import partial
 from pathlib import Path
@@ -12,50 +12,42 @@ import torchdenoise as td
 from .methods import DEBLURRERS, make_method
 
 app = typer.Typer(
-    help="Denoise and deblur image files, and change nothing else about them.",
+    help="Denoise and deblur image files, preserving their format and metadata.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 
 Inputs = Annotated[list[Path], Argument(metavar="IN...", help="Image files, or folders of them.")]
-Output = Annotated[Path, Option("--output", "-o", help="A folder; or a file, for a single image.")]
-OneFile = Annotated[Path, Option("--output", "-o", help="The file to write.")]
-_METHOD = "A name from 'torchdenoise methods'."
+Output = Annotated[Path, Option("--output", "-o", help="Output folder, or file for one image.")]
+OutputFile = Annotated[Path, Option("--output", "-o", help="The file to write.")]
+_METHOD_HELP = "The method to use; 'torchdenoise methods' lists them."
 Options = Annotated[
-    list[str] | None, Option("--option", metavar="NAME=VALUE", help="A setting of the method.")
+    list[str] | None, Option("--option", metavar="NAME=VALUE", help="Method setting; repeatable.")
 ]
-Sigma = Annotated[
-    float | None,
-    Option(min=0, help="White noise's level in the file's units; else it is measured."),
-]
-Extension = Annotated[str | None, Option("--format", help="Convert to png, tif, jpg and so on.")]
+_SIGMA_HELP = "Standard deviation of white noise, in the file's units. Estimated if omitted."
+Sigma = Annotated[float | None, Option(min=0, help=_SIGMA_HELP)]
+Extension = Annotated[str | None, Option("--format", help="Output format: png, tif, jpg, etc.")]
 Dtype = Annotated[
-    str | None, Option(help="float32 or float64: write unrounded values, in a TIFF or .npy file.")
+    str | None, Option(help="Write unrounded float32 or float64 values (TIFF or .npy only).")
 ]
-Device = Annotated[str, Option(help="cpu, cuda, mps and so on.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace outputs that exist.")]
-Skip = Annotated[bool, Option("--skip-existing", help="Leave outputs that exist; resumes a run.")]
-Limit = Annotated[float, Option("--max-megapixels", min=0, max=1e9, help="Refuse a larger image.")]
-_MEGAPIXELS = 1000.0
+Device = Annotated[str, Option(help="The PyTorch device to run on: cpu, cuda, mps, etc.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output files.")]
+Skip = Annotated[bool, Option("--skip-existing", help="Skip existing outputs, to resume a run.")]
+Limit = Annotated[float, Option("--max-megapixels", min=0, max=1e9, help="Reject larger images.")]
+_MAX_MEGAPIXELS = 1000.0
 Nodata = Annotated[
-    float | None, Option(help="The value that marks missing pixels, in place of the file's own.")
+    float | None, Option(help="The value that marks missing pixels. Overrides the file's value.")
 ]
-Verbose = Annotated[bool, Option("--verbose", "-v", help="Show what is found in each image.")]
+Verbose = Annotated[bool, Option("--verbose", "-v", help="Print each image's noise analysis.")]
+_DIMS_HELP = "2 restores each page separately; 3 restores a stack as a volume."
 Dims = Annotated[
-    int | None,
-    Option(
-        "--spatial-dims",
-        min=2,
-        max=3,
-        help="3 restores a stack across its slices.",
-        show_default="2",
-    ),
+    int | None, Option("--spatial-dims", min=2, max=3, help=_DIMS_HELP, show_default="2")
 ]
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
+def _print_version(requested: bool) -> None:
+    if requested:
         print(f"torchdenoise {td.__version__}")
         raise typer.Exit
 
@@ -73,9 +65,9 @@ def _options(
 def run(
     inputs: Inputs,
     output: Output,
-    method: Annotated[str | None, Option(help=_METHOD, show_default="auto")] = None,
+    method: Annotated[str | None, Option(help=_METHOD_HELP, show_default="auto")] = None,
     options: Options = None,
-    model: Annotated[Path | None, Option(help="A saved module, in place of a method.")] = None,
+    model: Annotated[Path | None, Option(help="A saved module to use instead of --method.")] = None,
     sigma: Sigma = None,
     dims: Dims = None,
     extension: Extension = None,
@@ -83,17 +75,17 @@ def run(
     device: Device = "cpu",
     overwrite: Overwrite = False,
     skip: Skip = False,
-    megapixels: Limit = _MEGAPIXELS,
+    megapixels: Limit = _MAX_MEGAPIXELS,
     nodata: Nodata = None,
     verbose: Verbose = False,
 ) -> None:
     """Denoise files and folders."""
     if model is not None and (method or options):
-        raise ValueError("--model holds its own method, so leave out --method and --option")
+        raise ValueError("--model cannot be combined with --method or --option")
     if model is None:
         module = make_method(method or "auto", options or (), spatial_dims=dims or 2)
     elif (module := td.load(model)).spatial_dims != (dims or module.spatial_dims):
-        raise ValueError(f"{model} holds a module for --spatial-dims {module.spatial_dims}")
+        raise ValueError(f"{model} contains a module for --spatial-dims {module.spatial_dims}")
     settings = sigma, extension, dtype, device, overwrite, skip, megapixels, nodata, verbose
     _restore(module, inputs, output, *settings)
 
@@ -103,11 +95,11 @@ def deblur(
     inputs: Inputs,
     output: Output,
     psf: Annotated[
-        str, Option(help="A text, CSV or image file; or gaussian:1.5, disk:3 or motion:15,30.")
+        str, Option(help="PSF file (text, CSV, image), or gaussian:1.5, disk:3 or motion:15,30.")
     ],
-    method: Annotated[str, Option(help=_METHOD)] = "plug-and-play",
+    method: Annotated[str, Option(help=_METHOD_HELP)] = "plug-and-play",
     resample_psf: Annotated[
-        bool, Option(help="Resample a PSF file that declares another pixel size than the image.")
+        bool, Option(help="Resample a PSF file whose pixel size differs from the image's.")
     ] = True,
     options: Options = None,
     sigma: Sigma = None,
@@ -117,14 +109,14 @@ def deblur(
     device: Device = "cpu",
     overwrite: Overwrite = False,
     skip: Skip = False,
-    megapixels: Limit = _MEGAPIXELS,
+    megapixels: Limit = _MAX_MEGAPIXELS,
     nodata: Nodata = None,
     verbose: Verbose = False,
 ) -> None:
-    """Undo a known blur."""
-    from .psf_option import psf_named
+    """Deblur files and folders, given the point spread function (PSF)."""
+    from .psf_option import parse_psf_option
 
-    kernel, spacing = psf_named(psf, dims or 2)
+    kernel, spacing = parse_psf_option(psf, dims or 2)
     module = make_method(method, options or (), DEBLURRERS, psf=kernel, spatial_dims=dims or 2)
     settings = sigma, extension, dtype, device, overwrite, skip, megapixels, nodata, verbose
     _restore(module, inputs, output, *settings, spacing if resample_psf else None)
@@ -146,66 +138,70 @@ def _restore(
     psf_spacing: tuple[float | None, ...] | None = None,
 ) -> None:
     from .batch import run_jobs
-    from .device import checked_device
+    from .device import resolve_device
     from .plan import plan_jobs
     from .restore import Restorer, tiled_if_possible
-    from .stacks import restored_pages
+    from .stacks import restore_pages
 
     if overwrite and skip:
         raise ValueError("give --overwrite or --skip-existing, not both")
     if dtype not in (None, "float32", "float64"):
         raise ValueError(f"--dtype must be float32 or float64; got {dtype!r}")
-    place = checked_device(device)
-    jobs, others = plan_jobs(inputs, output, extension)
-    restorer = Restorer(tiled_if_possible(module).to(place), sigma, place, psf_spacing, verbose)
-    restore = partial(restored_pages, restorer, dtype, nodata)
+    target = resolve_device(device)
+    jobs, ignored = plan_jobs(inputs, output, extension)
+    restorer = Restorer(tiled_if_possible(module).to(target), sigma, target, psf_spacing, verbose)
+    restore = partial(restore_pages, restorer, dtype, nodata)
     existing = "overwrite" if overwrite else "skip" if skip else "fail"
-    raise typer.Exit(run_jobs(jobs, restore, existing, round(megapixels * 1e6), others))
+    raise typer.Exit(run_jobs(jobs, restore, existing, round(megapixels * 1e6), ignored))
 
 
 @app.command()
 def fit(
     noisy: Annotated[Path, Argument(help="A noisy image, or a folder of them.")],
-    output: OneFile,
-    clean: Annotated[Path | None, Option(help="Their ground truth, under the same names.")] = None,
-    method: Annotated[str, Option(help=_METHOD)] = "mixed-prior-bayes",
+    output: OutputFile,
+    clean: Annotated[Path | None, Option(help="Ground truth with the same file names.")] = None,
+    method: Annotated[str, Option(help=_METHOD_HELP)] = "mixed-prior-bayes",
     options: Options = None,
-    loss: Annotated[str | None, Option(help="Without --clean: sure or blind-spot.")] = None,
-    sigma: Annotated[float | None, Option(min=0, help="The true noise level, for sure.")] = None,
-    steps: Annotated[int, Option(min=1)] = 150,
-    seed: Annotated[int, Option(min=0)] = 0,
+    loss: Annotated[str | None, Option(help="Loss without --clean: sure or blind-spot.")] = None,
+    sigma: Annotated[
+        float | None, Option(min=0, help="The true noise level, which the SURE loss needs.")
+    ] = None,
+    steps: Annotated[int, Option(min=1, help="The number of optimisation steps.")] = 150,
+    seed: Annotated[int, Option(min=0, help="The random seed, for repeatable results.")] = 0,
     device: Device = "cpu",
     overwrite: Overwrite = False,
-    megapixels: Limit = _MEGAPIXELS,
+    megapixels: Limit = _MAX_MEGAPIXELS,
 ) -> None:
     """Tune a method on your images, and save it for 'run --model'."""
     from ..functional.checks import sigma_warnings
-    from .console import say
-    from .device import checked_device
-    from .pages import tensors_in
-    from .plan import check_free, paired_images
+    from .console import log
+    from .device import resolve_device
+    from .pages import read_tensors
+    from .plan import check_output, paired_images
 
-    sources, truths = paired_images(noisy, clean)
-    check_free(output, overwrite, sources + truths)
-    module = make_method(method, options or (), learnable=True).to(checked_device(device))
+    sources, clean_paths = paired_images(noisy, clean)
+    check_output(output, overwrite, sources + clean_paths)
+    module = make_method(method, options or (), learnable=True).to(resolve_device(device))
     images, references = (
-        [x for path in paths for x in tensors_in(path, round(megapixels * 1e6))]
-        for paths in (sources, truths)
+        [x for path in paths for x in read_tensors(path, round(megapixels * 1e6))]
+        for paths in (sources, clean_paths)
     )
-    if len(kinds := {f"{len(x)} of {x.dtype}" for x in images + references}) > 1:
-        raise ValueError(f"the images must have the same channels; got {', '.join(sorted(kinds))}")
+    if len(kinds := {f"{len(x)} channel(s) of {x.dtype}" for x in images + references}) > 1:
+        raise ValueError(
+            f"the images must match in channels and dtype; got {', '.join(sorted(kinds))}"
+        )
     if not list(module.parameters()):
-        raise ValueError(f"{method} has nothing to tune")
+        raise ValueError(f"{method} has no tunable parameters")
     for message in sigma_warnings(images[0], sigma):
-        say(f"warning: {sources[0]}: {message}")
+        log(f"warning: {sources[0]}: {message}")
     td.fit(module, images, references or None, loss=loss, sigma=sigma, steps=steps, seed=seed)
     td.save(module, output)
     print(f"{module}\nWrote {output}")
 
 
 @app.command()
-def estimate(inputs: Inputs, megapixels: Limit = _MEGAPIXELS, nodata: Nodata = None) -> None:
-    """Print each image's noise level in its own units, and on stderr what else is found in it."""
+def estimate(inputs: Inputs, megapixels: Limit = _MAX_MEGAPIXELS, nodata: Nodata = None) -> None:
+    """Print each image's noise level in the file's units, and a full analysis on stderr."""
     from .reports import print_estimates
 
     raise typer.Exit(print_estimates(inputs, round(megapixels * 1e6), nodata))
@@ -236,35 +232,35 @@ def info(
 
 @app.command()
 def compare(
-    source: Annotated[Path, Argument(metavar="IN", help="An image; its centre is used.")],
-    output: OneFile = Path("comparison.png"),
+    source: Annotated[Path, Argument(metavar="IN", help="An image. Only its centre is used.")],
+    output: OutputFile = Path("comparison.png"),
     names: Annotated[
-        list[str] | None, Option("--method", help="Repeat it to choose methods.")
+        list[str] | None, Option("--method", help="A method to compare; repeat it for several.")
     ] = None,
     sigma: Sigma = None,
     device: Device = "cpu",
     overwrite: Overwrite = False,
-    megapixels: Limit = _MEGAPIXELS,
+    megapixels: Limit = _MAX_MEGAPIXELS,
 ) -> None:
-    """Draw methods side by side, with zoomed crops and what each removed."""
+    """Draw the results of several methods side by side, with zoomed crops and residuals."""
     from . import reports
-    from .device import checked_device
-    from .plan import check_free
+    from .device import resolve_device
+    from .plan import check_output
 
-    check_free(output, overwrite, [source])
+    check_output(output, overwrite, [source])
     names = names or ["auto", "mixed-prior-bayes", "wavelet-threshold", "modified-wiener"]
-    reports.compare(source, output, names, sigma, checked_device(device), round(megapixels * 1e6))
+    reports.compare(source, output, names, sigma, resolve_device(device), round(megapixels * 1e6))
 
 
 @app.command()
 def demo(
-    output: OneFile = Path("demo.png"),
-    sigma: Annotated[float, Option(min=0, help="Noise to add, on the 0–255 scale.")] = 20.0,
+    output: OutputFile = Path("demo.png"),
+    sigma: Annotated[float, Option(min=0, help="Noise level to add, on the 0–255 scale.")] = 20.0,
     overwrite: Overwrite = False,
 ) -> None:
     """Add noise to a photograph, denoise it with each method, and draw the results."""
     from .demo import run_demo
-    from .plan import check_free
+    from .plan import check_output
 
-    check_free(output, overwrite)
+    check_output(output, overwrite)
     run_demo(output, sigma)

@@ -1,4 +1,4 @@
-"""Text that any terminal, log or spreadsheet can take."""
+"""Console output that is safe for any terminal, log file or spreadsheet."""
 
 import codecs
 import io
@@ -9,34 +9,34 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-_SPELLINGS = {"σ": "sigma", "α": "alpha", "×": "x", "–": "-", "²": "^2", "µ": "u"}
+_ASCII_FALLBACKS = {"σ": "sigma", "α": "alpha", "×": "x", "–": "-", "²": "^2", "µ": "u"}
 
 
-def spell_out_what_cannot_be_encoded() -> None:
-    codecs.register_error("torchdenoise", _spelled)
+def install_encoding_fallback() -> None:
+    codecs.register_error("torchdenoise", _to_ascii)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="torchdenoise")
 
 
-def _spelled(error: UnicodeError) -> tuple[str, int]:
+def _to_ascii(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
-    letter = error.object[error.start]
-    return _SPELLINGS.get(letter, ascii(letter)[1:-1]), error.start + 1
+    character = error.object[error.start]
+    return _ASCII_FALLBACKS.get(character, ascii(character)[1:-1]), error.start + 1
 
 
-def as_cell(path: Path) -> str:
-    """A file's name that stays in its column, and that a spreadsheet takes as text."""
+def escape_path(path: Path) -> str:
+    """Escape a path so that it stays in one column and a spreadsheet reads it as text."""
     name = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", lambda c: ascii(c[0])[1:-1], str(path))
     return f"./{name}" if name[0] in "=+-@\"' " else name
 
 
-def say(message: str) -> None:
+def log(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
 
 
-def say_report(source: Path, page: int, report: str) -> None:
-    say(f"{source}, page {page}:\n{textwrap.indent(report, '  ')}")
+def log_report(source: Path, page: int, report: str) -> None:
+    log(f"{source}, page {page}:\n{textwrap.indent(report, '  ')}")
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -45,5 +45,5 @@ def is_out_of_memory(error: Exception) -> bool:
 
 def describe(error: Exception) -> str:
     if is_out_of_memory(error):
-        return "there is not enough memory for it"
+        return "not enough memory"
     return str(error).strip().partition("\n")[0] or type(error).__name__

@@ -1,4 +1,4 @@
-"""Every method on one noisy photograph."""
+"""The `demo` command, which runs every denoiser on one noisy photograph."""
 
 import time
 from pathlib import Path
@@ -22,14 +22,13 @@ def run_demo(output: Path, sigma: float) -> None:
     print(f"{'method':<28}{'PSNR':>9}{'time':>12}\n{'noisy input':<28}{quality:6.2f} dB")
     for name in DENOISERS:
         module = make_method(name)
-        module(noisy[:, :64, :64])  # Compiling and loading are not part of the time.
+        module(noisy[:, :64, :64])  # Warm up, so that compiling and loading are not timed.
         start = time.perf_counter()
         result = module(noisy)
         milliseconds = 1000 * (time.perf_counter() - start)
         quality = float(psnr(result.clamp(0, 255), clean, 255))
         print(f"{name:<28}{quality:6.2f} dB{milliseconds:9.1f} ms", flush=True)
         panels[f"{name}\n{quality:.2f} dB"] = result
-    draw_side_by_side(
-        {title: image[:, 60:316, 130:386] / 255 for title, image in panels.items()}, output
-    )
+    crops = {title: image[:, 60:316, 130:386] / 255 for title, image in panels.items()}
+    draw_side_by_side(crops, output)
     print(f"\nWrote {output}")

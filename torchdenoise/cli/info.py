@@ -1,4 +1,4 @@
-"""The `info` command: what is installed, and filling the kernel cache ahead of time."""
+"""The `info` command, which reports the installation and can precompile the CPU kernels."""
 
 import platform
 import time
@@ -14,7 +14,7 @@ from ..io.progress import progress_bar
 from .methods import DEBLURRERS, DENOISERS, make_method
 
 _PACKAGES = "torch", "numpy", "numba", "llvmlite", "PyWavelets", "tifffile", "Pillow"
-_PLANAR = "dirichlet-adaptive-filter", "vaguelette"
+_2D_ONLY = "dirichlet-adaptive-filter", "vaguelette"
 _SHAPES: dict[int, list[tuple[int, ...]]] = {
     2: [(1, 96, 96), (3, 96, 96)],
     3: [(1, 16, 32, 32), (3, 16, 32, 32)],
@@ -25,7 +25,7 @@ def print_info() -> None:
     rows = {"torchdenoise": td.__version__, "Python": platform.python_version()}
     rows |= {name: _version_of(name) for name in _PACKAGES}
     rows |= {"system": f"{platform.system()} {platform.machine()}", "devices": _devices()}
-    rows |= {"threads": str(torch.get_num_threads()), **_kernels()}
+    rows |= {"threads": str(torch.get_num_threads()), **_kernel_status()}
     for name, value in rows.items():
         print(f"{name:<14}{value}", flush=True)
 
@@ -43,13 +43,13 @@ def _devices() -> str:
     return ", ".join(["cpu", *gpus, *["mps"] * torch.backends.mps.is_available()])
 
 
-def _kernels() -> dict[str, str]:
+def _kernel_status() -> dict[str, str]:
     if (reason := why_kernels_are_off()) is not None:
         return {"CPU kernels": f"off ({reason})"}
     try:
         from ..backend.cache import cache_folder
         from ..backend.target import target_cpu
-    except Exception as error:  # They build on Numba's internals.
+    except Exception as error:  # These modules depend on Numba's internals.
         return {"CPU kernels": f"off ({error})"}
     return {
         "CPU kernels": f"on, for {target_cpu().name}; {_cached_count()} cached",
@@ -73,10 +73,10 @@ def compile_kernels() -> None:
             if (reason := why_kernels_are_off()) is not None:
                 raise ValueError(f"the CPU kernels are off ({reason}), so none can be compiled")
             for shape in _SHAPES[dims]:
-                _exercise(module, td.add_noise(torch.ones(shape).tril(), 0.1, seed=0))
+                _warm_up(module, td.add_noise(torch.ones(shape).tril(), 0.1, seed=0))
             bar.update()
     if not (count := _cached_count()):
-        raise OSError("the cache folder cannot be written; set NUMBA_CACHE_DIR to one that can")
+        raise OSError("the cache folder is not writable; set NUMBA_CACHE_DIR to a writable folder")
     print(f"{count} kernels are in the cache, after {time.perf_counter() - start:.0f} s")
 
 
@@ -85,15 +85,15 @@ def _default_modules() -> list[tuple[int, nn.Module]]:
     for dims in (2, 3):
         psf = {"psf": td.psf.gaussian(1.0, spatial_dims=dims)}
         for methods, fixed in ((DENOISERS, {}), (DEBLURRERS, psf)):
-            names = [name for name in methods if dims == 2 or name not in _PLANAR]
+            names = [name for name in methods if dims == 2 or name not in _2D_ONLY]
             modules += [
                 (dims, make_method(n, (), methods, spatial_dims=dims, **fixed)) for n in names
             ]
     return modules
 
 
-def _exercise(module: nn.Module, x: torch.Tensor) -> None:
-    """Each of these may take kernels of its own: a noise level, a noise map, and a batch."""
+def _warm_up(module: nn.Module, x: torch.Tensor) -> None:
+    """Run the module on each kind of input that may need its own kernels: σ, σ map and batch."""
     for sigma in (None, 0.1, torch.full_like(x, 0.1)):
         module(x, sigma)
     if isinstance(module, td.WaveletThreshold):

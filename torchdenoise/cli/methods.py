@@ -1,4 +1,4 @@
-"""The methods by their command-line names."""
+"""The denoising and deblurring methods, by their command-line names."""
 
 import ast
 import inspect
@@ -7,23 +7,23 @@ from typing import Any
 
 import torchdenoise as td
 
-# The class behind each name, and what it is good for.
+# For each name: the class, and a short description.
 DENOISERS = {
     "auto": ("AutoDenoiser", "measures real noise and removes it; the best result"),
     "learned-shrinkage": ("LearnedShrinkage", "the best result on white noise"),
     "mixed-prior-bayes": ("MixedPriorBayes", "fast wavelet shrinkage, with clean flat areas"),
     "wavelet-threshold": ("WaveletThreshold", "the fastest wavelet method"),
     "wavelet-wiener": ("WaveletWiener", "wavelet shrinkage by local variance"),
-    "bivariate-shrink": ("BivariateShrink", "wavelet shrinkage that spares edges"),
+    "bivariate-shrink": ("BivariateShrink", "wavelet shrinkage that preserves edges"),
     "context-threshold": ("ContextThreshold", "wavelet thresholds from similar neighbourhoods"),
-    "median-deviation-threshold": ("MedianDeviationThreshold", "a mild threshold with no σ"),
+    "median-deviation-threshold": ("MedianDeviationThreshold", "a mild threshold that needs no σ"),
     "local-wiener": ("LocalWiener", "the fastest of all"),
     "modified-wiener": ("ModifiedWiener", "a local filter that also smooths along edges"),
     "non-local-means": ("NonLocalMeans", "averages similar patches; good, with no learned weights"),
-    "total-variation": ("TotalVariation", "flat regions with sharp edges"),
-    "bilateral-filter": ("BilateralFilter", "a quick average that keeps edges"),
-    "median-filter": ("MedianFilter", "impulses and dead pixels"),
-    "sigma-filter": ("SigmaFilter", "sharp steps between flat areas"),
+    "total-variation": ("TotalVariation", "for flat regions with sharp edges"),
+    "bilateral-filter": ("BilateralFilter", "fast edge-preserving smoothing"),
+    "median-filter": ("MedianFilter", "for impulse noise and dead pixels"),
+    "sigma-filter": ("SigmaFilter", "for sharp steps between flat areas"),
     "dirichlet-adaptive-filter": (
         "DirichletAdaptiveFilter",
         "the method of Woo and Kim (2018); slow",
@@ -31,17 +31,17 @@ DENOISERS = {
 }
 DEBLURRERS = {
     "plug-and-play": ("PlugAndPlayDeconvolution", "the best result"),
-    "richardson-lucy": ("RichardsonLucy", "photon counts, with no learned prior"),
+    "richardson-lucy": ("RichardsonLucy", "for photon counts, with no learned prior"),
     "forward": ("ForWaRD", "the next best on photographs, and much faster"),
     "vaguelette": ("VagueletteDeconvolution", "the method of Jun et al. (2009)"),
     "wiener": ("WienerDeconvolution", "the fastest"),
-    "constrained-least-squares": ("ConstrainedLeastSquares", "as fast, and smoother"),
+    "constrained-least-squares": ("ConstrainedLeastSquares", "as fast as wiener, and smoother"),
 }
 Methods = Mapping[str, tuple[str, str]]
 
 
-def options_of(name: str, methods: Methods) -> dict[str, Any]:
-    """The arguments that `--option` can set, with their defaults."""
+def method_options(name: str, methods: Methods) -> dict[str, Any]:
+    """Return the arguments that `--option` can set, with their defaults."""
     if name not in methods:
         raise ValueError(f"--method must be one of {', '.join(methods)}; got {name!r}")
     parameters = inspect.signature(getattr(td, methods[name][0])).parameters
@@ -52,8 +52,8 @@ def options_of(name: str, methods: Methods) -> dict[str, Any]:
 def make_method(
     name: str, options: Sequence[str] = (), methods: Methods = DENOISERS, **fixed: Any
 ) -> Any:
-    """A module from its name and `NAME=VALUE` options."""
-    known, arguments = options_of(name, methods), {}
+    """Build a module from its name and `NAME=VALUE` options."""
+    known, arguments = method_options(name, methods), {}
     for option in options:
         key, equals, text = option.partition("=")
         key = key.strip().replace("-", "_")

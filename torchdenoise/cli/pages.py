@@ -1,4 +1,4 @@
-"""Between a file's pages and tensors."""
+"""Conversion between the pages of a file and tensors."""
 
 from pathlib import Path
 
@@ -14,25 +14,25 @@ from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 
 
-def with_options(dtype: str | None, nodata: float | None, page: Page) -> Page:
-    """The page, after `--dtype` and `--nodata`."""
+def apply_options(dtype: str | None, nodata: float | None, page: Page) -> Page:
+    """Apply `--dtype` and `--nodata` to the page."""
     if dtype is not None:
         page.convert(dtype)
     page.nodata = page.nodata if nodata is None else nodata
     return page
 
 
-def prepared_page(page: Page) -> PreparedImage:
+def prepare_page(page: Page) -> PreparedImage:
     return PreparedImage(torch.from_numpy(page.colours).movedim(-1, 0), 2, nodata=page.nodata)
 
 
 def as_tensor(page: Page) -> Tensor:
-    """The `(C, H, W)` channels, with any missing pixels filled in."""
-    prepared = prepared_page(page)
+    """Return the colour channels as `(C, H, W)`, with any missing pixels filled in."""
+    prepared = prepare_page(page)
     return prepared.pixels.to(prepared.original.dtype)
 
 
-def tensors_in(path: Path, limit: int) -> list[Tensor]:
+def read_tensors(path: Path, limit: int) -> list[Tensor]:
     try:
         return [as_tensor(page) for page in read_pages(path, limit)]
     except Exception as error:
@@ -40,24 +40,24 @@ def tensors_in(path: Path, limit: int) -> list[Tensor]:
 
 
 def store(page: Page, colours: np.ndarray) -> None:
-    """Put a result in place of the page's `colours`, or of its `slices` if it has four axes."""
+    """Write a result into the page's `colours`, or into its `slices` if it has four axes."""
     target = page.slices if colours.ndim == 4 else page.colours
-    colours = colours if page.top is None else np.minimum(colours, page.top)
+    colours = colours if page.max_value is None else np.minimum(colours, page.max_value)
     valid = page.nodata is None or ~holds_nodata(target, page.nodata)
     if page.premultiplied is not None:
         alpha = page.pixels[..., page.premultiplied, None]
         hdr = (target.dtype if page.converted_from is None else page.converted_from).kind == "f"
         if not hdr and ((target > alpha) & valid).any():
-            page.notes.append("its premultiplied colour exceeds its alpha, and is clipped to that")
+            page.notes.append("the premultiplied colour exceeds its alpha and is clipped to it")
         colours = limited_by_alpha(colours, target, alpha, hdr)
-    # A pixel that was valid must not come to look missing.
+    # A valid pixel must not take the nodata value.
     np.copyto(target, colours, where=page.nodata is None or valid & (colours != page.nodata))
 
 
-def has_noisy_extra(page: Page) -> bool:
-    """Whether a channel that is left alone looks like a measurement, and not like a mask."""
+def has_noisy_extra_channel(page: Page) -> bool:
+    """Return whether an extra channel, which is not denoised, looks like data and not a mask."""
     top, left = (max(0, side // 2 - 256) for side in page.pixels.shape[:2])
     x = torch.from_numpy(page.pixels[top : top + 512, left : left + 512].astype("f8"))
     detail = median(diagonal_detail(x.movedim(-1, 0)).abs().flatten(1))
-    least = 0.1 * detail[: -page.extra].min() + 0.5 * (page.pixels.dtype.kind != "f")
-    return bool(detail[-page.extra :].max() > least)
+    threshold = 0.1 * detail[: -page.extra].min() + 0.5 * (page.pixels.dtype.kind != "f")
+    return bool(detail[-page.extra :].max() > threshold)

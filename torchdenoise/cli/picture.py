@@ -1,4 +1,4 @@
-"""Pictures that set results side by side."""
+"""Figures that show results side by side."""
 
 import io
 from collections.abc import Mapping
@@ -22,20 +22,20 @@ def draw_side_by_side(panels: Mapping[str, Tensor], output: Path, columns: int =
 
 
 def draw_comparison(results: Mapping[str, Tensor], zoom: tuple[slice, slice], output: Path) -> None:
-    """A column for each result, of which the first is the input: whole, enlarged, and removed."""
+    """Draw a column per result, the input first: the whole image, a zoom and the residual."""
     noisy, *others = results.values()
     low, high = noisy.flatten().quantile(noisy.new_tensor([0.001, 0.999]))
-    # One scale for all, on which the most that any method removed is well visible.
-    swing = 6 * max(float((noisy - result).std(correction=0)) for result in others) or 1.0
+    # All residuals share one scale, chosen so that the largest is clearly visible.
+    scale = 6 * max(float((noisy - result).std(correction=0)) for result in others) or 1.0
     figure = Figure(figsize=(3.2 * len(results), 9.6), layout="constrained")
     grid = figure.subplots(3, len(results), squeeze=False)
-    for (title, result), (whole, close, removed) in zip(results.items(), grid.T, strict=True):
+    for (title, result), (whole, zoomed, residual) in zip(results.items(), grid.T, strict=True):
         shown = (result - low) / (float(high - low) or 1.0)
         _show(whole, shown).set_title(title, fontsize=11)
-        _show(close, shown[:, zoom[0], zoom[1]]).set_title("enlarged", fontsize=9)
-        removed.set_axis_off()
+        _show(zoomed, shown[:, zoom[0], zoom[1]]).set_title("enlarged", fontsize=9)
+        residual.set_axis_off()
         if result is not noisy:
-            _show(removed, 0.5 + (noisy - result) / swing).set_title("removed", fontsize=9)
+            _show(residual, 0.5 + (noisy - result) / scale).set_title("removed", fontsize=9)
     _save(figure, output)
 
 

@@ -1,4 +1,4 @@
-"""Which files to read, and where each result goes. Nothing is written until the plan is sound."""
+"""Mapping input files to output paths. Nothing is written until all paths have been checked."""
 
 import os
 import unicodedata
@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..io.atomic import clear_leftovers
-from ..io.formats import SUFFIXES, format_named
-from ..io.formats.scientific import RECIPES, scientific_format
-from .console import say
+from ..io.atomic import remove_partial_files
+from ..io.formats import SUFFIXES, format_from_suffix
+from ..io.formats.scientific import DOCS_HINT, scientific_format
+from .console import log
 
 
 class Job(NamedTuple):
@@ -18,59 +18,57 @@ class Job(NamedTuple):
     target: Path
 
 
-def find_images(inputs: Sequence[Path], avoid: Path | None = None) -> tuple[list[Job], int]:
-    """The images, each with its path below the output, and how many other files there were."""
+def find_images(inputs: Sequence[Path], exclude: Path | None = None) -> tuple[list[Job], int]:
+    """Return the images, each with its relative output path, and the number of other files."""
     found: list[Job] = []
     others: list[Path] = []
-    for given in inputs:
-        if not given.exists():
-            raise FileNotFoundError(f"{given} does not exist")
-        if not given.is_dir():
-            files = [Job(given, Path(given.name))]
+    for entry in inputs:
+        if not entry.exists():
+            raise FileNotFoundError(f"{entry} does not exist")
+        if not entry.is_dir():
+            files = [Job(entry, Path(entry.name))]
         else:
-            # Several folders keep their own names, so that their contents stay apart.
-            base = Path(given.resolve().name if len(inputs) > 1 else "")
-            files = [Job(path, base / path.relative_to(given)) for path in _walk(given, avoid, ())]
-        images = [job for job in files if format_named(job.source) or inputs == [job.source]]
+            # With several inputs, each folder keeps its name so that the contents do not mix.
+            base = Path(entry.resolve().name if len(inputs) > 1 else "")
+            paths = _walk(entry, exclude, ())
+            files = [Job(path, base / path.relative_to(entry)) for path in paths]
+        images = [job for job in files if format_from_suffix(job.source) or inputs == [job.source]]
         found += images
         others += {job.source for job in files} - {job.source for job in images}
     for kind, count in sorted(Counter(filter(None, map(scientific_format, others))).items()):
-        say(f"warning: {count} {kind} file(s) passed over, as they are not read here; {RECIPES}")
+        log(f"warning: {count} {kind} file(s) ignored, as the format is not supported; {DOCS_HINT}")
     if not found:
         raise ValueError(f"no images ({', '.join(SUFFIXES)}) in {', '.join(map(str, inputs))}")
     return found, len(others)
 
 
-def _walk(folder: Path, avoid: Path | None, above: tuple[Path, ...]) -> Iterator[Path]:
-    above = *above, folder.resolve()
+def _walk(folder: Path, exclude: Path | None, ancestors: tuple[Path, ...]) -> Iterator[Path]:
+    ancestors = *ancestors, folder.resolve()
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
             continue
         if not path.is_dir():
             yield path
-        elif path.resolve() not in (*above, avoid and avoid.resolve()):
-            yield from _walk(path, avoid, above)
+        elif path.resolve() not in (*ancestors, exclude and exclude.resolve()):
+            yield from _walk(path, exclude, ancestors)
 
 
 def plan_jobs(inputs: Sequence[Path], output: Path, extension: str | None) -> tuple[list[Job], int]:
-    """The jobs, and how many files were passed over as not being images."""
+    """Return the jobs, and the number of files that were ignored because they are not images."""
     suffix = None if extension is None else f".{extension.lower().lstrip('.')}"
     if suffix not in (None, *SUFFIXES):
-        raise ValueError(
-            f"--format must be one of {', '.join(s[1:] for s in SUFFIXES)}; got {extension!r}"
-        )
-    found, others = find_images(inputs, avoid=output)
+        choices = ", ".join(s[1:] for s in SUFFIXES)
+        raise ValueError(f"--format must be one of {choices}; got {extension!r}")
+    found, others = find_images(inputs, exclude=output)
     if len(inputs) == 1 and not inputs[0].is_dir() and output.suffix and not output.is_dir():
-        if not format_named(inputs[0]) and (kind := scientific_format(inputs[0])):
-            raise ValueError(f"{inputs[0]} is a {kind} file, which is not read here; {RECIPES}")
-        if format_named(output) is None or (
-            suffix and format_named(Path(f"x{suffix}")) != format_named(output)
-        ):
-            raise ValueError(
-                f"{output} must end in {suffix or ', '.join(SUFFIXES)}, or be a folder that exists"
-            )
+        if not format_from_suffix(inputs[0]) and (kind := scientific_format(inputs[0])):
+            raise ValueError(f"{inputs[0]} is a {kind} file, which is not supported; {DOCS_HINT}")
+        actual = format_from_suffix(output)
+        if actual is None or (suffix and format_from_suffix(Path(f"x{suffix}")) != actual):
+            endings = suffix or ", ".join(SUFFIXES)
+            raise ValueError(f"{output} must end in {endings}, or be an existing folder")
         jobs = [Job(inputs[0], output)]
-    elif output.is_file() or (format_named(output) and not output.is_dir()):
+    elif output.is_file() or (format_from_suffix(output) and not output.is_dir()):
         raise ValueError(f"{output} must be a folder, to hold the results of several images")
     else:
         jobs = [
@@ -82,25 +80,25 @@ def plan_jobs(inputs: Sequence[Path], output: Path, extension: str | None) -> tu
 
 
 def _check_targets(jobs: list[Job]) -> None:
-    sources = {_identity(job.source) for job in jobs if job.source.exists()}
+    sources = {_file_id(job.source) for job in jobs if job.source.exists()}
     taken: dict[str, Path] = {}
     for source, target in jobs:
-        if target.exists() and _identity(target) in sources:
+        if target.exists() and _file_id(target) in sources:
             raise ValueError(f"{target} is an input, and inputs are never overwritten")
-        # Names that differ only in case or accent encoding are one file on many disks.
+        # Names that differ only in case or Unicode form are one file on many file systems.
         name = unicodedata.normalize("NFC", str(target.resolve())).casefold()
         if name in taken:
             raise ValueError(f"{taken[name]} and {source} would both be written to {target}")
         taken[name] = source
 
 
-def _identity(path: Path) -> object:
+def _file_id(path: Path) -> object:
     status = os.stat(path)
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
 
 
-def check_free(output: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
-    """For a command that writes a single file."""
+def check_output(output: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
+    """Check that a single output file may be written, and remove its stale temporary files."""
     if output.exists() and any(output.samefile(source) for source in inputs if source.exists()):
         raise ValueError(f"{output} is an input, and inputs are never overwritten")
     if output.is_dir():
@@ -109,18 +107,18 @@ def check_free(output: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> No
         raise FileExistsError(f"{output} exists; pass --overwrite to replace it")
     if not output.parent.is_dir():
         raise FileNotFoundError(f"the folder {output.parent} does not exist")
-    clear_leftovers([output])
+    remove_partial_files([output])
 
 
 def paired_images(noisy: Path, clean: Path | None) -> tuple[list[Path], list[Path]]:
-    """The noisy images, and in the same order the clean ones of the same names, if any."""
+    """Return the noisy images and, in the same order, any clean images with the same names."""
     found, _ = find_images([noisy])
     sources = [job.source for job in found]
     if clean is None:
         return sources, []
-    truths = [clean / name for _, name in found] if clean.is_dir() else [clean] * len(found)
+    clean_paths = [clean / name for _, name in found] if clean.is_dir() else [clean] * len(found)
     if noisy.is_dir() and not clean.is_dir():
-        raise ValueError(f"--clean must be a folder, as {noisy} is; got {clean}")
-    if missing := [path for path in truths if not path.is_file()]:
+        raise ValueError(f"--clean must be a folder, because {noisy} is one; got {clean}")
+    if missing := [path for path in clean_paths if not path.is_file()]:
         raise FileNotFoundError(f"the clean image {missing[0]} does not exist")
-    return sources, truths
+    return sources, clean_paths

@@ -1,4 +1,4 @@
-"""Running a module on the pixels of a page, or of several that make a volume."""
+"""Running a module on the pixels of one page, or of several pages that form a volume."""
 
 import copy
 from functools import partial
@@ -18,27 +18,26 @@ from ..functional.prepared import PreparedImage
 from ..io.formats import Page
 from ..io.formats.spacing import Spacing
 from ..tiling.tiles import tile_progress
-from .pages import has_noisy_extra
-from .psf_resampling import matched_psf
+from .pages import has_noisy_extra_channel
+from .psf_resampling import match_psf_spacing
 
-_DEBLUR_TILE = {2: 1024, 3: 96}  # A deblurrer holds more for each pixel, and has a narrower halo.
+_DEBLUR_TILE = {2: 1024, 3: 96}  # Deblurrers use more memory per pixel and a narrower halo.
 
 
 def tiled_if_possible(module: Any) -> nn.Module:
-    if obstacle_to_tiling(module) or isinstance(module, AutoDenoiser):  # That has its own tiles.
+    if obstacle_to_tiling(module) or isinstance(module, AutoDenoiser):  # It tiles internally.
         return module
-    return Tiled(
-        module, _DEBLUR_TILE[module.spatial_dims] if isinstance(module, Deblurrer) else None
-    )
+    tile = _DEBLUR_TILE[module.spatial_dims] if isinstance(module, Deblurrer) else None
+    return Tiled(module, tile)
 
 
-def untiled(module: Any) -> Any:
+def unwrap_tiled(module: Any) -> Any:
     return module.module if isinstance(module, Tiled) else module
 
 
-def for_channels_of(page: Page, module: Any) -> Any:
-    """The module; or, if the file says that its channels are not colours, a copy that knows so."""
-    if not page.unrelated or page.slices.shape[-1] == 1:
+def adapt_to_channels(page: Page, module: Any) -> Any:
+    """Return the module, or a copy with `color="independent"` if the channels are not colours."""
+    if not page.independent_channels or page.slices.shape[-1] == 1:
         return module
     module = copy.deepcopy(module)
     for part in module.modules():
@@ -55,42 +54,44 @@ class Restorer(NamedTuple):
     verbose: bool = False
 
     def for_page(self, page: Page) -> "Restorer":
-        """Adapted to the page's channels, and with a deblurrer's PSF at the size of its pixels."""
-        module, dims = for_channels_of(page, self.module), self.module.spatial_dims
+        """Return a restorer adapted to the page's channels and, for a PSF, to its pixel size."""
+        module, dims = adapt_to_channels(page, self.module), self.module.spatial_dims
         if self.psf_spacing is not None:
-            spacings = self.psf_spacing[-dims:], page.place.spacing[-dims:]
-            psf = matched_psf(untiled(module).psf.numpy(force=True), *spacings, page.notes.append)
+            spacings = self.psf_spacing[-dims:], page.geometry.spacing[-dims:]
+            original = unwrap_tiled(module).psf.numpy(force=True)
+            psf = match_psf_spacing(original, *spacings, page.notes.append)
             if psf is not None:
                 module = copy.deepcopy(module)
-                untiled(module).psf = psf
+                unwrap_tiled(module).psf = psf
         return self._replace(module=module)
 
     @torch.no_grad()
     def __call__(self, colours: np.ndarray, page: Page) -> np.ndarray:
-        """The result for `(H, W, C)` or `(D, H, W, C)` colours. `page` has their metadata."""
+        """Restore `(H, W, C)` or `(D, H, W, C)` colours. `page` provides their metadata."""
         x, dims = torch.from_numpy(colours).movedim(-1, 0).to(self.device), self.module.spatial_dims
         prepared = PreparedImage(x, dims, nodata=page.nodata)
         with tile_progress(partial(tqdm, unit=" tiles", leave=False, delay=1, disable=None)):
             restored = self._restore(prepared, page)
-        remedy = "" if page.top == 1 else "use --dtype float32, and a TIFF to hold it"
+        remedy = "" if page.max_value == 1 else "use --dtype float32 with TIFF output"
         result = prepared.finish([restored], remedy)
         page.notes += prepared.warnings
-        if page.extra and has_noisy_extra(page) and not torch.equal(sample(result), sample(x)):
-            page.notes.append("its last channel is marked as alpha or extra, and keeps its noise")
+        noisy_extra = page.extra and has_noisy_extra_channel(page)
+        if noisy_extra and not torch.equal(sample(result), sample(x)):
+            page.notes.append("the last channel is marked as alpha or extra, so it is not denoised")
         return result.movedim(0, -1).numpy(force=True)
 
     def _restore(self, prepared: PreparedImage, page: Page) -> Tensor:
-        inner = untiled(self.module)
+        inner = unwrap_tiled(self.module)
         ((x, noise),) = prepared.images(self.module, self.sigma)
         if not isinstance(inner, AutoDenoiser):
             if self.verbose:
-                auto = for_channels_of(page, AutoDenoiser(spatial_dims=prepared.dims))
+                auto = adapt_to_channels(page, AutoDenoiser(spatial_dims=prepared.dims))
                 page.report = str(analysis_of(auto.to(self.device), prepared, self.sigma))
             pixels = prepared.with_nan() if isinstance(inner, Deblurrer) else prepared.pixels
             return self.module(pixels, self.sigma)
         measurements = inner._analyze(x, inner._given(x, noise, detect=True))
         if measurements.color == "mosaic" and inner.color == "auto":
-            page.notes.append("it looks like a raw colour mosaic, and is denoised as one")
+            page.notes.append("the image looks like a raw colour mosaic and is denoised as one")
         if self.verbose:
             page.report = str(describe(x, measurements, prepared.missing))
         return inner._apply_in_tiles(x, measurements, inner._plan(x, measurements))

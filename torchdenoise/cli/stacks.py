@@ -1,4 +1,4 @@
-"""Restoring a file's pages as they come: each on its own, or in slabs of the volumes they make."""
+"""Restoring pages as they are read: one by one, or in slabs (consecutive slices) of a volume."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -11,33 +11,33 @@ from ..io.formats import Page
 from ..ops.axes import per_axis
 from ..tiling.plan import plan_tiles
 from ..tiling.tiles import Tile, single_tile
-from .pages import store, with_options
-from .restore import Restorer, untiled
+from .pages import apply_options, store
+from .restore import Restorer, unwrap_tiled
 
-_SLAB = 2**24  # Values that a slab adds to the result, unless its halo asks for more.
+_SLAB_VALUES = 2**24  # Output values per slab, unless the halo requires a thicker slab.
 
 
-def restored_pages(
+def restore_pages(
     restorer: Restorer, dtype: str | None, nodata: float | None, pages: Iterator[Page]
 ) -> Iterator[Page]:
-    """The pages, in their order, each as soon as it is done."""
-    pages = map(partial(with_options, dtype, nodata), pages)
+    """Yield the restored pages in their original order, each as soon as it is finished."""
+    pages = map(partial(apply_options, dtype, nodata), pages)
     if restorer.module.spatial_dims == 2:
-        return map(partial(_alone, restorer), pages)
-    return _in_volumes(restorer, pages)
+        return map(partial(_restore_page, restorer), pages)
+    return _restore_volumes(restorer, pages)
 
 
-def _alone(restorer: Restorer, page: Page) -> Page:
+def _restore_page(restorer: Restorer, page: Page) -> Page:
     store(page, restorer.for_page(page)(page.colours, page))
     return page
 
 
-def _in_volumes(restorer: Restorer, pages: Iterator[Page]) -> Iterator[Page]:
-    volumes: dict[int, _Volume] = {}  # The unfinished ones, by their first slice.
+def _restore_volumes(restorer: Restorer, pages: Iterator[Page]) -> Iterator[Page]:
+    volumes: dict[int, _Volume] = {}  # Unfinished volumes, by the index of their first slice.
     waiting = deque[tuple[Page, _Volume]]()
     for page in pages:
-        page.notes += page.place.notes
-        indices = page.place.volume or (page.index,)
+        page.notes += page.geometry.notes
+        indices = page.geometry.volume or (page.index,)
         volume = volumes.pop(indices[0], None) or _Volume(indices, page, restorer)
         volume.add(page)
         if volume.slabs:
@@ -48,13 +48,14 @@ def _in_volumes(restorer: Restorer, pages: Iterator[Page]) -> Iterator[Page]:
 
 
 class _Volume:
-    """Holds the pages that a slab still needs, and their colours as they were read."""
+    """Buffers the pages that the remaining slabs need, and their original colours."""
 
     def __init__(self, indices: tuple[int, ...], first: Page, restorer: Restorer) -> None:
         self.indices, self.done, self.restorer = indices, set[int](), restorer.for_page(first)
         self.pages: dict[int, Page] = {}
         self.colours: dict[int, np.ndarray] = {}
-        self.slabs = deque(_slabs(len(indices), first.colours.size, untiled(self.restorer.module)))
+        module = unwrap_tiled(self.restorer.module)
+        self.slabs = deque(_plan_slabs(len(indices), first.colours.size, module))
 
     def add(self, page: Page) -> None:
         self.pages[page.index], self.colours[page.index] = page, page.slices.copy()
@@ -62,19 +63,20 @@ class _Volume:
             self._restore(self.slabs.popleft())
 
     def _restore(self, slab: Tile) -> None:
-        read, own = self.indices[slab.read[0]], self.indices[slab.target[0]]
-        result = self.restorer(np.concatenate([self.colours[k] for k in read]), self.pages[own[0]])
+        read, written = self.indices[slab.read[0]], self.indices[slab.target[0]]
+        stack = np.concatenate([self.colours[k] for k in read])
+        result = self.restorer(stack, self.pages[written[0]])
         by_page = result.reshape(len(read), -1, *result.shape[1:])
-        for index, colours in zip(own, by_page[slab.keep], strict=True):
+        for index, colours in zip(written, by_page[slab.keep], strict=True):
             store(self.pages.pop(index), colours)
-        self.done.update(own)
+        self.done.update(written)
         for index in self.indices[: self.slabs[0].read[0].start if self.slabs else None]:
             self.colours.pop(index, None)
 
 
-def _slabs(depth: int, values: int, module: Any) -> list[Tile]:
-    """For slices of so many values. A module that states no halo gets the whole volume."""
+def _plan_slabs(depth: int, slice_size: int, module: Any) -> list[Tile]:
+    """Plan slabs for slices of `slice_size` values. A module without a halo gets one slab."""
     if getattr(module, "halo", None) is None:
         return single_tile([depth])
     halo, grid = (per_axis(sides, 3)[0] for sides in (module.halo, module.grid))
-    return plan_tiles([depth], halo, grid, max(_SLAB // values, 2 * halo, 1))
+    return plan_tiles([depth], halo, grid, max(_SLAB_VALUES // slice_size, 2 * halo, 1))

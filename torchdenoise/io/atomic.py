@@ -1,4 +1,4 @@
-"""Writing a file so that its name never holds a part of it."""
+"""Atomic file writing: the target path never holds a partly written file."""
 
 import hashlib
 import os
@@ -13,11 +13,11 @@ from typing import BinaryIO
 
 @contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """A file beside `path` that is renamed to it at the end. A failure leaves `path` alone."""
-    partial = path.with_name(f".{_mark(path)}.{uuid.uuid4().hex[:16]}.partial")
+    """Open a temporary file that replaces `path` on success and is deleted on failure."""
+    partial = path.with_name(f".{_name_hash(path)}.{uuid.uuid4().hex[:16]}.partial")
     try:
         with open(partial, "x+b") as file:
-            _lock(file)
+            _try_lock(file)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -35,33 +35,33 @@ def write_atomically(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-def clear_leftovers(paths: Iterable[Path]) -> None:
-    """Delete what killed writers left of these files. A live writer's is locked, and stays."""
-    marks = defaultdict(set)
+def remove_partial_files(paths: Iterable[Path]) -> None:
+    """Delete the temporary files of killed writers of `paths`. Locked files are in use and stay."""
+    hashes_by_folder = defaultdict(set)
     for path in paths:
-        marks[path.parent].add(_mark(path))
-    for folder, own in marks.items():
+        hashes_by_folder[path.parent].add(_name_hash(path))
+    for folder, hashes in hashes_by_folder.items():
         for partial in folder.glob(".*.partial"):
-            if partial.name.split(".")[1] in own:
+            if partial.name.split(".")[1] in hashes:
                 with suppress(OSError):
                     with open(partial, "r+b") as file:
-                        abandoned = _lock(file)
+                        abandoned = _try_lock(file)
                     if abandoned:
                         partial.unlink()
 
 
-def _mark(path: Path) -> str:
-    """Stands for a name, which may itself be as long as a name can be."""
+def _name_hash(path: Path) -> str:
+    """Return a short hash of the file name, which may be too long to extend with a suffix."""
     return hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
 
 
-def _lock(file: BinaryIO) -> bool:
-    """Take the file's lock, and tell whether no one else held it."""
-    if sys.platform != "win32":  # There, an open file cannot be deleted in any case.
+def _try_lock(file: BinaryIO) -> bool:
+    """Try to lock the file. Return False if another writer holds the lock."""
+    if sys.platform != "win32":  # On Windows, an open file cannot be deleted anyway.
         import fcntl
 
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # Some network disks have no locks.
+        except OSError as error:  # Some network file systems do not support locks.
             return not isinstance(error, BlockingIOError)
     return True

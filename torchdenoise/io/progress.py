@@ -1,4 +1,4 @@
-"""Progress bars, for a person who is watching and not for a log."""
+"""Progress bars that are shown only in interactive sessions."""
 
 import sys
 from typing import Any
@@ -9,7 +9,7 @@ from ..backend.notices import is_interactive
 def progress_bar(
     description: str, total: int, unit: str, *, wanted: bool = True, announce: bool = False
 ) -> Any:
-    """A tqdm bar in a terminal or notebook. Elsewhere nothing or, to `announce` it, one line."""
+    """Return a tqdm bar. Outside a terminal or notebook it is hidden; `announce` prints a line."""
     from tqdm import tqdm
 
     if announce and not is_interactive():

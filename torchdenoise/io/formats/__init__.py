@@ -1,4 +1,4 @@
-"""Reading and writing image files so that nothing but the pixels changes, or the user is told."""
+"""Reading and writing image files. Metadata is preserved, or the user is warned of its loss."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -10,110 +10,76 @@ import numpy as np
 from ..atomic import atomic_file
 from . import exif, jpeg, netpbm, npy, pillow, png, tiff
 from .page import ORIENTATION, Page
-from .scientific import refuse_scientific
+from .scientific import reject_scientific_format
 
-__all__ = ["Page", "format_named", "read_pages", "upright", "write_pages"]
+__all__ = ["Page", "apply_orientation", "format_from_suffix", "read_pages", "write_pages"]
 
 
 class Format(NamedTuple):
-    """`holds` names the kinds of pixel and of metadata that it can store."""
+    """A file format. `supports` lists the kinds of pixel data and metadata that it can store."""
 
     name: str
     suffixes: tuple[str, ...]
     signature: bytes
     read: Callable[[Path, int], Iterator[Page]]
     write: Callable[[BinaryIO, Iterable[Page]], None]
-    holds: set[str]
+    supports: set[str]
 
 
-_TAGGED = {"ICC profile", "EXIF", "XMP"}
-_ALL_METADATA = _TAGGED | {"resolution", "description"}
-_ANY_ARRAY = {
-    "alpha",
-    "16-bit values",
-    "float, signed or 32-bit values",
-    "pages",
-    "such channels",
-    "extra samples",
-}
+_METADATA_BLOCKS = {"ICC profile", "EXIF", "XMP"}
+_ALL_METADATA = _METADATA_BLOCKS | {"resolution", "description"}
+_ANY_DTYPE = {"16-bit values", "float, signed or 32-bit values"}
+_ANY_ARRAY = _ANY_DTYPE | {"alpha", "pages", "number of channels", "extra samples", "CMYK"}
+# What each format can store.
+_PNG = {"alpha", "16-bit values", *_ALL_METADATA}
+_JPEG = {"CMYK", *_ALL_METADATA}
+_TIFF = _ANY_ARRAY | _ALL_METADATA
+_WEBP = {"alpha", *_METADATA_BLOCKS}
+_PNM = {"16-bit values", "description"}
 FORMATS = [
-    Format(
-        "png",
-        (".png",),
-        rb"\x89PNG",
-        png.read,
-        png.write,
-        {"alpha", "16-bit values", *_ALL_METADATA},
-    ),
-    Format(
-        "jpeg",
-        (".jpg", ".jpeg"),
-        rb"\xff\xd8\xff",
-        jpeg.read,
-        jpeg.write,
-        {"CMYK", *_ALL_METADATA},
-    ),
-    Format(
-        "tiff",
-        (".tif", ".tiff"),
-        rb"II[*+]\0|MM\0[*+]",
-        tiff.read,
-        tiff.write,
-        {"CMYK", *_ANY_ARRAY, *_ALL_METADATA},
-    ),
-    Format(
-        "webp",
-        (".webp",),
-        rb"RIFF....WEBP",
-        pillow.read_webp,
-        pillow.write_webp,
-        {"alpha", *_TAGGED},
-    ),
+    Format("png", (".png",), rb"\x89PNG", png.read, png.write, _PNG),
+    Format("jpeg", (".jpg", ".jpeg"), rb"\xff\xd8\xff", jpeg.read, jpeg.write, _JPEG),
+    Format("tiff", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write, _TIFF),
+    Format("webp", (".webp",), rb"RIFF....WEBP", pillow.read_webp, pillow.write_webp, _WEBP),
     Format("bmp", (".bmp",), rb"BM", pillow.read_bmp, pillow.write_bmp, {"alpha", "resolution"}),
-    Format(
-        "pnm",
-        (".pgm", ".ppm"),
-        rb"P[2356]\s",
-        netpbm.read,
-        netpbm.write,
-        {"16-bit values", "description"},
-    ),
-    Format("npy", (".npy",), rb"\x93NUMPY", npy.read, npy.write, {"CMYK", *_ANY_ARRAY}),
+    Format("pnm", (".pgm", ".ppm"), rb"P[2356]\s", netpbm.read, netpbm.write, _PNM),
+    Format("npy", (".npy",), rb"\x93NUMPY", npy.read, npy.write, _ANY_ARRAY),
 ]
 SUFFIXES = [suffix for kind in FORMATS for suffix in kind.suffixes]
 
 
-def format_named(path: Path) -> Format | None:
+def format_from_suffix(path: Path) -> Format | None:
     return next((kind for kind in FORMATS if path.suffix.lower() in kind.suffixes), None)
 
 
-def format_inside(path: Path) -> Format:
+def format_from_content(path: Path) -> Format:
     with open(path, "rb") as file:
         start = file.read(16)
     for kind in FORMATS:
         if re.match(kind.signature, start, re.DOTALL):
             return kind
-    refuse_scientific(path)
-    raise ValueError(f"it is {'no image of a known format' if start else 'empty'}")
+    reject_scientific_format(path)
+    raise ValueError(f"the file is {'not an image in a known format' if start else 'empty'}")
 
 
 def read_pages(path: Path, limit: int) -> Iterator[Page]:
-    """The pages of a file, whatever its name says, if none has over `limit` pixels."""
-    return format_inside(path).read(path, limit)
+    """Read a file's pages, detecting the format by content. `limit` is the maximum pixel count."""
+    return format_from_content(path).read(path, limit)
 
 
 def write_pages(
     source: Path, kind: Format, pages: Iterable[Page], targets: Mapping[Path, Path]
 ) -> None:
-    """Write the pages that came from `source`. `targets` tells where it and its fellows go."""
+    """Write the pages read from `source`. `targets` maps each input of the run to its output."""
     path = targets[source]
     with atomic_file(path) as file:
-        kind.write(file, (_fitted(tiff.relinked(page, source, targets), kind) for page in pages))
+        updated = (tiff.update_ome_xml(page, source, targets) for page in pages)
+        kind.write(file, (_adapt(page, kind) for page in updated))
 
 
-def _fitted(page: Page, kind: Format) -> Page:
-    """Refuse pixels that a format cannot hold, and note the metadata that it cannot."""
-    dtype = page.pixels.dtype
+def _adapt(page: Page, kind: Format) -> Page:
+    """Adapt a page to a format. Unsupported pixels are an error, and lost metadata a warning."""
+    dtype, channels = page.pixels.dtype, page.colours.shape[2]
     if page.source == kind.name and page.converted_from is None:
         return page
     needs = {
@@ -123,31 +89,29 @@ def _fitted(page: Page, kind: Format) -> Page:
         "pages": page.count > 1,
         "16-bit values": dtype == np.uint16,
         "float, signed or 32-bit values": dtype not in (np.uint8, np.uint16),
-        "such channels": (page.colours.shape[2] not in (1, 3) and not page.cmyk) or page.extra > 1,
+        "number of channels": (channels not in (1, 3) and not page.cmyk) or page.extra > 1,
     }
-    if lacking := [name for name, needed in needs.items() if needed and name not in kind.holds]:
-        raise ValueError(f"{kind.name.upper()} cannot hold its {' or '.join(lacking)}; TIFF can")
+    if missing := [name for name, needed in needs.items() if needed and name not in kind.supports]:
+        features = " or ".join(missing)
+        raise ValueError(f"{kind.name.upper()} cannot store the image's {features}; TIFF can")
     if page.source == kind.name:
         return page
     if kind.name not in ("pnm", "npy"):
-        page.widen()
-    if (
-        kind.name == "webp"
-        and page.colours.shape[2] == 1
-        and page.metadata.pop("ICC profile", None)
-    ):
-        page.private.append("grey ICC profile")  # WebP has only RGB.
-    if "EXIF" not in kind.holds:
-        page.pixels = upright(page)
-    if lost := [name for name in page.metadata if name not in kind.holds] + page.private:
-        page.notes.append(f"left out of the {kind.name.upper()}: {', '.join(dict.fromkeys(lost))}")
+        page.scale_to_full_range()
+    if kind.name == "webp" and channels == 1 and page.metadata.pop("ICC profile", None):
+        page.nonportable.append("grey ICC profile")  # WebP has only RGB.
+    if "EXIF" not in kind.supports:
+        page.pixels = apply_orientation(page)
+    if lost := [name for name in page.metadata if name not in kind.supports] + page.nonportable:
+        names = ", ".join(dict.fromkeys(lost))
+        page.notes.append(f"not stored in the {kind.name.upper()}: {names}")
     return page
 
 
-def upright(page: Page) -> np.ndarray:
-    """The pixels as a viewer shows them."""
-    orientation = exif.parsed(page.metadata.get("EXIF")).get(ORIENTATION, 1)
+def apply_orientation(page: Page) -> np.ndarray:
+    """Return the pixels rotated and flipped according to the EXIF orientation."""
+    orientation = exif.parse(page.metadata.get("EXIF")).get(ORIENTATION, 1)
     pixels = page.pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else page.pixels
-    return pixels[
-        :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1
-    ]
+    row_step = -1 if orientation in (3, 4, 7, 8) else 1
+    column_step = -1 if orientation in (2, 3, 6, 7) else 1
+    return pixels[::row_step, ::column_step]

@@ -1,4 +1,4 @@
-"""JPEG, with its segments and whatever follows its end: a gain map, a video, further pictures."""
+"""JPEG files, including their segments and trailing data (a gain map, a video, more images)."""
 
 import io
 import re
@@ -11,51 +11,52 @@ from . import pillow
 from .page import Page
 
 _COMMENT, _END = 0xFE, 0xD9
-_XMP, _INDEX = b"http://ns.adobe.com/xap/1.0/\0", b"MPF\0"
+_XMP, _MPF = b"http://ns.adobe.com/xap/1.0/\0", b"MPF\0"
 _WRITTEN_BY_PILLOW = b"JFIF", b"Exif", b"ICC_PROFILE", b"Adobe\0"
-_MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")  # No stuffing, restart or fill.
-_PICTURE_LIST = 0xB002
+_MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")  # Skips stuffing, restart and fill.
+_MP_ENTRY_TAG = 0xB002
 
 
 def read(path: Path, limit: int) -> Iterator[Page]:
-    with pillow.opened(path, limit) as image:
-        page, several = pillow.page_of(image, "jpeg"), getattr(image, "n_frames", 1) > 1
+    with pillow.open_image(path, limit) as image:
+        page, has_embedded = pillow.to_page(image, "jpeg"), getattr(image, "n_frames", 1) > 1
     content = path.read_bytes()
-    found, end = _segments(content)
-    kept = [(code, data) for code, data, _ in found if not data.startswith(_WRITTEN_BY_PILLOW)]
-    page.own["segments"] = kept
+    segments, end = _segments(content)
+    kept = [(code, data) for code, data, _ in segments if not data.startswith(_WRITTEN_BY_PILLOW)]
+    page.native["segments"] = kept
     if comments := [data for code, data in kept if code == _COMMENT]:
         page.metadata["description"] = b"\n".join(comments).decode(errors="surrogateescape")
-    for code, data, start in found:
+    for code, data, start in segments:
         if data.startswith(_XMP):
             page.metadata["XMP"] = data[len(_XMP) :]
-        elif data.startswith(_INDEX):
-            page.own["index to end"] = end - start
+        elif data.startswith(_MPF):
+            page.native["index distance"] = end - start
         elif code != _COMMENT and not data.startswith(_WRITTEN_BY_PILLOW):
-            page.private.append(f"APP{code - 0xE0} segment")
+            page.nonportable.append(f"APP{code - 0xE0} segment")
     page.keep_trailer(content[end:])
-    if several and b"hdrgm:" not in page.metadata.get("XMP", b""):
-        page.notes.append("only its main picture is restored, not those embedded in it")
+    if has_embedded and b"hdrgm:" not in page.metadata.get("XMP", b""):
+        page.notes.append("only the main image is restored, not the embedded images")
     yield page
 
 
 def write(file: BinaryIO, pages: Iterable[Page]) -> None:
     (page,) = pages
-    own: dict[str, Any] = page.own if page.source == "jpeg" else {"segments": _new_segments(page)}
-    if any(len(data) > 65533 for _, data in own["segments"]):
-        raise ValueError("JPEG cannot hold an XMP or description so long; TIFF can")
-    image, options = pillow.image_of(page)
+    is_jpeg = page.source == "jpeg"
+    native: dict[str, Any] = page.native if is_jpeg else {"segments": _new_segments(page)}
+    if any(len(data) > 65533 for _, data in native["segments"]):
+        raise ValueError("the XMP or description is too long for JPEG; TIFF can store it")
+    image, options = pillow.to_image(page)
     options.pop("xmp", None)
     options["extra"] = b"".join(
-        struct.pack(">BBH", 0xFF, code, len(data) + 2) + data for code, data in own["segments"]
+        struct.pack(">BBH", 0xFF, code, len(data) + 2) + data for code, data in native["segments"]
     )
     encoded = io.BytesIO()
     image.save(encoded, "JPEG", quality=pillow.QUALITY, subsampling=0, **options)
     content = bytearray(encoded.getbuffer())
-    if "index to end" in own:
-        _move_index(content, own["index to end"])
+    if "index distance" in native:  # From the multi-picture index to the end of the main image.
+        _update_index(content, native["index distance"])
     file.write(content)
-    file.write(own.get("trailer", b""))
+    file.write(native.get("trailer", b""))
 
 
 def _new_segments(page: Page) -> list[tuple[int, bytes]]:
@@ -66,30 +67,29 @@ def _new_segments(page: Page) -> list[tuple[int, bytes]]:
 
 
 def _segments(content: bytes | bytearray) -> tuple[list[tuple[int, bytes, int]], int]:
-    """The code, data and place of each comment and application segment, and the picture's end."""
-    found, place = [], 2
-    while (marker := _MARKER.search(content, place)) and marker[1][0] != _END:
+    """Return (code, data, offset) for each comment and APP segment, and the image's end offset."""
+    segments, position = [], 2
+    while (marker := _MARKER.search(content, position)) and marker[1][0] != _END:
         code, start = marker[1][0], marker.end() + 2
-        place = marker.end() + int.from_bytes(content[marker.end() : start], "big")
+        position = marker.end() + int.from_bytes(content[marker.end() : start], "big")
         if code == _COMMENT or code >> 4 == 0xE:
-            found.append((code, bytes(content[start:place]), start))
-    return found, marker.end() if marker else len(content)
+            segments.append((code, bytes(content[start:position]), start))
+    return segments, marker.end() if marker else len(content)
 
 
-def _move_index(content: bytearray, old_distance: int) -> None:
-    """Correct the list of pictures (CIPA DC-007), as the first has a new length."""
-    start = max(start for _, data, start in _segments(content)[0] if data.startswith(_INDEX))
-    growth, origin = len(content) - start - old_distance, start + len(_INDEX)
+def _update_index(content: bytearray, old_distance: int) -> None:
+    """Update the multi-picture index (CIPA DC-007) for the new length of the first image."""
+    start = max(start for _, data, start in _segments(content)[0] if data.startswith(_MPF))
+    growth, origin = len(content) - start - old_distance, start + len(_MPF)
     order = "<" if content[origin : origin + 2] == b"II" else ">"
     directory = origin + struct.unpack_from(f"{order}I", content, origin + 4)[0]
     for entry in range(struct.unpack_from(f"{order}H", content, directory)[0]):
         code, _, size, at = struct.unpack_from(f"{order}HHII", content, directory + 2 + 12 * entry)
-        for place in (
-            range(origin + at + 4, origin + at + size, 16) if code == _PICTURE_LIST else ()
-        ):
-            length, offset = struct.unpack_from(f"{order}II", content, place)
-            # Only the first picture, and one that has been removed, have no offset.
+        first = origin + at + 4
+        for position in range(first, origin + at + size, 16) if code == _MP_ENTRY_TAG else ():
+            length, offset = struct.unpack_from(f"{order}II", content, position)
+            # The offset is zero only for the first image and for removed images.
             if offset:
-                struct.pack_into(f"{order}II", content, place, length, offset + growth)
-            elif place == origin + at + 4:
-                struct.pack_into(f"{order}I", content, place, len(content))
+                struct.pack_into(f"{order}II", content, position, length, offset + growth)
+            elif position == first:
+                struct.pack_into(f"{order}I", content, position, len(content))

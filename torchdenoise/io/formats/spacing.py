@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 Spacing = tuple[float | None, ...]  # Micrometres along Z, Y and X; None where it is not declared.
-UNDECLARED: Spacing = (None, None, None)
+UNKNOWN_SPACING: Spacing = (None, None, None)
 
-# Inches are left out: they are the unit of a print resolution.
+# Inches are omitted because they indicate a print resolution, not a pixel size.
 _MICROMETRES = {
     name: size
     for size, names in {
@@ -24,7 +24,7 @@ _PRINT_DPI = 72, 96, 150, 300, 600
 
 
 def micrometres(size: Any, unit: Any) -> float | None:
-    """A declared length, unless it is invalid, has no physical unit, or is a print resolution."""
+    """Convert to µm. Return None for an invalid length, an unknown unit or a print resolution."""
     name = str(unit).lower().replace("\\u00b5", "µ").replace("\\u00c5", "å")  # ImageJ's escapes.
     try:
         length = float(size) * _MICROMETRES[name.removesuffix("s")]

@@ -1,7 +1,7 @@
-"""TIFF, a page at a time. tifffile stores the pixels, and all other tags are copied as bytes."""
+"""TIFF files, one page at a time. tifffile stores the pixels; other tags are copied as bytes."""
 
-from .ome import relinked
+from .ome import update_ome_xml
 from .reading import read
 from .writing import write
 
-__all__ = ["read", "relinked", "write"]
+__all__ = ["read", "update_ome_xml", "write"]

@@ -1,4 +1,4 @@
-"""What Micro-Manager and ScanImage keep outside the tags, right after the TIFF's own header."""
+"""The vendor headers that Micro-Manager and ScanImage store directly after the TIFF header."""
 
 import struct
 from collections.abc import Sequence
@@ -9,14 +9,14 @@ import numpy as np
 from .directories import Directories
 
 _MICRO_MANAGER, _NDTIFF, _SCANIMAGE = 54773648, 483729, 117637889
-_GAP = 162  # A directory of 13 tags.
-# Where Micro-Manager points to a block, the block's mark, and the bytes in each of its items.
-_INDEX = 12
-_BLOCKS = {_INDEX: (3453623, 20), 20: (347834724, 1), 28: (84720485, 1)}
+_GAP = 162  # The size in bytes of a directory with 13 tags.
+# Micro-Manager's blocks, as {offset of the pointer: (magic number, bytes per item)}.
+_INDEX_POINTER = 12
+_BLOCKS = {_INDEX_POINTER: (3453623, 20), 20: (347834724, 1), 28: (84720485, 1)}
 
 
 class Header(NamedTuple):
-    """`blocks` go by the place of their pointers. `pages` are the places of the directories.
+    """A vendor header. `blocks` are (pointer offset, data); `pages` are directory offsets.
 
     Readers that use the header find a page's pixels `gap` bytes after its directory.
     """
@@ -29,43 +29,43 @@ class Header(NamedTuple):
 
 
 def read_header(file: Any, pages: Sequence[Any]) -> Header:
-    """A header whose `start` is empty is known, but cannot be kept."""
+    """Read the vendor header. A named one with an empty `start` cannot be preserved."""
 
-    def read(place: int, size: int) -> bytes:
-        file.filehandle.seek(place)
-        return file.filehandle.read(max(0, min(size, file.filehandle.size - place)))
+    def read(offset: int, size: int) -> bytes:
+        file.filehandle.seek(offset)
+        return file.filehandle.read(max(0, min(size, file.filehandle.size - offset)))
 
-    def words(place: int, count: int) -> tuple[int, ...]:
-        return struct.unpack(f"{file.byteorder}{count}I", read(place, 4 * count).ljust(4 * count))
+    def read_uint32(offset: int, count: int) -> tuple[int, ...]:
+        return struct.unpack(f"{file.byteorder}{count}I", read(offset, 4 * count).ljust(4 * count))
 
     if file.is_bigtiff:
-        mark, _, settings, regions = words(16, 4)
-        if mark != _SCANIMAGE:
+        magic, _, settings, regions = read_uint32(16, 4)
+        if magic != _SCANIMAGE:
             return Header()
         return Header("ScanImage", read(16, 16 + settings + regions))
-    head = words(8, 8)
-    if _NDTIFF in (head[0], head[4]):  # Its index is another file.
+    head = read_uint32(8, 8)
+    if _NDTIFF in (head[0], head[4]):  # Its index is in a separate file.
         return Header("NDTiff")
     if head[0] != _MICRO_MANAGER:
         return Header()
     if any(page.dataoffsets != (page.offset + _GAP,) or not page.is_final for page in pages[1:]):
         return Header("Micro-Manager")
-    blocks, places = [], tuple(page.offset for page in pages)
-    for pointer, (mark, size) in _BLOCKS.items():
-        (place,) = words(pointer, 1)
-        found, count = words(place, 2)
-        blocks.append((pointer, read(place, 8 + count * size) if found == mark else b""))
-    return Header("Micro-Manager", read(8, 32 + head[7]), tuple(blocks), places, _GAP)
+    blocks, offsets = [], tuple(page.offset for page in pages)
+    for pointer, (magic, size) in _BLOCKS.items():
+        (offset,) = read_uint32(pointer, 1)
+        found, count = read_uint32(offset, 2)
+        blocks.append((pointer, read(offset, 8 + count * size) if found == magic else b""))
+    return Header("Micro-Manager", read(8, 32 + head[7]), tuple(blocks), offsets, _GAP)
 
 
 def write_blocks(header: Header, directories: Directories, pages: Sequence[int]) -> None:
-    """Add the header's blocks, with its index pointing at the directories at `pages`."""
-    moved = dict(zip(header.pages, pages, strict=False))
+    """Append the header's blocks, and point its index to the directory offsets in `pages`."""
+    new_offsets = dict(zip(header.pages, pages, strict=False))
     for pointer, block in header.blocks:
-        if pointer == _INDEX and block:
+        if pointer == _INDEX_POINTER and block:
             index = np.frombuffer(block, f"{directories.order}u4", offset=8).reshape(-1, 5).copy()
-            index[:, 4] = [moved.get(place, 0) for place in index[:, 4]]
+            index[:, 4] = [new_offsets.get(offset, 0) for offset in index[:, 4]]
             block = block[:8] + index.tobytes()
-        place = directories.write(block) if block else 0
+        offset = directories.write(block) if block else 0
         directories.file.seek(pointer)
-        directories.file.write(directories.pointer.pack(place))
+        directories.file.write(directories.pointer.pack(offset))

@@ -1,4 +1,4 @@
-"""Keeping the OME-XML in a TIFF's description true of the file that is written."""
+"""Updating the OME-XML in a TIFF's description to match the output file."""
 
 import html
 import os
@@ -13,7 +13,7 @@ _ROOT = re.compile(rb"<(?:\w+:)?OME\b[^>]*>")
 _LINK = re.compile(
     rb"""\b((?:FileName|MetadataFile)\s*=\s*)("[^"]*"|'[^']*')([^<>]*>\s*)([^<\s]*)"""
 )
-_IDENTITY = re.compile(rb"""\bUUID\s*=\s*["']([^"']*)""")
+_UUID = re.compile(rb"""\bUUID\s*=\s*["']([^"']*)""")
 _PIXELS = re.compile(rb"<(?:\w+:)?Pixels\b[^>]*>")
 
 
@@ -21,41 +21,41 @@ def is_ome(description: bytes) -> bool:
     return _ROOT.search(description) is not None
 
 
-def relinked(page: Page, source: Path, targets: Mapping[Path, Path]) -> Page:
-    """The page, whose XML now names the results where it named the files that they came from."""
-    tags = page.own["tags"] if page.source == "tiff" else []
+def update_ome_xml(page: Page, source: Path, targets: Mapping[Path, Path]) -> Page:
+    """Update the page's OME-XML with the output file names and any new pixel type."""
+    tags = page.native["tags"] if page.source == "tiff" else []
     for index, tag in enumerate(tags):
         if tag.code == DESCRIPTION and is_ome(tag.data):
-            xml = _with_links(tag.data, source, targets, page.notes)
+            xml = _relink_all(tag.data, source, targets, page.notes)
             if page.converted_from is not None:
-                xml = _with_floats(xml, b"float" if page.pixels.itemsize == 4 else b"double")
+                xml = _set_pixel_type(xml, b"float" if page.pixels.itemsize == 4 else b"double")
             tags[index] = tag._replace(data=xml, length=len(xml))
     return page
 
 
-def _with_links(xml: bytes, source: Path, targets: Mapping[Path, Path], notes: list[str]) -> bytes:
-    own = [found[1] for root in _ROOT.findall(xml) if (found := _IDENTITY.search(root))]
+def _relink_all(xml: bytes, source: Path, targets: Mapping[Path, Path], notes: list[str]) -> bytes:
+    uuids = [found[1] for root in _ROOT.findall(xml) if (found := _UUID.search(root))]
     names = {found[2] for found in _LINK.finditer(xml)}
 
-    def moved(link: re.Match[bytes]) -> bytes:
+    def relink(link: re.Match[bytes]) -> bytes:
         name = html.unescape(link[2][1:-1].decode(errors="replace"))
         path = source.parent / name
-        # A file that was renamed still goes by its old name inside.
-        renamed = len(names) == 1 and not own and link[1].startswith(b"F") and not path.exists()
-        path = source if link[4] in own or renamed else path
+        # The XML of a renamed file still contains its old name.
+        renamed = len(names) == 1 and not uuids and link[1].startswith(b"F") and not path.exists()
+        path = source if link[4] in uuids or renamed else path
         if path not in targets:
-            notes.append(f"its OME metadata refers to {name}, which this run does not write")
+            notes.append(f"the OME metadata refers to {name}, which this run does not write")
             return link[0]
         new = Path(os.path.relpath(targets[path], targets[source].parent)).as_posix()
         quoted = link[2] if new == name else quoteattr(new).encode("ascii", "xmlcharrefreplace")
         return link[1] + quoted + link[3] + link[4]
 
-    return _LINK.sub(moved, xml)
+    return _LINK.sub(relink, xml)
 
 
-def _with_floats(xml: bytes, kind: bytes) -> bytes:
-    def retyped(pixels: re.Match[bytes]) -> bytes:
+def _set_pixel_type(xml: bytes, kind: bytes) -> bytes:
+    def set_type(pixels: re.Match[bytes]) -> bytes:
         element = re.sub(rb"""\sSignificantBits\s*=\s*["']\d+["']""", b"", pixels[0])
         return re.sub(rb"""(\s(?:Pixel)?Type\s*=\s*["'])[\w-]+""", rb"\g<1>" + kind, element)
 
-    return _PIXELS.sub(retyped, xml)
+    return _PIXELS.sub(set_type, xml)

@@ -1,4 +1,4 @@
-"""Pages that only accompany a picture: its reduced-size copies, its mask, a slide's label."""
+"""Auxiliary pages of an image: reduced-size copies (pyramid levels), masks and slide labels."""
 
 import re
 from collections.abc import Callable
@@ -11,90 +11,91 @@ from PIL import Image
 from ..page import Page, holds_nodata
 from ..volumes import Series
 
-# The RMS difference from the reduced picture that a copy may have, as a fraction of its contrast.
+# The maximum RMS difference between a copy and the downsampled image, relative to the standard
+# deviation of the latter. It is larger for pages that the file marks as reduced.
 _MARKED_TOLERANCE, _UNMARKED_TOLERANCE = 0.5, 0.15
 
 
-class Companion(NamedTuple):
-    """The page `number`: a copy that is made anew from the result, or else kept as it is."""
+class AuxiliaryPage(NamedTuple):
+    """An auxiliary page. It is rebuilt from the result if `reduced`, and otherwise copied."""
 
     number: int
     reduced: bool
 
 
-def pictures_of(
+def find_main_pages(
     pages: list[Any], series: list[Series], read: Callable[[int], Page]
-) -> dict[int, list[Companion]]:
-    """The index of each page to restore, with the companions that follow it."""
-    pictures: dict[int, list[Companion]] = {0: []}
+) -> dict[int, list[AuxiliaryPage]]:
+    """Map the index of each page to restore to the auxiliary pages that follow it."""
+    main_pages: dict[int, list[AuxiliaryPage]] = {0: []}
     is_slide, is_ome = pages[0].description.startswith("Aperio"), pages[0].is_ome
-    described = {index for one in series for index in one.positions}
+    described = {index for item in series for index in item.positions}
     last, read = 0, lru_cache(maxsize=2)(read)
     for index, page in enumerate(pages[1:], 1):
-        aside = is_slide and re.search(r"\b(label|macro)\b", page.description)
+        is_label = is_slide and re.search(r"\b(label|macro)\b", page.description)
         # tifffile describes a pyramid's levels as arrays too, but marks them as reduced.
         is_image = index in described and not is_slide and (is_ome or not page.is_reduced)
         tolerance = _MARKED_TOLERANCE if page.is_reduced else _UNMARKED_TOLERANCE
-        if aside or page.is_mask:
-            pictures[last].append(Companion(index, False))
+        if is_label or page.is_mask:
+            main_pages[last].append(AuxiliaryPage(index, False))
         elif (
             not is_image
             and _may_be_copy(page, pages[last], is_slide)
-            and not _is_stack(pages, pictures)
+            and not _is_stack(pages, main_pages)
             and (is_slide or _resembles(read(index), read(last), tolerance))
         ):
-            pictures[last].append(Companion(index, True))
+            main_pages[last].append(AuxiliaryPage(index, True))
         else:
-            pictures[last := index] = []
-    return pictures
+            main_pages[last := index] = []
+    return main_pages
 
 
-def _may_be_copy(page: Any, picture: Any, is_slide: bool) -> bool:
-    (height, width), (rows, columns) = ((p.imagelength, p.imagewidth) for p in (picture, page))
-    alike = page.samplesperpixel == picture.samplesperpixel and page.dtype == picture.dtype
-    in_proportion = abs(rows * width - columns * height) <= height + width
-    marked = is_slide or page.is_reduced or (page.is_tiled and picture.is_tiled and in_proportion)
-    return bool(marked and alike and columns < width and rows <= height)
+def _may_be_copy(page: Any, image: Any, is_slide: bool) -> bool:
+    (height, width), (rows, columns) = ((p.imagelength, p.imagewidth) for p in (image, page))
+    same_type = page.samplesperpixel == image.samplesperpixel and page.dtype == image.dtype
+    same_aspect = abs(rows * width - columns * height) <= height + width
+    marked = is_slide or page.is_reduced or (page.is_tiled and image.is_tiled and same_aspect)
+    return bool(marked and same_type and columns < width and rows <= height)
 
 
-def _resembles(copy: Page, picture: Page, tolerance: float) -> bool:
-    """Whether `copy` is close to `picture` when that is subsampled or averaged down."""
-    (height, width, channels), pixels, nodata = copy.pixels.shape, picture.pixels, picture.nodata
+def _resembles(copy: Page, image: Page, tolerance: float) -> bool:
+    """Return whether `copy` is close to a subsampled or block-averaged version of `image`."""
+    (height, width, channels), pixels, nodata = copy.pixels.shape, image.pixels, image.nodata
     if channels != pixels.shape[2]:
         return False
 
     def coarse(small: np.ndarray) -> np.ma.MaskedArray:
-        """Averaged further, so that the writer's filter and lossy compression matter little."""
+        """Downsample further, to suppress the effect of the writer's filter and compression."""
         values = small.astype("f4")
         if nodata is not None:
             values[holds_nodata(small, nodata)] = np.nan
         rows, columns = (max(side // 4, min(side, 8)) for side in (height, width))
-        means = reduced(values, rows, columns, None).reshape(-1, channels)
+        means = downsample(values, rows, columns, None).reshape(-1, channels)
         return np.ma.masked_invalid(means.astype(float))
 
     def matches(small: np.ndarray) -> bool:
         expected = coarse(small)
-        error = ((found - expected) ** 2).mean(0) ** 0.5
+        error = ((actual - expected) ** 2).mean(0) ** 0.5
         return bool((error <= tolerance * expected.std(0)).filled(False).all())
 
-    found, step = coarse(copy.pixels), round(pixels.shape[1] / width)
+    actual, step = coarse(copy.pixels), round(pixels.shape[1] / width)
     sides = zip((height, width), pixels.shape, strict=False)
     centres = np.ix_(*((2 * np.arange(n) + 1) * m // (2 * n) for n, m in sides))
     return (
         matches(pixels[::step, ::step])
         or matches(pixels[centres])
-        or matches(reduced(pixels, height, width, nodata))
+        or matches(downsample(pixels, height, width, nodata))
     )
 
 
-def _is_stack(pages: list[Any], pictures: dict[int, list[Companion]]) -> bool:
-    """Whether several pictures of one size precede this copy, so that it could be any one's."""
-    last = next(reversed(pictures))
-    return last - 1 in pictures and pages[last - 1].shape == pages[last].shape
+def _is_stack(pages: list[Any], main_pages: dict[int, list[AuxiliaryPage]]) -> bool:
+    """Return whether the last main pages form a stack, so a copy could belong to any of them."""
+    last = next(reversed(main_pages))
+    return last - 1 in main_pages and pages[last - 1].shape == pages[last].shape
 
 
-def reduced(pixels: np.ndarray, height: int, width: int, nodata: float | None) -> np.ndarray:
-    """`(H, W, C)` pixels averaged down to a smaller size, leaving out those that are missing."""
+def downsample(pixels: np.ndarray, height: int, width: int, nodata: float | None) -> np.ndarray:
+    """Downsample `(H, W, C)` pixels by averaging, ignoring missing pixels."""
 
     def mean(plane: np.ndarray) -> np.ndarray:
         image = Image.fromarray(plane.astype("f4"))
@@ -103,9 +104,9 @@ def reduced(pixels: np.ndarray, height: int, width: int, nodata: float | None) -
     small = np.empty((height, width, pixels.shape[2]), pixels.dtype)
     for channel, plane in enumerate(np.moveaxis(pixels, -1, 0)):
         valid = np.isfinite(plane) & (nodata is None or ~holds_nodata(plane, nodata))
-        shares = mean(valid)
-        means = mean(np.where(valid, plane, 0)) / np.where(shares > 0, shares, 1)
+        coverage = mean(valid)
+        means = mean(np.where(valid, plane, 0)) / np.where(coverage > 0, coverage, 1)
         small[..., channel] = means if pixels.dtype.kind == "f" else means.round()
-        if not shares.all():
-            small[shares == 0, channel] = np.nan if nodata is None else nodata
+        if not coverage.all():
+            small[coverage == 0, channel] = np.nan if nodata is None else nodata
     return small
