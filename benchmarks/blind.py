@@ -160,7 +160,9 @@ def papers(data: Path, _: Targets) -> None:
     rows = []
     for kind in (*kinds, td.DirichletAdaptiveFilter):
         methods = kind(), partial(td.denoise, denoiser=kind())
-        gains = [[np.mean([gain(f, *pair) for pair in own]) for f in methods] for own in sets.values()]
+        gains = [
+            [np.mean([gain(f, *pair) for pair in own]) for f in methods] for own in sets.values()
+        ]
         rows.append([f"`{kind.__name__}`", *map(figures, gains)])
     table("The papers' denoisers on real noise", ["alone / in `denoise`", *sets], rows)
 

@@ -65,7 +65,7 @@ def assert_alike(actual, expected, sigma):
 
 def plain():
     """The form that a GPU runs."""
-    return mock.patch("torchdenoise.backend.dispatch._is_watched", lambda: True)
+    return mock.patch("torchdenoise.backend.dispatch._has_dispatch_mode", lambda: True)
 
 
 def without_kernels():

@@ -10,16 +10,16 @@ from ._compat import moved_from_auto
 from .backend.dispatch import full_precision
 from .backend.records import with_fields
 from .base import ImageModule, Learnable, Measurements, Method
-from .compose.parts import call_on_unit_range, checked_part
+from .compose.parts import call_on_unit_range, checked_submodule
 from .core.settings import overridable
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .inputs.arguments import Numbers
 from .inputs.docstrings import with_shared_arguments
-from .inputs.images import as_float, from_batch, unless_empty, with_pixels
+from .inputs.images import as_float, as_nonempty_batch, from_batch, none_if_empty
 from .noise.estimator import HasEstimator, NoiseEstimator
 from .noise.mad import ESTIMATE_HALO, mad_sigma
 from .noise.profile import NoiseProfile, pixel_sigma
-from .ops.axes import Sides, over_space, per_axis, widest
+from .ops.axes import Sides, add_spatial_axes, max_side, per_axis
 from .preprocess.bayer import as_color_images, as_mosaics, has_diagonal_green
 from .preprocess.channels import COLORS, are_unrelated, choose_color, detect_color
 from .preprocess.clipping import correct_clipping_bias
@@ -98,7 +98,7 @@ class AutoDenoiser(HasEstimator, Method):
         dims = self._spatial_ndim
         is_default = value is None
         value = LearnedShrinkage(spatial_dims=dims) if is_default else value
-        self.shrinkage = checked_part("denoiser", value, dims)
+        self.shrinkage = checked_submodule("denoiser", value, dims)
         self._has_default_denoiser = is_default
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -120,7 +120,7 @@ class AutoDenoiser(HasEstimator, Method):
 
         With `color="auto"`, three channels are taken as RGB. `analyze` also detects what they are.
         """
-        batch = with_pixels(x, self._spatial_ndim)
+        batch = as_nonempty_batch(x, self._spatial_ndim)
         with full_precision(batch.device.type):
             batch = fill_by_mirroring(batch, find_missing(batch))
             return self._analyze(batch, self._given(batch, None)).noise
@@ -154,9 +154,9 @@ class AutoDenoiser(HasEstimator, Method):
         filled, result = fill_by_mirroring(x, missing), None
         if self.color != "auto" or x.shape[1] != 3 or isinstance(sigma, NoiseProfile):
             return select(missing, x, super()._process(filled, sigma))
-        unrelated = over_space(are_unrelated(middle_slice(filled)), x.ndim - 1)
+        unrelated = add_spatial_axes(are_unrelated(middle_slice(filled)), x.ndim - 1)
         for color, chosen in (("rgb", ~unrelated), ("independent", unrelated)):
-            if unless_empty(chosen) is not None:
+            if none_if_empty(chosen) is not None:
                 own = super()._process(filled, sigma, Measurements(sigma, color))
                 result = own if result is None else select(chosen, own, result)
         return select(missing, x, cast(Tensor, result))
@@ -189,8 +189,8 @@ class AutoDenoiser(HasEstimator, Method):
         limit, halo = getattr(self.shrinkage, "_largest_tile", None), self._halo_for(color)
         if x.ndim == 5 or limit is None or halo is None:
             return single_tile(size)
-        halo = widest(halo) + widest(self._in_pixels(ESTIMATE_HALO, color))
-        grid = math.lcm(widest(self._grid_for(color)), 2)
+        halo = max_side(halo) + max_side(self._in_pixels(ESTIMATE_HALO, color))
+        grid = math.lcm(max_side(self._grid_for(color)), 2)
         return plan_tiles(size, halo, grid, self._in_pixels(limit, color), requested_tiling())
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:

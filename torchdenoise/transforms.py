@@ -9,7 +9,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from .base.module import spatial_dims_of
-from .inputs.arguments import Numbers, brief
+from .inputs.arguments import Numbers, short_repr
 from .inputs.pil import unpack_pil
 
 __all__ = ["Denoise"]
@@ -42,7 +42,7 @@ class Denoise(v2.Transform):
         super().__init__()
         if not isinstance(module, nn.Module):
             raise TypeError(
-                f"module must be a module, such as td.LocalWiener(); got {brief(module)}"
+                f"module must be a module, such as td.LocalWiener(); got {short_repr(module)}"
             )
         self.module, self.sigma = module, sigma
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .inputs.arguments import as_stored, numbers
+from .inputs.arguments import numbers, to_default_dtype
 
 
 class Tunable(nn.Module):
@@ -49,7 +49,7 @@ class Tunable(nn.Module):
         self.name, self.zero = name, zero
         # The name in `learnable=`. A gain uses the name of the quantity that it scales.
         self.handle = scales or name.removesuffix("_gain")
-        self.register_buffer("start", as_stored(self._checked(value, shape)))
+        self.register_buffer("start", to_default_dtype(self._checked(value, shape)))
         self.register_buffer("shift", torch.zeros_like(self.start))
 
     def make_learnable(self) -> None:

@@ -14,12 +14,12 @@ from quick_stage import make_quick
 from shrinkage_examples import Crops
 from simulator import Photographs
 from simulator.chance import Chance
-from start import start_afresh
+from start import initialise
 from torch import Tensor
 from volume_examples import VolumeCrops
 
 import torchdenoise as td
-from torchdenoise.denoisers.learned_shrinkage import FOLDER
+from torchdenoise.denoisers.learned_shrinkage import WEIGHTS_FOLDER
 
 STEPS = {"luminance": 12_000, "chroma": 1_250, "volume": 3_300}
 BATCH, RATE = 4, 0.002
@@ -33,7 +33,7 @@ def main() -> None:
     options = parser.parse_args()
     cascade = getattr(td.LearnedShrinkage(learnable=True, spatial_dims=3), options.part)
     if options.from_scratch:
-        start_afresh(cascade)
+        initialise(cascade)
     make_quick(cascade)
     photographs = Photographs(options.photographs)
     crops = (
@@ -54,7 +54,7 @@ def main() -> None:
         options.steps or STEPS[options.part],
         options.checkpoints / f"{options.part}.pt",
     )
-    fit(cascade, loss_at, steps, RATE, checkpoint, FOLDER / f"{options.part}.safetensors")
+    fit(cascade, loss_at, steps, RATE, checkpoint, WEIGHTS_FOLDER / f"{options.part}.safetensors")
 
 
 if __name__ == "__main__":

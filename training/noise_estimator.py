@@ -25,14 +25,14 @@ from torchdenoise.io.atomic import write_atomically
 from torchdenoise.noise import features
 from torchdenoise.noise.estimator import FILE
 from torchdenoise.noise.network import NoiseNetworks, knot_weights
-from torchdenoise.noise.profile import SHARES, WAVELET, local_brightness
+from torchdenoise.noise.profile import SCALE_WEIGHTS, WAVELET, local_brightness
 from torchdenoise.ops.borders import pad_to_multiple
 from torchdenoise.ops.color import to_opponent
 from torchdenoise.wavelets.filters import filters_of
 
 STEPS, RATE, BATCHES = 22_000, 0.003, 13_000
 _TAPS = filters_of(WAVELET).analysis
-_SHARES = torch.tensor(SHARES)[:, None, None, None] / 3
+_SHARES = torch.tensor(SCALE_WEIGHTS)[:, None, None, None] / 3
 # Error levels that matter little. A "clean" photograph may lose its own grain.
 _GRAIN, _UNSEEN, _ROUNDING = 2 / 255, 0.7 / 255, 0.003 / 255
 _VARIES = features.ENERGIES + 16  # The feature that is the non-constant fraction of a block.
@@ -79,7 +79,7 @@ def examples_of(exposures: list[Exposures], part: tuple[slice, ...] = ()) -> Exa
     )
     local = local_brightness(first, True)[..., ::2, ::2] - blocks.darkest
     local = (local / (blocks.brightest - blocks.darkest + 1e-9)).clamp(0, 1)[:, 0]
-    knots = features.square_mean(knot_weights(local).movedim(-1, 1), features.BLOCK // 2)
+    knots = features.mean_pool(knot_weights(local).movedim(-1, 1), features.BLOCK // 2)
     kinds = [
         (e.clipped and np.isin(e.first, (0, 1)).mean() > 0.002, e.device == "camera")
         for e in exposures
@@ -88,7 +88,7 @@ def examples_of(exposures: list[Exposures], part: tuple[slice, ...] = ()) -> Exa
         _GRAIN if e.device == "none" else _ROUNDING if e.exact else _UNSEEN for e in exposures
     ]
     floor = torch.tensor(errors).square() / blocks.level.flatten()
-    noise = features.smoothed(noise.flatten(1, 3)).view_as(noise)
+    noise = features.mean_3x3(noise.flatten(1, 3)).view_as(noise)
     signal = (total - difference).clamp(min=0) / 4
     inputs = blocks.features.half(), blocks.brightness, knots.half()
     return Examples(
@@ -126,7 +126,7 @@ def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
     bands, curve, place = (part[:, :channels].clamp(max=20) for part in predicted[:3])
     level = torch.einsum("nck,nkhw->nchw", curve.exp(), knots)
     level = level * F.interpolate(place, scale_factor=2.0, mode="bilinear").exp()
-    level = features.smoothed(level)  # Like the true noise, or the curve would become too flat.
+    level = features.mean_3x3(level)  # Like the true noise, or the curve would become too flat.
     estimate = level[:, :, None, None] * bands.exp()[..., None, None]
     clean = noise.flatten(1).amax(1) == 0
     true, model = ((x * _SHARES).sum((2, 3)) for x in (noise, estimate))
@@ -169,7 +169,7 @@ def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
 
 
 @torch.no_grad()
-def start_afresh(network: NoiseNetworks) -> None:
+def initialise(network: NoiseNetworks) -> None:
     for name, affine in network.named_parameters():
         last = any(word in name for word in ("output", "update", "local"))
         affine.zero_()[:, :-1].uniform_(-1, 1).mul_(
@@ -181,7 +181,7 @@ def main() -> None:
     options, network = parser_for(__doc__).parse_args(), NoiseNetworks()
     load_weights(network, FILE)
     if options.from_scratch:
-        start_afresh(network)
+        initialise(network)
     # Cached examples are reused only while the code that generated them is unchanged.
     sources = [*sorted(Path(__file__).parent.glob("simulator/*.py")), Path(features.__file__)]
     checksum = zlib.crc32(b"".join(map(Path.read_bytes, sources)))

@@ -7,16 +7,16 @@ from fused import Depthwise, Energy, Fold, Patches, Shrink
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchdenoise.denoisers.learned.bands import at_each_place
+from torchdenoise.denoisers.learned.bands import to_block_positions
 from torchdenoise.denoisers.learned.stage import (
     Stage,
     StageInput,
     band_variances,
-    by_band,
-    nearby_ratio,
+    broadcast_bands,
+    local_ratio,
 )
 from torchdenoise.noise.profile import SCALES
-from torchdenoise.ops.axes import over_space, spatial_axes
+from torchdenoise.ops.axes import add_spatial_axes, spatial_axes
 from torchdenoise.ops.borders import last_axes, source_index
 
 
@@ -33,10 +33,10 @@ class QuickStage(Stage):
         dims, axes = noise.ndim - 2, spatial_axes(noise)
         analysis, synthesis = (f - f.mean(axes, True) for f in (self.analysis, self.synthesis))
         size = analysis.shape[-1]
-        a, k, log_w, log_floor, *guide_weight = over_space(self.constants, dims + 1).unbind(1)
+        a, k, log_w, log_floor, *guide_weight = add_spatial_axes(self.constants, dims + 1).unbind(1)
         variances = band_variances(scene.spectrum, self.scales, analysis)
-        precision = (scene.precision / by_band(variances)).transpose(0, 1)
-        bank, synth = (at_each_place(f).flatten(1) for f in (analysis, synthesis / size**dims))
+        precision = (scene.precision / broadcast_bands(variances)).transpose(0, 1)
+        bank, synth = (to_block_positions(f).flatten(1) for f in (analysis, synthesis / size**dims))
         noisy, previous = _patches(scene.noisy, size), _patches(noise, size)
 
         energy, q = Energy.apply(_bands(bank, noisy - previous))
@@ -48,11 +48,12 @@ class QuickStage(Stage):
             guide_energy = torch.addcmul(log_floor.exp(), g.square().mean(0), precision)
             cross = (q * g).mean(0) * precision
             inputs = torch.cat([evidence, guide_energy.log(), cross.abs().log1p()])
-            guide_gain = nearby_ratio(cross.sum(0, True), guide_energy.sum(0, True))
+            guide_gain = local_ratio(cross.sum(0, True), guide_energy.sum(0, True))
             numerator = numerator.addcmul(g, guide_gain * guide_weight[0], value=-1)
 
         bias = _mixed(
-            by_band(scene.spectrum.mean(-1).log()).transpose(0, 1), self.read[:, -SCALES - 1 :]
+            broadcast_bands(scene.spectrum.mean(-1).log()).transpose(0, 1),
+            self.read[:, -SCALES - 1 :],
         )
         state = state.transpose(0, 1) + _times(self.read[:, : -SCALES - 1], inputs) + bias
         hidden = _mixed(Depthwise.apply(state, self.spread, self.dilation), self.gate).relu()
@@ -61,7 +62,7 @@ class QuickStage(Stage):
         ratio = F.hardtanh(ratio, -20, 20).exp()
 
         removed = Shrink.apply(numerator, q, ratio, precision * log_w.exp(), (a - k).flatten())
-        mean = at_each_place(torch.ones_like(synthesis[:1]) / size**dims).flatten(1)
+        mean = to_block_positions(torch.ones_like(synthesis[:1]) / size**dims).flatten(1)
         linear = (mean.T @ mean - synth.T @ scaled) @ previous.flatten(1)
         columns = torch.addmm(linear, synth.T, removed.flatten(2).flatten(0, 1))
         whole = Fold.apply(columns.view_as(previous), size + 1)

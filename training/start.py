@@ -11,7 +11,7 @@ from torchdenoise.noise.profile import SCALES
 
 
 @torch.no_grad()
-def start_afresh(cascade: Cascade) -> None:
+def initialise(cascade: Cascade) -> None:
     size, dims = 2 * cascade.radius + 1, len(cascade.step)
     k = torch.arange(float(size))
     basis = F.normalize(torch.cos(math.pi * (k + 0.5) * k[:, None] / size), dim=1)

@@ -7,7 +7,7 @@ import skimage.data
 import torch
 
 import torchdenoise as td
-from torchdenoise.cli.picture import draw_side_by_side
+from torchdenoise.cli.figures import draw_side_by_side
 
 CLEAN = torch.tensor(pywt.data.camera())[None] / 255
 

@@ -393,7 +393,7 @@ def test_accuracy_and_an_offset_survive_tf32(make, how, monkeypatch):
     expected = module(x.double(), 0.1).float()
     if how == "in two parts":
         monkeypatch.delattr(torch, "_convolution")
-        monkeypatch.setattr("torchdenoise.ops.convolution._may_round", lambda x: True)
+        monkeypatch.setattr("torchdenoise.ops.convolution._may_use_tf32", lambda x: True)
     with Tf32(always=how == "rounded all the same"):
         assert_alike(module(x, 0.1), expected, 0.2)
 

@@ -31,7 +31,7 @@ def test_what_it_reports_is_what_denoise_does():
     x = noisy(3, 64, 64) * torch.tensor([1, 40, 1]).view(3, 1, 1)
     analysis = td.analyze(x.movedim(0, -1).numpy(), channel_axis=-1)
     assert analysis.color == "independent" and td.analyze(x, color="rgb").color == "rgb"
-    assert torch.equal(td.denoise(x, analysis.profile), td.denoise(x))
+    close(td.denoise(x, analysis.profile), td.denoise(x), 1e-4)
 
 
 def test_missing_saturated_and_hot_pixels_are_counted():

@@ -172,7 +172,7 @@ def never(*_: object) -> bool:
     return False
 
 
-def recomputed(function: Function) -> Function:
+def checkpointed(function: Function) -> Function:
     """Save only the arguments, and recompute the rest in the backward pass (checkpointing).
 
     The forward pass then runs without gradients, so it can use every kernel.
@@ -287,9 +287,9 @@ def _can_use_kernels(tensors: list[Tensor]) -> bool:
 
 
 def _is_eager_cpu(tensors: list[Tensor]) -> bool:
-    return is_eager(*tensors) and all([t.is_cpu for t in tensors]) and not _is_watched()
+    return is_eager(*tensors) and all([t.is_cpu for t in tensors]) and not _has_dispatch_mode()
 
 
-def _is_watched() -> bool:
+def _has_dispatch_mode() -> bool:
     """Return whether a PyTorch dispatch mode is active, which must see every operation."""
     return bool(getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)())

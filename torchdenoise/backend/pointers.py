@@ -88,7 +88,7 @@ def _prefetch(_: Any, pointer: Any, count: Any) -> Any:
 
 
 row: Any = intrinsic(_row)
-spaced: Any = intrinsic(_spaced)
+offset_pointers: Any = intrinsic(_spaced)
 prefetch: Any = intrinsic(_prefetch)
 first: Any = intrinsic(_first)
 address: Any = intrinsic(_address)

@@ -59,7 +59,7 @@ class Method(ImageModule):
     def _process(self, x: Tensor, sigma: Any, given: Measurements | None = None) -> Tensor:
         given, results = self._given(x, sigma) if given is None else given, []
         is_tiled = len(self._plan(x, given)) > 1
-        for images, known in split_batch(x, given, most=self._group, singly=is_tiled):
+        for images, known in split_batch(x, given, max_values=self._group, singly=is_tiled):
             measurements = self._analyze(images, known)
             tiles = self._plan(images, measurements)
             results.append(self._apply_in_tiles(images, measurements, tiles))

@@ -8,8 +8,8 @@ import torch
 
 from ..metrics import psnr
 from ..noise.synthesis import add_noise
+from .figures import draw_side_by_side
 from .methods import DENOISERS, make_method
-from .picture import draw_side_by_side
 
 
 @torch.no_grad()

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..functional.prepared import PreparedImage
-from ..inputs.alpha import limited_by_alpha
+from ..inputs.alpha import limit_by_alpha
+from ..inputs.images import nodata_mask
 from ..io.formats import Page, read_pages
-from ..io.formats.page import holds_nodata
 from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 
@@ -43,13 +43,13 @@ def store(page: Page, colours: np.ndarray) -> None:
     """Write a result into the page's `colours`, or into its `slices` if it has four axes."""
     target = page.slices if colours.ndim == 4 else page.colours
     colours = colours if page.max_value is None else np.minimum(colours, page.max_value)
-    valid = page.nodata is None or ~holds_nodata(target, page.nodata)
+    valid = page.nodata is None or ~nodata_mask(target, page.nodata)
     if page.premultiplied is not None:
         alpha = page.pixels[..., page.premultiplied, None]
         hdr = (target.dtype if page.converted_from is None else page.converted_from).kind == "f"
         if not hdr and ((target > alpha) & valid).any():
             page.notes.append("the premultiplied colour exceeds its alpha and is clipped to it")
-        colours = limited_by_alpha(colours, target, alpha, hdr)
+        colours = limit_by_alpha(colours, target, alpha, hdr)
     # A valid pixel must not take the nodata value.
     np.copyto(target, colours, where=page.nodata is None or valid & (colours != page.nodata))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..inputs.arguments import WIDEST_PSF
+from ..inputs.arguments import MAX_PSF_SIZE
 from ..io.formats.spacing import Spacing
 
 _TOLERANCE = 0.01  # Declared sizes are often rounded.
@@ -30,7 +30,7 @@ def match_psf_spacing(
         2 * _radius(side, ratios[dim]) + 1 if dim in ratios else side
         for dim, side in enumerate(psf.shape, -psf.ndim)
     ]
-    if max(shape) > WIDEST_PSF or math.prod(shape) > max(_MAX_VALUES, psf.size):
+    if max(shape) > MAX_PSF_SIZE or math.prod(shape) > max(_MAX_VALUES, psf.size):
         advice = f"crop it, or {_OPT_OUT_HINT}"
         raise ValueError(f"{sizes}, and the resampled PSF would be too large; {advice}")
     warn(f"{sizes}, so the PSF is resampled; {_OPT_OUT_HINT}")

@@ -14,9 +14,9 @@ from ..functional.checks import sigma_warnings
 from ..io.formats import apply_orientation, read_pages
 from ..noise.mad import estimate_sigma
 from .console import describe, escape_path, log, log_report
+from .figures import draw_comparison
 from .methods import DEBLURRERS, DENOISERS, make_method, method_options
 from .pages import apply_options, as_tensor, prepare_page
-from .picture import draw_comparison
 from .plan import find_images
 from .restore import adapt_to_channels
 

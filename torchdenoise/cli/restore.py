@@ -86,7 +86,7 @@ class Restorer(NamedTuple):
         if not isinstance(inner, AutoDenoiser):
             if self.verbose:
                 auto = adapt_to_channels(page, AutoDenoiser(spatial_dims=prepared.dims))
-                page.report = str(analysis_of(auto.to(self.device), prepared, self.sigma))
+                page.report = str(analysis_of(auto, prepared, self.sigma))
             pixels = prepared.with_nan() if isinstance(inner, Deblurrer) else prepared.pixels
             return self.module(pixels, self.sigma)
         measurements = inner._analyze(x, inner._given(x, noise, detect=True))

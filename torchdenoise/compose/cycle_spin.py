@@ -57,7 +57,7 @@ class CycleSpin(Wrapper):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "shifts":
-            return integer(name, value, most=_MAX_SHIFTS[self._spatial_ndim])
+            return integer(name, value, maximum=_MAX_SHIFTS[self._spatial_ndim])
         return super()._checked(name, value)
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:

@@ -8,10 +8,10 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..base.module import ImageModule, spatial_dims_of
-from ..inputs.arguments import brief
+from ..inputs.arguments import short_repr
 from ..noise.mad import mad_sigma
 from ..noise.profile import NoiseProfile, pixel_sigma
-from ..ops.axes import over_space
+from ..ops.axes import add_spatial_axes
 from ..ops.guarded import safe_divisor, safe_sqrt
 from ..tiling.plan import plan_tiles
 from ..tiling.tiles import Tile, in_tiles, requested_tiling
@@ -19,9 +19,11 @@ from ..tiling.tiles import Tile, in_tiles, requested_tiling
 _SIGMA_NAMES = re.compile("sigma|noise|std|^ths$|^level$")
 
 
-def checked_part(name: str, module: object, dims: int) -> Any:
+def checked_submodule(name: str, module: object, dims: int) -> Any:
     if not isinstance(module, nn.Module):
-        raise TypeError(f"{name} must be a module, such as td.LocalWiener(); got {brief(module)}")
+        raise TypeError(
+            f"{name} must be a module, such as td.LocalWiener(); got {short_repr(module)}"
+        )
     if isinstance(module, ImageModule) and module._spatial_ndim != dims:
         raise ValueError(
             f"{name} must have spatial_dims={dims}, as the module that holds it does; "
@@ -82,7 +84,9 @@ def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Tensor) -> Tensor:
     """
     if isinstance(part, ImageModule):
         return call(part, x, as_estimate(part, estimate))
-    low, high = (over_space(bound, x.ndim - 1) for bound in x.detach().flatten(1).aminmax(dim=1))
+    low, high = (
+        add_spatial_axes(bound, x.ndim - 1) for bound in x.detach().flatten(1).aminmax(dim=1)
+    )
     span = safe_divisor(high - low)
     return call(part, (x - low) / span, _rms_per_image(estimate) / span) * span + low
 
@@ -119,7 +123,7 @@ class Composite(ImageModule):
         super().__setattr__(name, value)
 
     def _checked(self, name: str, value: Any) -> Any:
-        return checked_part(name, value, self._spatial_ndim) if name == "module" else value
+        return checked_submodule(name, value, self._spatial_ndim) if name == "module" else value
 
 
 class Wrapper(Composite):

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..inputs.arguments import brief
+from ..inputs.arguments import short_repr
 from ..inputs.images import as_float
-from .parts import Composite, as_estimate, call, checked_part, default_sigma
+from .parts import Composite, as_estimate, call, checked_submodule, default_sigma
 
 
 class Pipeline(Composite):
@@ -41,10 +41,10 @@ class Pipeline(Composite):
         listed = value if isinstance(value, list | tuple | nn.Sequential) else ()
         if not listed or not all(isinstance(stage, nn.Module) for stage in listed):
             raise TypeError(
-                f"stages must be one or more modules, as in Pipeline(a, b); got {brief(value)}"
+                f"stages must be one or more modules, as in Pipeline(a, b); got {short_repr(value)}"
             )
         return nn.ModuleList(
-            [checked_part("each stage", stage, self._spatial_ndim) for stage in listed]
+            [checked_submodule("each stage", stage, self._spatial_ndim) for stage in listed]
         )
 
     def __getitem__(self, index: int | slice) -> nn.Module:

@@ -55,7 +55,7 @@ class Tiled(Wrapper):
     def _checked(self, name: str, value: Any) -> Any:
         if name == "tile" or (name == "halo" and value is not None):
             value = _DEFAULT_TILE[self._spatial_ndim] if value is None else value
-            check = partial(integer, least=int(name == "tile"))
+            check = partial(integer, minimum=int(name == "tile"))
             return for_each_axis(name, value, self._spatial_ndim, check)
         value = super()._checked(name, value)
         if name == "halo" or (name == "module" and getattr(self, "halo", 0) is None):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from .._compat import upgrade_state_dict, upgrade_unpickled
-from ..inputs.arguments import brief
+from ..inputs.arguments import short_repr
 from ..tunable import Tunable
 
 Learnable = bool | str | Iterable[str]
@@ -67,7 +67,7 @@ class Configurable(nn.Module):
             return learnable
         if not isinstance(learnable, Iterable):
             raise TypeError(
-                f"learnable must be True, False or a tuple of names; got {brief(learnable)}"
+                f"learnable must be True, False or a tuple of names; got {short_repr(learnable)}"
             )
         handles = {setting.name: setting.handle for setting in self.settings.values()}
         known = [*handles.values(), *self._weights]

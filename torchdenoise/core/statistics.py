@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops.axes import Sides, over_space
+from ..ops.axes import Sides, add_spatial_axes
 from ..tiling.tiles import Tile
 from .level import Level
 
@@ -50,7 +50,7 @@ def summarise(statistic: Statistic, partials: Sequence[tuple[Tensor, int]], dims
     else:
         value = torch.cat([samples for samples, _ in partials], -1)
     value = value if statistic.summary is None or statistic.additive else statistic.summary(value)
-    return over_space(value, dims)
+    return add_spatial_axes(value, dims)
 
 
 def _partial(statistic: Statistic, samples: Tensor, tile: Tile, step: Sides) -> tuple[Tensor, int]:

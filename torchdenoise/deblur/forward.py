@@ -13,7 +13,7 @@ from ..backend.tables import table
 from ..core.settings import Learnable
 from ..inputs.arguments import Numbers
 from ..inputs.docstrings import with_shared_arguments
-from ..ops.axes import over_space, spatial_axes
+from ..ops.axes import add_spatial_axes, spatial_axes
 from ..ops.filterbank import analyse
 from ..ops.geometry import Size, Taps
 from ..ops.guarded import positive, safe_sqrt
@@ -37,7 +37,7 @@ def band_variances(swt: SWT, power_gain: Tensor, sigma: Tensor, size: Size) -> S
     for side in size[-2::-1]:
         powers = table(power_gain, _band_powers, *key, side, False)
         bands = (bands[..., None] * powers[:, :, None]).sum(-4).flatten(-2)
-    levels = over_space(bands[..., 1:], len(size)).unbind(2)
+    levels = add_spatial_axes(bands[..., 1:], len(size)).unbind(2)
     return [gains * (sigma * sigma)[:, :, None] for gains in levels]
 
 

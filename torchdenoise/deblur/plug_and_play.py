@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..compose.parts import call_on_unit_range, checked_part
+from ..compose.parts import call_on_unit_range, checked_submodule
 from ..core.settings import Learnable
 from ..denoisers.learned_shrinkage import LearnedShrinkage
 from ..inputs.arguments import Numbers, integer
@@ -77,7 +77,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
         learnable: Learnable = False,
         spatial_dims: int = 2,
     ) -> None:
-        shape = (integer("steps", steps, most=_MAX_STEPS),)
+        shape = (integer("steps", steps, maximum=_MAX_STEPS),)
         settings = (
             Tunable("schedule", schedule, shape),
             Tunable("weight", weight, shape),
@@ -88,13 +88,15 @@ class PlugAndPlayDeconvolution(Deblurrer):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "steps":
-            steps = integer(name, value, most=_MAX_STEPS)
+            steps = integer(name, value, maximum=_MAX_STEPS)
             for setting in ("schedule", "weight"):
                 self.settings[setting].resize(steps)
             return steps
         if name == "denoiser":
             default = partial(LearnedShrinkage, color=self.color, spatial_dims=self._spatial_ndim)
-            denoiser = default() if value is None else checked_part(name, value, self._spatial_ndim)
+            denoiser = (
+                default() if value is None else checked_submodule(name, value, self._spatial_ndim)
+            )
             self._has_default_denoiser = value is None
             return denoiser
         value = super()._checked(name, value)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..backend.records import with_fields
 from ..base.measurements import Measurements
 from ..core.settings import Learnable
-from ..inputs.arguments import Numbers, brief, choice, integer
+from ..inputs.arguments import Numbers, choice, integer, short_repr
 from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import spatial_axes
 from ..ops.guarded import safe_divisor
@@ -88,9 +88,9 @@ class RichardsonLucy(Deblurrer):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "max_iterations" or (name == "iterations" and value is not None):
-            return integer(name, value, most=_MAX_ITERATIONS)
+            return integer(name, value, maximum=_MAX_ITERATIONS)
         if name == "accelerate" and not isinstance(value, bool | None):
-            raise TypeError(f"accelerate must be True, False or None; got {brief(value)}")
+            raise TypeError(f"accelerate must be True, False or None; got {short_repr(value)}")
         if name == "border":
             return choice(name, value, ("unknown", "periodic", "zero"))
         return super()._checked(name, value)

@@ -5,9 +5,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import pointwise, recomputed
+from ..backend.dispatch import checkpointed, pointwise
 from ..core.settings import Learnable
-from ..inputs.arguments import Numbers, only_planes
+from ..inputs.arguments import Numbers, require_2d
 from ..inputs.docstrings import with_shared_arguments
 from ..ops.filterbank import analyse
 from ..ops.guarded import positive, safe_divisor, safe_sqrt
@@ -103,7 +103,7 @@ def _three_tap_filter(centre: Tensor, before: Tensor, after: Tensor, amount: Ten
     return centre.lerp((before + after) / 2, 2 * amount)
 
 
-@recomputed
+@checkpointed
 def level_residual(
     low: Tensor,
     high: Tensor,
@@ -180,7 +180,7 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
         spatial_dims: int = 2,
         caution: Numbers | None = None,
     ) -> None:
-        only_planes(spatial_dims, type(self).__name__, "it smooths along rows and columns")
+        require_2d(spatial_dims, type(self).__name__, "it smooths along rows and columns")
         settings = (
             Tunable("edges", edges, ()),
             Tunable("entropy", entropy, (), zero=True),

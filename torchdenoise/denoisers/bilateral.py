@@ -5,7 +5,7 @@ from torch import Tensor
 from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers
 from ..inputs.docstrings import with_shared_arguments
-from ..ops.axes import Sides, widest
+from ..ops.axes import Sides, max_side
 from ..ops.convolution import without_offset
 from ..ops.similarity import similarity_residual
 from ..ops.windows import window_mean
@@ -64,7 +64,7 @@ class BilateralFilter(WindowFilter):
 
     @overridable
     def halo(self) -> int:
-        return widest(self.window) // 2 + 1
+        return max_side(self.window) // 2 + 1
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         guide = without_offset(x, x.ndim - 2)

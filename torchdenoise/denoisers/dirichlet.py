@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.dispatch import recomputed
+from ..backend.dispatch import checkpointed
 from ..base.denoiser import Denoiser
 from ..core.settings import Learnable, overridable
 from ..inputs.arguments import (
-    WIDEST_WINDOW,
+    MAX_WINDOW,
     Numbers,
     choice,
     integer,
     limit_product,
     odd,
-    only_planes,
+    require_2d,
 )
 from ..inputs.docstrings import with_shared_arguments
 from ..io.progress import progress_bar
@@ -41,7 +41,7 @@ _DEFAULTS = {
     "variational": {"iterations": 10, "stride": 4},
     "gibbs": {"iterations": 200, "stride": 1},
 }
-_MAXIMA = {"iterations": 100_000, "stride": WIDEST_WINDOW}
+_MAXIMA = {"iterations": 100_000, "stride": MAX_WINDOW}
 
 
 def summarise(infer: Inference, values: Tensor, sigma: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ def summarise(infer: Inference, values: Tensor, sigma: Tensor) -> Tensor:
     return torch.cat((score - scale.log(), total, within * scale * scale, between, centre), -1)
 
 
-_summarise_recomputed = recomputed(summarise)
+_summarise_recomputed = checkpointed(summarise)
 
 
 @with_shared_arguments
@@ -123,7 +123,7 @@ class DirichletAdaptiveFilter(Denoiser):
         learnable: Learnable = False,
         spatial_dims: int = 2,
     ) -> None:
-        only_planes(spatial_dims, type(self).__name__, "its strips run along rows and columns")
+        require_2d(spatial_dims, type(self).__name__, "its strips run along rows and columns")
         super().__init__(sigma, color, learnable, Tunable("gain", gain, ()))
         self.window, self.length, self.noise_from = window, length, noise_from
         self.inference, self.iterations, self.stride = inference, iterations, stride
@@ -148,7 +148,7 @@ class DirichletAdaptiveFilter(Denoiser):
                 return choice(name, value, _DEFAULTS)
             case "iterations" | "stride":
                 default = _DEFAULTS[self.inference][name]
-                return integer(name, default if value is None else value, most=_MAXIMA[name])
+                return integer(name, default if value is None else value, maximum=_MAXIMA[name])
             case "generator":
                 as_generator(value, torch.device("cpu"), name)
         return super()._checked(name, value)
@@ -182,7 +182,7 @@ class DirichletAdaptiveFilter(Denoiser):
         if self.noise_from == "within":
             return wiener_residual(x, noise, self.window) * sigma.detach().sign()
         square = patches(x, (self.window, self.window))
-        *_, variance, offset = map_patches(fit, square, sigma, most=_CHUNK).unbind(-1)
+        *_, variance, offset = map_patches(fit, square, sigma, max_values=_CHUNK).unbind(-1)
         kept = offset * (1 - noise / torch.maximum(variance, positive(noise)))
         return (window_moments(x, self.window)[0] - kept) * sigma.detach().sign()
 
@@ -191,7 +191,7 @@ class DirichletAdaptiveFilter(Denoiser):
         if sigma.shape[-2:] != (1, 1):
             sigma = patches(sigma.expand(x.shape), (1, 1), self.stride)[..., 0, 0]
         vertical, horizontal = (
-            map_patches(fit, patches(x, shape, self.stride), sigma, most=_CHUNK)
+            map_patches(fit, patches(x, shape, self.stride), sigma, max_values=_CHUNK)
             for shape in ((self.length, self.window), (self.window, self.length))
         )
         vertical_wins = vertical[..., :1] > horizontal[..., :1]

@@ -22,12 +22,12 @@ from ..ops.axes import Sides, spatial_axes
 from ..ops.borders import crop_to
 from ..tiling.groups import join_batch, split_batch
 from ..tiling.plan import limit_for_samples, plan_tiles
-from ..tiling.slices import by_slice, of_slices
+from ..tiling.slices import by_slice, select_slices
 from ..tiling.tiles import Tile, in_tiles, requested_tiling
 from .learned import merging
 from .learned.cascade import Cascade, VolumeCascade, chroma_cascade, luminance_cascade
 
-FOLDER = Path(__file__).with_name("learned")
+WEIGHTS_FOLDER = Path(__file__).with_name("learned")
 _GROUP = 2**18  # Pixels per batch, limited because each has dozens of temporary values.
 _SLICE_TILE, _VOXELS = 1024, 2**22  # Maximum tile side in a slice; voxels per 3-D tile.
 # The receptive field is larger, but the influence of pixels beyond this halo is negligible.
@@ -73,7 +73,7 @@ class LearnedShrinkage(Denoiser):
             self.volume = VolumeCascade()
         for name, cascade in self.named_children():
             if isinstance(cascade, Cascade):
-                load_weights(cascade, FOLDER / f"{name}.safetensors")
+                load_weights(cascade, WEIGHTS_FOLDER / f"{name}.safetensors")
                 if not self._learns("filters"):
                     freeze(cascade)
 
@@ -149,9 +149,11 @@ class LearnedShrinkage(Denoiser):
         mean, mean_variance = x, variance
         if x.shape[2] > 1:
             mean, mean_variance = merging.merge_slices(x, variance, spectrum, opponent)
-        merged = mean[:, :, kept], of_slices(kept, mean_variance), of_slices(kept, spectrum)
+        merged = mean[:, :, kept], select_slices(kept, mean_variance), select_slices(kept, spectrum)
         noise = (x - mean)[:, :, kept] + by_slice(self._noise_within_slices, *merged, opponent)
-        similarity = merging.slice_similarity(of_slices(kept, variance), merged[1]).expand_as(noise)
+        similarity = merging.slice_similarity(select_slices(kept, variance), merged[1]).expand_as(
+            noise
+        )
         return torch.stack([noise, similarity], 2).flatten(1, 2)
 
     def _noise_within_slices(
@@ -191,6 +193,6 @@ def _estimate_noise(
     planes, variances = (value.flatten(0, 1)[:, None] for value in (x, variance))
     guides = None if guide is None else guide.reshape(planes.shape[0], -1, *x.shape[2:])
     parts = []
-    for group in split_batch(planes, variances, spectrum.flatten(0, 1), guides, most=_GROUP):
+    for group in split_batch(planes, variances, spectrum.flatten(0, 1), guides, max_values=_GROUP):
         parts.append(cascade(*group))
     return join_batch(parts).reshape(x.shape) * variance.detach().sign()

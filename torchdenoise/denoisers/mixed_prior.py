@@ -11,7 +11,7 @@ from ..backend.dispatch import pointwise, primitive
 from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers, choice
 from ..inputs.docstrings import with_shared_arguments
-from ..ops.axes import Sides, per_axis, widest
+from ..ops.axes import Sides, max_side, per_axis
 from ..ops.guarded import positive, safe_divisor
 from ..ops.steps import step_function
 from ..ops.windows import window_sum
@@ -95,7 +95,9 @@ class _Significance(Tunable):
             self.write(alpha)
 
     def _set_sizes(self, basis: Transform, windows: Sequence[Sides]) -> None:
-        self._freedom = [basis._freedom(index, window) for index, window in enumerate(windows)]
+        self._freedom = [
+            basis._degrees_of_freedom(index, window) for index, window in enumerate(windows)
+        ]
         self._counts = _counts(basis, windows)
 
     def _tail_probability(self, critical: Tensor) -> Tensor:
@@ -174,7 +176,7 @@ class MixedPriorBayes(WaveletDenoiser):
 
     @overridable
     def rule_halo(self) -> int:
-        return max(map(widest, self.window)) // 2 * 2  # Two nested windows: flags, then sums.
+        return max(map(max_side, self.window)) // 2 * 2  # Two nested windows: flags, then sums.
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":

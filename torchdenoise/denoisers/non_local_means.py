@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from ..core.settings import Learnable, overridable
-from ..inputs.arguments import Numbers, brief, for_each_axis, limit_product, odd
+from ..inputs.arguments import Numbers, for_each_axis, limit_product, odd, short_repr
 from ..inputs.docstrings import with_shared_arguments
-from ..ops.axes import Sides, per_axis, widest
+from ..ops.axes import Sides, max_side, per_axis
 from ..ops.similarity import patch_radii, similarity_residual
 from ..tunable import Tunable
 from .window import WindowFilter
@@ -76,7 +76,7 @@ class NonLocalMeans(WindowFilter):
         if name == "patch":
             value = for_each_axis(name, _DEFAULT_PATCH[dims] if value is None else value, dims, odd)
         if name == "patchwise" and not isinstance(value, bool):
-            raise TypeError(f"patchwise must be True or False; got {brief(value)}")
+            raise TypeError(f"patchwise must be True or False; got {short_repr(value)}")
         value = super()._checked(name, value)
         if name in ("window", "patch"):
             sizes = {"window": 1, "patch": 1} | vars(self) | {name: value}
@@ -86,7 +86,9 @@ class NonLocalMeans(WindowFilter):
 
     @overridable
     def halo(self) -> int:
-        return widest(self.window) // 2 + max(patch_radii(per_axis(self.patch, 1), self.patchwise))
+        return max_side(self.window) // 2 + max(
+            patch_radii(per_axis(self.patch, 1), self.patchwise)
+        )
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
         h, allowance, width = [self.setting(name, x) for name in ("h", "allowance", "width")]

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from ..backend.dispatch import can_overwrite, primitive
-from ..ops.axes import over_space
+from ..ops.axes import add_spatial_axes
 from ..ops.channels import Matrix, mix_channels, subtract_residual
 from ..ops.convolution import without_offset
 from ..ops.filterbank import stacked_analysis, stacked_synthesis
 from ..ops.geometry import Pyramid
 from ..ops.guarded import positive
-from ..ops.shrinkage import clipped
+from ..ops.shrinkage import soft_or_garrote_residual
 from ..ops.statistics import plane_power
 
 
@@ -33,10 +33,10 @@ def threshold_pyramid(
     for bank in pyramid.analysis:
         levels.append(stacked_analysis(low, bank))
         low = levels[-1][:, :, 0]
-    limits = over_space(threshold[:, :, : len(levels)], dims)
+    limits = add_spatial_axes(threshold[:, :, : len(levels)], dims)
     if noise_variance is not None:
         energies = torch.stack([plane_power(bands[:, :, 1:], dims) for bands in levels], 2)
-        noise = over_space(noise_variance[:, :, : len(levels)], dims)
+        noise = add_spatial_axes(noise_variance[:, :, : len(levels)], dims)
         limits = limits / bayes_divisor(energies, noise)
     low = limits.new_zeros(()).expand_as(low)
     for index in reversed(range(len(levels))):
@@ -45,7 +45,9 @@ def threshold_pyramid(
             bands[:, :, 1:].clamp_(-limit, limit)
             bands[:, :, 0] = low
         else:
-            bands = torch.cat([low[:, :, None], clipped(bands[:, :, 1:], limit, garrote)], 2)
+            bands = torch.cat(
+                [low[:, :, None], soft_or_garrote_residual(bands[:, :, 1:], limit, garrote)], 2
+            )
         low = stacked_synthesis(bands, pyramid.synthesis[index])
     return low
 

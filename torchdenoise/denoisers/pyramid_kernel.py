@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..backend.compiling import bare_kernel, empty, helper, inlined, planes, summing_helper
 from ..backend.lanewise import copy, lanewise
-from ..backend.pointers import row, spaced
+from ..backend.pointers import offset_pointers, row
 from ..backend.threads import ThreadScratch, launch
 from ..ops.channels import Matrix, negated_inverse
 from ..ops.channels_kernel import mixed, mixed_onto
@@ -175,7 +175,10 @@ def _denoise(
 ) -> None:
     channels, pixels = len(basis), x.shape[1] * x.shape[2]
     for first in range(start * channels, stop * channels, channels):
-        source, target = spaced(row(x, first), offsets), spaced(row(result, first), offsets)
+        source, target = (
+            offset_pointers(row(x, first), offsets),
+            offset_pointers(row(result, first), offsets),
+        )
         mixed(pixels, target, (basis, source))
         for plane in range(first, first + channels):
             image = row(result, plane)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import primitive, recomputed
+from ..backend.dispatch import checkpointed, primitive
 from ..core.settings import Learnable
 from ..inputs.arguments import Numbers
 from ..inputs.docstrings import with_shared_arguments
@@ -26,7 +26,7 @@ def sums_within_limit(
 
 
 @primitive(backward="kernel")
-@recomputed
+@checkpointed
 def sigma_filter_residual(x: Tensor, limit: Tensor, window: Sides) -> Tensor:
     """Return each pixel minus the mean of its window's pixels that are within `limit` of it."""
     start = torch.zeros_like(x), torch.ones_like(x)

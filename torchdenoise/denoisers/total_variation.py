@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.dispatch import pointwise, primitive, recomputed
+from ..backend.dispatch import checkpointed, pointwise, primitive
 from ..base.denoiser import Denoiser
 from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers, checked_dims, integer
@@ -33,7 +33,7 @@ def dual_step(weight: Any, *terms: Any) -> list[Any]:
 _dual_step = pointwise(dual_step)
 
 
-@recomputed
+@checkpointed
 @primitive()
 def total_variation_residual(y: Tensor, weight: Tensor, iterations: int) -> Tensor:
     """Return the divergence of the dual field, which is the residual to subtract from `y`."""
@@ -101,7 +101,7 @@ class TotalVariation(Denoiser):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "iterations":
-            return integer(name, value, most=_MAX_ITERATIONS)
+            return integer(name, value, maximum=_MAX_ITERATIONS)
         return super()._checked(name, value)
 
     @overridable

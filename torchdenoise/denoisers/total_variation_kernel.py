@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..backend.compiling import bare_kernel, planes
 from ..backend.lanewise import copy, lanewise
-from ..backend.pointers import first, row, spaced
+from ..backend.pointers import first, offset_pointers, row
 from ..backend.threads import ThreadScratch, launch
 from .total_variation import dual_step
 
@@ -72,11 +72,14 @@ def _sweep(
                 for last in range(2):
                     ahead[0], at = 1 - last, line * width + last * (width - 1)
                     pixels, current = row(row(y, image), at), row(row(residual, image), at)
-                    field = spaced(row(row(duals, 0, lag), at), components)
+                    field = offset_pointers(row(row(duals, 0, lag), at), components)
                     steps = first(ahead, components)
                     inputs = row(row(weights, image), at), field, pixels, current
-                    shifted = spaced(pixels, steps), spaced(current, steps)
+                    shifted = offset_pointers(pixels, steps), offset_pointers(current, steps)
                     _update_duals(counts[last], field, (*inputs, *shifted))
                 here = row(duals, 0, lag + line)
-                both = spaced(here, components), spaced(here, first(behind, components))
+                both = (
+                    offset_pointers(here, components),
+                    offset_pointers(here, first(behind, components)),
+                )
                 _divergence(width, (row(row(residual, image), line * width),), both)

@@ -12,10 +12,10 @@ from ..base.measurements import Measurements
 from ..core.level import Level
 from ..core.settings import Learnable, overridable
 from ..core.statistics import Statistic, measure_image
-from ..inputs.arguments import Numbers, brief, for_each_axis, odd
+from ..inputs.arguments import Numbers, for_each_axis, odd, short_repr
 from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import as_float
-from ..ops.axes import Sides, over_space, widest
+from ..ops.axes import Sides, add_spatial_axes, max_side
 from ..ops.color import to_opponent
 from ..tiling.tiles import Tile
 from ..tunable import Tunable
@@ -73,7 +73,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
 
     def per_band(self, name: str, level: Level) -> Tensor:
         """Return this level's row of a `(levels, bands)` setting, shaped to broadcast to it."""
-        return over_space(self.setting(name, level.values)[level.index], level.dims)
+        return add_spatial_axes(self.setting(name, level.values)[level.index], level.dims)
 
     @property
     def transform(self) -> str:
@@ -99,7 +99,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
         if name == "basis" and not (isinstance(value, Transform) and value.spatial_dims == dims):
             example = f'td.DWT("db4", 4, spatial_dims={dims})'
             raise TypeError(
-                f"basis must be a {dims}-D transform, such as {example}; got {brief(value)}"
+                f"basis must be a {dims}-D transform, such as {example}; got {short_repr(value)}"
             )
         return super()._checked(name, value)
 
@@ -118,7 +118,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
         if view.spectrum is not None:
             for level in levels:
                 size = tuple(view.x.shape[2:])
-                variances = self.basis._band_shares(view.spectrum, level.index, size)
+                variances = self.basis._band_variances(view.spectrum, level.index, size)
                 level.sigma = level.sigma * variances.sqrt()
         return with_fields(view, levels=levels, rebuild=rebuild)
 
@@ -133,7 +133,7 @@ class WindowRule(WaveletDenoiser):
 
     @overridable
     def rule_halo(self) -> int:
-        return max(map(widest, self.window)) // 2
+        return max(map(max_side, self.window)) // 2
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "window":

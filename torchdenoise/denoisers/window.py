@@ -4,8 +4,8 @@ from typing import Any
 
 from ..base.denoiser import Denoiser
 from ..core.settings import overridable
-from ..inputs.arguments import MOST_WINDOW_SAMPLES, for_each_axis, limit_product, odd
-from ..ops.axes import Sides, per_axis, widest
+from ..inputs.arguments import MAX_WINDOW_SAMPLES, for_each_axis, limit_product, odd
+from ..ops.axes import Sides, max_side, per_axis
 
 
 class WindowFilter(Denoiser):
@@ -19,10 +19,10 @@ class WindowFilter(Denoiser):
             window = for_each_axis(name, value, self._spatial_ndim, odd)
             if not self._is_separable:
                 sides = per_axis(window, self._spatial_ndim)
-                limit_product("the number of pixels in the window", sides, MOST_WINDOW_SAMPLES)
+                limit_product("the number of pixels in the window", sides, MAX_WINDOW_SAMPLES)
             return window
         return super()._checked(name, value)
 
     @overridable
     def halo(self) -> int:
-        return widest(self.window) // 2
+        return max_side(self.window) // 2

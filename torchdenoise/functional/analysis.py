@@ -11,7 +11,7 @@ from ..auto import AutoDenoiser, as_denoised
 from ..backend.dispatch import full_precision
 from ..base import Measurements
 from ..inputs.arguments import Numbers
-from ..inputs.images import as_float, with_pixels
+from ..inputs.images import as_float, as_nonempty_batch
 from ..noise.profile import NoiseProfile
 from ..ops.axes import spatial_axes
 from ..preprocess.hot_pixels import replace_hot_pixels
@@ -115,11 +115,11 @@ def analyze(
 
         array = computed_sample(array, channel_axis, spatial_dims)
     prepared, sigma, _ = prepare(array, sigma, channel_axis, nodata, spatial_dims)
-    return analysis_of(auto.to(prepared.pixels.device), prepared, sigma)
+    return analysis_of(auto, prepared, sigma)
 
 
 def analysis_of(auto: AutoDenoiser, prepared: PreparedImage, sigma: Any) -> Analysis:
-    batch, found = with_pixels(prepared.pixels, prepared.dims), []
+    batch, found = as_nonempty_batch(prepared.pixels, prepared.dims), []
     missing = (
         [None] * len(batch) if prepared.missing is None else prepared.missing.reshape(batch.shape)
     )

@@ -56,7 +56,7 @@ def denoise(
 
         return label(denoise_lazily(auto, array, sigma, channel_axis, nodata))
     prepared, sigma, pack = prepare(array, sigma, channel_axis, nodata, spatial_dims)
-    auto, results = auto.to(prepared.pixels.device), []
+    results = []
     with full_precision(prepared.pixels.device.type):
         for x, noise in prepared.images(auto, sigma):
             measurements = auto._analyze(x, auto._given(x, noise, detect=True))

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ..base.module import ImageModule
-from ..inputs.arguments import brief
-from ..inputs.images import as_batch, as_float, from_batch, mask_union
-from ..io.formats.page import holds_nodata
+from ..inputs.arguments import short_repr
+from ..inputs.images import as_batch, as_float, from_batch, mask_union, nodata_mask
 from ..preprocess.missing import fill_by_mirroring, find_missing, select
 from ..tiling.groups import join_batch, split_batch
 from .checks import has_few_levels, rounding_loses_signal, sigma_warnings
@@ -72,10 +71,10 @@ class PreparedImage:
         if self.nodata is None:
             return None
         if not isinstance(self.nodata, Real) or isinstance(self.nodata, bool):
-            raise TypeError(f"nodata must be a number; got {brief(self.nodata)}")
+            raise TypeError(f"nodata must be a number; got {short_repr(self.nodata)}")
         if x.dtype == torch.bfloat16:  # NumPy has no such dtype.
             return x == self.nodata
-        return torch.from_numpy(holds_nodata(x.numpy(force=True), self.nodata)).to(x.device)
+        return torch.from_numpy(nodata_mask(x.numpy(force=True), self.nodata)).to(x.device)
 
 
 def prepare(

@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def limited_by_alpha(
+def limit_by_alpha(
     result: np.ndarray, before: np.ndarray, alpha: np.ndarray, hdr: bool = False
 ) -> np.ndarray:
     """Limit premultiplied colour to at most its alpha, so that it is 0 where alpha is 0.

@@ -47,7 +47,7 @@ def as_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
     return x.reshape(count, channels, *x.shape[-dims:])
 
 
-def with_pixels(x: Any, dims: int = 2) -> Tensor:
+def as_nonempty_batch(x: Any, dims: int = 2) -> Tensor:
     """Return `as_batch(x)`, and raise an error if it has no pixels to measure."""
     batch = as_batch(x, "x", dims)
     if batch.numel() == 0:
@@ -87,7 +87,7 @@ def from_batch(batch: Tensor, x: Tensor) -> Tensor:
 
 def require_finite(x: Tensor, name: str) -> Tensor:
     """Return `x`, or raise if it has NaN or infinity. This reads values, so not in `forward`."""
-    if (bad := not_finite(x)) is not None and (count := int(bad.sum())):
+    if (bad := nonfinite_mask(x)) is not None and (count := int(bad.sum())):
         raise ValueError(f"{name} has {count} NaN or infinite values; fill them in first")
     return x
 
@@ -135,7 +135,7 @@ def _to_tensor(name: str, value: Any) -> Tensor:
     return torch.full((), number(name, value), dtype=torch.float64)
 
 
-def not_finite(x: Tensor) -> Tensor | None:
+def nonfinite_mask(x: Tensor) -> Tensor | None:
     """Return the mask of NaN and infinite values, or None if there are known to be none."""
     if not x.is_floating_point() or not x.numel():
         return None
@@ -150,6 +150,15 @@ def mask_union(first: Any, second: Any) -> Any:
     return second if first is None else first if second is None else first | second
 
 
-def unless_empty(mask: Tensor) -> Tensor | None:
+def none_if_empty(mask: Tensor) -> Tensor | None:
     """Return the mask, or None if it is known to be all false."""
     return None if can_read_values(mask) and not mask.any() else mask
+
+
+def nodata_mask(pixels: np.ndarray, nodata: float) -> np.ndarray:
+    if pixels.dtype.kind != "f":
+        return pixels == nodata
+    with np.errstate(over="ignore"):
+        if 1e30 < abs(nodata) < np.inf:  # The file may store it rounded, such as -3.4028e38.
+            return np.abs(pixels / nodata - 1) <= 1e-4
+        return pixels == pixels.dtype.type(nodata)  # NumPy 1 would compare as float64.

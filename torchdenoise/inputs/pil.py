@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .alpha import limited_by_alpha
+from .alpha import limit_by_alpha
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -36,7 +36,7 @@ def unpack_pil(image: "Image") -> tuple[Tensor, Callable[[Tensor], "Image"]]:
     def pack(channels: Tensor) -> "Image.Image":
         restored = channels.movedim(0, -1).numpy(force=True)
         if image.mode in ("La", "RGBa"):
-            restored = limited_by_alpha(restored, colours, pixels[..., -1:])
+            restored = limit_by_alpha(restored, colours, pixels[..., -1:])
         colours[:] = restored
         result = Image.frombytes(image.mode, image.size, pixels.tobytes())
         result.info.update(image.info)

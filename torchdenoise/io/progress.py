@@ -7,12 +7,12 @@ from ..backend.notices import is_interactive
 
 
 def progress_bar(
-    description: str, total: int, unit: str, *, wanted: bool = True, announce: bool = False
+    description: str, total: int, unit: str, *, enabled: bool = True, announce: bool = False
 ) -> Any:
     """Return a tqdm bar. Outside a terminal or notebook it is hidden; `announce` prints a line."""
     from tqdm import tqdm
 
     if announce and not is_interactive():
         print(description, file=sys.stderr)
-    hidden = not (wanted and is_interactive())
+    hidden = not (enabled and is_interactive())
     return tqdm(desc=description, total=total, unit=unit, unit_scale=total > 1e5, disable=hidden)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..inputs.arguments import WIDEST_PSF
+from ..inputs.arguments import MAX_PSF_SIZE
 from .formats import format_from_suffix, read_pages
 from .formats.scientific import reject_scientific_format
 from .formats.spacing import UNKNOWN_SPACING, Spacing
@@ -34,7 +34,7 @@ def read_psf(
 
 
 def _from_image(path: Path, dims: int, warn: Callable[[str], object]) -> tuple[np.ndarray, Spacing]:
-    pages = read_pages(path, WIDEST_PSF**2)
+    pages = read_pages(path, MAX_PSF_SIZE**2)
     first = next(pages)
     volume = first.geometry.volume or (first.index,)
     is_stack = first.count > 1 or (first.geometry.planar and not first.geometry.notes)

@@ -55,11 +55,11 @@ def detail_bands(channels: Tensor, taps: Taps) -> list[Tensor]:
     return scales
 
 
-def square_mean(x: Tensor, side: int) -> Tensor:
+def mean_pool(x: Tensor, side: int) -> Tensor:
     return x if side == 1 else block_mean(x, (side, side))
 
 
-def smoothed(x: Tensor) -> Tensor:
+def mean_3x3(x: Tensor) -> Tensor:
     """Return the 3×3 local mean of `(N, C, h, w)` maps."""
     return F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
 
@@ -71,9 +71,9 @@ def _square(x: Tensor) -> Tensor:
 
 def block_energies(bands: list[Tensor]) -> Tensor:
     """Return the mean square of each band in each block, as `(N, C, SCALES, 3, h, w)`."""
-    energies = [square_mean(_square(high), BLOCK >> scale) for scale, high in enumerate(bands)]
+    energies = [mean_pool(_square(high), BLOCK >> scale) for scale, high in enumerate(bands)]
     # The coarsest scale has only one coefficient per block, so it is smoothed.
-    energies[-1] = smoothed(energies[-1].flatten(1, 2)).reshape(energies[-1].shape)
+    energies[-1] = mean_3x3(energies[-1].flatten(1, 2)).reshape(energies[-1].shape)
     return torch.stack(energies, 2)
 
 
@@ -90,7 +90,7 @@ def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
     bands = detail_bands(channels, taps)
     energies = block_energies(bands)
 
-    varies = square_mean(_differs(x, x.roll(1, -1), x.roll(1, -2)), BLOCK).mean(1, keepdim=True)
+    varies = mean_pool(_differs(x, x.roll(1, -1), x.roll(1, -2)), BLOCK).mean(1, keepdim=True)
     weights = varies**4 + 1e-4
     logs = (energies[:, :1, :2].mean((2, 3)) + 1e-13).log()
     level = ((weights * logs).sum((2, 3), True) / weights.sum((2, 3), True)).exp()
@@ -106,21 +106,21 @@ def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
     for scale, high in enumerate(bands[:2]):
         side, energy = BLOCK >> scale, energies[:, :, scale].mean(2)
         # Edges and specks have a higher ratio of RMS to mean magnitude than noise has.
-        magnitude = square_mean(_mean_magnitude(*high.unbind(2)), side)
+        magnitude = mean_pool(_mean_magnitude(*high.unbind(2)), side)
         features.append(pad_chroma(log(energy) - log(magnitude**2)) - 0.5)
         # Image content is correlated between luminance and chroma, but noise rarely is.
         if colour:
-            cross = square_mean(_mean_product(*high[:, :1].unbind(2), *high[:, 1:].unbind(2)), side)
+            cross = mean_pool(_mean_product(*high[:, :1].unbind(2), *high[:, 1:].unbind(2)), side)
             power = energy + 1e-4 * level
             features.append(2 * cross.abs() / (power[:, :1].sqrt() * power[:, 1:].sqrt()))
         else:
             features.append(torch.cat([torch.zeros_like(energy)] * 2, 1))
-    quarters = square_mean(_mean_product(*bands[0].unbind(2) * 2), BLOCK // 2)
+    quarters = mean_pool(_mean_product(*bands[0].unbind(2) * 2), BLOCK // 2)
     features.append(pad_chroma(log(-F.max_pool2d(-quarters, 2))) / 4)
 
-    brightness = square_mean(local, BLOCK)
-    at_extremes = [square_mean(_equals(x, end), BLOCK).mean(1, True) for end in extremes]
-    saturation = square_mean(channels[:, 1:], BLOCK).square().sum(1, True)
+    brightness = mean_pool(local, BLOCK)
+    at_extremes = [mean_pool(_equals(x, end), BLOCK).mean(1, True) for end in extremes]
+    saturation = mean_pool(channels, BLOCK)[:, 1:].square().sum(1, True)
     arithmetic, geometric = _ring_powers(channels[:, :1], level)
     block_count = varies.shape[2] * varies.shape[3]
     features += [
@@ -132,7 +132,7 @@ def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
         torch.log1p(brightness / level.sqrt()) / 2 - 1,
         (level.log() / 6 + 1).expand_as(varies),
         torch.log1p(saturation / level) / 6,
-        log((square_mean(local * local, BLOCK) - brightness**2).clamp(min=0) + 1e-6) / 4,
+        log((mean_pool(local * local, BLOCK) - brightness**2).clamp(min=0) + 1e-6) / 4,
         torch.full_like(varies, float(colour)),
         geometric / 4 - 1,
         _skewness(channels[:, :1], level, 0),
@@ -182,18 +182,18 @@ def _square_and_cube(pixels: Tensor, mean: Tensor, unit: Tensor) -> tuple[Tensor
 
 def _skewness(luminance: Tensor, level: Tensor, scale: int) -> Tensor:
     """Return the skewness of each block's detail. Sand has dark specks, shot noise bright ones."""
-    pixels = square_mean(luminance, 2**scale)
+    pixels = mean_pool(luminance, 2**scale)
     powers = _square_and_cube(pixels, window_mean(pixels, 3), level.sqrt())
-    second, third = (square_mean(power, BLOCK >> scale) for power in powers)
+    second, third = (mean_pool(power, BLOCK >> scale) for power in powers)
     return 2 * (third / (second + 1e-4) ** 1.5).tanh()
 
 
 def _energy_covariances(logs: Tensor) -> Tensor:
     """Return local covariances of six bands' log energies. For noise they are close to zero."""
-    lh, hl, hh, *coarser = (logs - smoothed(logs)).clamp(-1.5, 1.5).unbind(1)
+    lh, hl, hh, *coarser = (logs - mean_3x3(logs)).clamp(-1.5, 1.5).unbind(1)
     fine, coarse = (lh + hl + hh) / 3, torch.stack(coarser).mean(0)
     products = torch.stack([fine * fine, lh * hl, hh * (lh + hl) / 2, fine * coarse], 1)
-    return torch.asinh(15 * smoothed(products)) / 2
+    return torch.asinh(15 * mean_3x3(products)) / 2
 
 
 def _ring_powers(luminance: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -203,7 +203,7 @@ def _ring_powers(luminance: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
     taper = torch.sin((indices + 0.5) * (math.pi / _PATCH))
     spectra = torch.fft.rfft2((patches - patches.mean((-2, -1), True)) * (taper[:, None] * taper))
     power = (spectra.real.square() + spectra.imag.square()).flatten(-2).movedim(-1, 1)
-    power = smoothed(power) / level + 1e-2
+    power = mean_3x3(power) / level + 1e-2
     frequencies = torch.minimum(indices, _PATCH - indices)
     radii = (frequencies[:, None] ** 2 + frequencies[: _PATCH // 2 + 1] ** 2).sqrt().flatten()
     rings = torch.stack([(radii > low) & (radii < high) for low, high in _RINGS]).to(power.dtype)

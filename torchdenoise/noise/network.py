@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .features import ENERGIES, FEATURES, smoothed
+from .features import ENERGIES, FEATURES, mean_3x3
 from .profile import SCALES
 
 KNOTS = 8
@@ -78,7 +78,7 @@ class Round(nn.Module):
         similar = basis @ torch.cat(_pool_knots(to_similar, scores, basis), -1)
         confidence = confidence.sigmoid() + 1e-3
         maps = torch.cat([to_nearby * confidence, confidence], -1).unflatten(1, grid).movedim(-1, 1)
-        maps = smoothed(F.avg_pool2d(maps, self.cell, ceil_mode=True))
+        maps = mean_3x3(F.avg_pool2d(maps, self.cell, ceil_mode=True))
         maps = F.interpolate(maps[:, :-1] / maps[:, -1:], scale_factor=float(self.cell))
         nearby = maps[..., : grid[0], : grid[1]].movedim(1, -1).flatten(1, 2)
         hidden = self.hidden(torch.cat([state, similar, nearby], -1)) + pooled
@@ -125,7 +125,7 @@ class NoiseNetwork(nn.Module):
         # Shot noise is linear in brightness, and can span more decades than the knots would learn.
         curve = torch.logaddexp(curve, 3 * slopes[..., None] - 3 + (levels + 1e-9).log())
 
-        place = smoothed(F.avg_pool2d(place.unflatten(1, grid).movedim(-1, 1), 2))
+        place = mean_3x3(F.avg_pool2d(place.unflatten(1, grid).movedim(-1, 1), 2))
         place = place.lerp(place.mean((2, 3), keepdim=True), uniform[..., None])
         bands = (4 * attended + corrections).unflatten(1, (3, SCALES, 3))
         finest = bands[:, :, :1, 2]

@@ -17,13 +17,13 @@ from ..ops.color import to_opponent
 from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.knots import curve_at
 from ..ops.windows import window_mean
-from ..tiling.slices import map_tensors, of_slices
+from ..tiling.slices import map_tensors, select_slices
 from ..tiling.tiles import Tile
 
 SCALES = 4
 WAVELET = "sym4"
 # The fraction of a pixel's noise variance in each scale. The last includes all coarser scales.
-SHARES = (3 / 4, 3 / 16, 3 / 64, 1 / 64)
+SCALE_WEIGHTS = (3 / 4, 3 / 16, 3 / 64, 1 / 64)
 
 
 def local_brightness(channels: Tensor, opponent: bool) -> Tensor:
@@ -80,7 +80,7 @@ class NoiseProfile(NamedTuple):
     @property
     def sigma(self) -> Tensor:
         """The `(N, C)` standard deviation of a pixel's noise, where all factors are 1."""
-        return safe_sqrt((self.scales.square() * constant(SHARES, self.scales)).sum(-1))
+        return safe_sqrt((self.scales.square() * constant(SCALE_WEIGHTS, self.scales)).sum(-1))
 
     @property
     def spectrum(self) -> Tensor:
@@ -146,7 +146,7 @@ def noise_in_tile(tile: Tile, noise: Any) -> Any:
     if tile.is_whole or not isinstance(noise, NoiseProfile):
         return tile.of(noise)
     if len(tile.size) == 3:
-        noise = map_tensors(partial(of_slices, tile.read[0]), noise)
+        noise = map_tensors(partial(select_slices, tile.read[0]), noise)
     if noise.place is None:
         return noise
     return with_fields(noise, place=_upsample(noise.place, tile.size[-2:], tile.read[-2:]))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..inputs.arguments import WIDEST_BLUR, Numbers, brief, choice, integer, number
+from ..inputs.arguments import MAX_BLUR_SIZE, Numbers, choice, integer, number, short_repr
 from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import from_batch, per_image, to_batch
 from ..ops.filterbank import analyse
@@ -64,7 +64,9 @@ def add_noise(
     width = 1.0 if width is None and kind == "correlated" else width
     for name, value in (("gain", gain), ("amount", amount), ("width", width)):
         if (value is None) == (_EXTRA_ARGUMENT[kind] == name):
-            problem = f"needs {name}=" if value is None else f"takes no {name}; got {brief(value)}"
+            problem = (
+                f"needs {name}=" if value is None else f"takes no {name}; got {short_repr(value)}"
+            )
             raise ValueError(f"kind={kind!r} {problem}")
     if sigma is None and kind not in ("impulse", "poisson-gaussian"):
         raise ValueError(f"kind={kind!r} needs sigma=, a standard deviation in the units of x")
@@ -80,7 +82,7 @@ def add_noise(
         empty = torch.empty_like(clean, memory_format=torch.contiguous_format)
         return empty.uniform_(generator=generator)
 
-    width = 0 if width is None else number("width", width, most=WIDEST_BLUR // 6)
+    width = 0 if width is None else number("width", width, maximum=MAX_BLUR_SIZE // 6)
     noise = _unit_noise(clean, width, generator)
     if kind == "gaussian-uniform":
         noise = noise + 6 * uniform() - 3

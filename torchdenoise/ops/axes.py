@@ -12,7 +12,7 @@ def per_axis(value: Sides, dims: int) -> tuple[int, ...]:
     return tuple(value) if isinstance(value, (list, tuple)) else (value,) * dims  # type: ignore[return-value]
 
 
-def widest(value: Sides) -> int:
+def max_side(value: Sides) -> int:
     return max(per_axis(value, 1))
 
 
@@ -21,7 +21,7 @@ def spatial_axes(x: Tensor) -> list[int]:
     return list(range(2 - x.ndim, 0))
 
 
-def over_space(values: Tensor, dims: int) -> Tensor:
+def add_spatial_axes(values: Tensor, dims: int) -> Tensor:
     """Append an axis of size 1 per spatial axis, for broadcasting."""
     return values[(..., *[None] * dims)]
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..backend.compiling import bare_kernel, empty, planes
 from ..backend.lanewise import lanewise
-from ..backend.pointers import row, spaced
+from ..backend.pointers import offset_pointers, row
 from ..backend.threads import launch
 from .channels import Matrix
 
@@ -54,10 +54,10 @@ def _mix(
         image, first = job // chunks, job % chunks * _CHUNK
         remaining = x.shape[2] - first
         count = remaining if remaining < _CHUNK else _CHUNK
-        targets = spaced(row(result, image, 0, first), offsets)
-        channels = spaced(row(x, image, 0, first), offsets)
+        targets = offset_pointers(row(result, image, 0, first), offsets)
+        channels = offset_pointers(row(x, image, 0, first), offsets)
         if accumulate:
-            addends = spaced(row(onto, image, 0, first), offsets)
+            addends = offset_pointers(row(onto, image, 0, first), offsets)
             mixed_onto(count, targets, (matrix, channels, addends))
         else:
             mixed(count, targets, (matrix, channels))

@@ -34,7 +34,7 @@ def convolve(
         deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
         flags = cudnn.benchmark, deterministic, cudnn.enabled
         return torch._convolution(x, weights, bias, *geometry, *flags, False)
-    if not _may_round(x):
+    if not _may_use_tf32(x):
         return torch.convolution(x, weights, bias, *geometry)
     x_high, weights_high = _leading_bits(x), _leading_bits(weights)
     correction = torch.convolution(x - x_high, weights_high, None, *geometry)
@@ -42,7 +42,7 @@ def convolve(
     return torch.convolution(x_high, weights_high, bias, *geometry) + correction
 
 
-def _may_round(x: Tensor) -> bool:
+def _may_use_tf32(x: Tensor) -> bool:
     return x.is_cuda and x.dtype == torch.float32
 
 

@@ -42,22 +42,22 @@ def patches(x: Tensor, shape: Sequence[int], stride: int = 1) -> Tensor:
 
 
 def map_patches(
-    function: Callable[..., Tensor], view: Tensor, *maps: Tensor, most: int, dims: int = 2
+    function: Callable[..., Tensor], view: Tensor, *maps: Tensor, max_values: int, dims: int = 2
 ) -> Tensor:
-    """Apply `function` to the flattened patches of a view, about `most` values at a time.
+    """Apply `function` to the flattened patches of a view, about `max_values` values at a time.
 
     It takes `(..., n)` values and the `(..., 1)` entries of `maps`, and returns `(..., k)`.
     """
     # A GPU is faster with few large chunks. Under tracing there is only one chunk.
-    most = most if view.is_cpu else max(most, 2**24)
+    max_values = max_values if view.is_cpu else max(max_values, 2**24)
     grid, size = view.shape[:-dims], math.prod(view.shape)
-    if not is_eager(view) or size <= most or math.prod(grid) == 1:
+    if not is_eager(view) or size <= max_values or math.prod(grid) == 1:
         return function(view.flatten(-dims), *[value.expand(grid)[..., None] for value in maps])
     axis = next(axis for axis, side in enumerate(grid) if side > 1)
-    step = max(1, most * grid[axis] // size)
+    step = max(1, max_values * grid[axis] // size)
     inputs = view, *[value.expand(grid) for value in maps]
     chunks = zip(*[value.split(step, axis) for value in inputs], strict=True)
-    results = [map_patches(function, *chunk, most=most, dims=dims) for chunk in chunks]
+    results = [map_patches(function, *chunk, max_values=max_values, dims=dims) for chunk in chunks]
     return torch.cat(results, axis)
 
 
@@ -80,7 +80,9 @@ def median_gradient(x: Tensor, window: Sides, dims: int, grad: Tensor) -> Gradie
 )
 def window_median(x: Tensor, window: Sides, dims: int = 2) -> Tensor:
     """Return the median of each pixel's window, with symmetric borders."""
-    return map_patches(_median, patches(x, per_axis(window, dims)), most=2**22, dims=dims)[..., 0]
+    return map_patches(_median, patches(x, per_axis(window, dims)), max_values=2**22, dims=dims)[
+        ..., 0
+    ]
 
 
 def _median(values: Tensor) -> Tensor:

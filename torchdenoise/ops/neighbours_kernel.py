@@ -8,7 +8,7 @@ from torch import Tensor
 from ..backend.compiling import bare_kernel, empty, planes
 from ..backend.dispatch import Gradients
 from ..backend.lanewise import copy, lanewise
-from ..backend.pointers import row, spaced
+from ..backend.pointers import offset_pointers, row
 from ..backend.sorting_networks import median
 from ..backend.threads import ThreadScratch, launch
 from .axes import Sides, per_axis
@@ -65,7 +65,7 @@ def _median(
             for pad in range(2 * half):
                 j = pad if pad < half else pad + width
                 line[j] = source[row(columns)[j]]
-        _median_of_rows(width, (row(result, plane, i),), (spaced(row(lines), offsets),))
+        _median_of_rows(width, (row(result, plane, i),), (offset_pointers(row(lines), offsets),))
 
 
 @bare_kernel

@@ -12,11 +12,11 @@ def threshold_residual(x: Tensor, threshold: Tensor, mode: str = "soft") -> Tens
     """Return x − shrink(x): x up to the threshold t, and above it ±t, 0 or t²/x by `mode`."""
     if mode == "hard":
         return x - x * step_function(x.abs(), threshold)
-    return clipped(x, threshold, mode == "garrote")
+    return soft_or_garrote_residual(x, threshold, mode == "garrote")
 
 
 @pointwise
-def clipped(x: Tensor, threshold: Tensor, garrote: bool) -> Tensor:
+def soft_or_garrote_residual(x: Tensor, threshold: Tensor, garrote: bool) -> Tensor:
     """Return x up to the threshold t, and above it ±t or, with `garrote`, t²/x."""
     within = x.clamp(-threshold, threshold)
     return within * _garrote_factor(x, threshold) if garrote else within

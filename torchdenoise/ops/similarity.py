@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import pointwise, primitive, recomputed
+from ..backend.dispatch import checkpointed, pointwise, primitive
 from .axes import Sides, along, per_axis
 from .borders import pad_around, region
 from .geometry import Size
@@ -97,7 +97,7 @@ def nonlocal_residual(
     return total / count
 
 
-@recomputed
+@checkpointed
 def _sum_window_row(
     x: Tensor,
     guide: Tensor,

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..backend.dispatch import Gradients, primitive
-from .axes import over_space
+from .axes import add_spatial_axes
 
 
 def plane_mean(x: Tensor, dims: int = 2) -> Tensor:
@@ -13,7 +13,7 @@ def plane_mean(x: Tensor, dims: int = 2) -> Tensor:
 
 
 def plane_power(x: Tensor, dims: int = 2) -> Tensor:
-    return over_space(mean_square(x.flatten(-dims)), dims)
+    return add_spatial_axes(mean_square(x.flatten(-dims)), dims)
 
 
 def channel_mean(x: Tensor) -> Tensor:

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import primitive, recomputed
+from ..backend.dispatch import checkpointed, primitive
 from .axes import along
 
 SHARPNESS = 0.75
 
 
-@recomputed
+@checkpointed
 @primitive()
 def warp(x: Tensor, flow: Tensor) -> Tensor:
     """Sample `(..., C, H, W)` images at the (row, column) displacements in `flow`.

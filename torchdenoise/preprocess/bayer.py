@@ -6,7 +6,7 @@ from torch.nn import functional as F
 
 from ..backend.records import with_fields
 from ..inputs.images import as_float
-from ..ops.axes import over_space
+from ..ops.axes import add_spatial_axes
 from ..ops.borders import crop_to, extend
 from ..tiling.slices import middle_slice
 from ..tiling.strips import normalised_strips, sample_strips
@@ -38,7 +38,7 @@ def has_diagonal_green(mosaics: Tensor) -> Tensor:
     cells = _cells(as_float(sample_strips(middle_slice(mosaics.detach()))))
     # The greens lie on the diagonal whose two planes are more alike.
     differences = (cells - cells.flip(1)).abs().mean((2, 3))
-    return over_space(differences[:, 0] < differences[:, 1], mosaics.ndim - 1)
+    return add_spatial_axes(differences[:, 0] < differences[:, 1], mosaics.ndim - 1)
 
 
 def as_color_images(mosaics: Tensor, diagonal_green: Tensor) -> Tensor:

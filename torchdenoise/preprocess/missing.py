@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.dispatch import on_cpu, recomputed
-from ..inputs.images import mask_union, not_finite, unless_empty
+from ..backend.dispatch import checkpointed, on_cpu
+from ..inputs.images import mask_union, none_if_empty, nonfinite_mask
 from ..ops.blocks import block_mean, upsample_linear
 from ..ops.borders import crop_to
 from ..ops.guarded import safe_divisor
@@ -17,8 +17,8 @@ _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: t
 
 def find_missing(x: Tensor, masked: Tensor | None = None) -> Tensor | None:
     """Where `x` is NaN, infinite or `masked`; None if that is known to be nowhere."""
-    missing = mask_union(masked, not_finite(x))
-    return None if missing is None else unless_empty(missing)
+    missing = mask_union(masked, nonfinite_mask(x))
+    return None if missing is None else none_if_empty(missing)
 
 
 def select(mask: Tensor | None, chosen: Tensor, other: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ def _mirrored_from_start(x: Tensor, missing: Tensor, far: int) -> tuple[Tensor, 
     return x.gather(-1, mirror), torch.where(rank > 0, own - edge, far)
 
 
-@recomputed
+@checkpointed
 def fill_smoothly(x: Tensor, missing: Tensor) -> Tensor:
     """Give each missing pixel the mean of the nearest known ones: a deblurrer's first guess."""
     x = x.masked_fill(missing, 0)

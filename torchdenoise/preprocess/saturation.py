@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inputs.arguments import WIDEST_WINDOW
-from ..inputs.images import as_float, not_finite, unless_empty
+from ..inputs.arguments import MAX_WINDOW
+from ..inputs.images import as_float, none_if_empty, nonfinite_mask
 from ..ops.axes import spatial_axes
 from ..ops.windows import dilate
 
@@ -34,14 +34,14 @@ def measure_saturation(x: Tensor) -> Saturation:
     """A channel is saturated if two neighbouring pixels have its largest value."""
     # PyTorch cannot compare the wider unsigned integers.
     low = high = x if x.dtype == torch.uint8 else as_float(x)
-    if (missing := not_finite(x)) is not None:
+    if (missing := nonfinite_mask(x)) is not None:
         low, high = low.masked_fill(missing, torch.inf), high.masked_fill(missing, -torch.inf)
     axes = spatial_axes(x)
     minimum, top = low.amin(axes, keepdim=True), high.detach().amax(axes, keepdim=True)
     at_top = (high == top) & (top > minimum)
     tied = torch.stack([_has_pair(at_top, dim) for dim in axes]).any(0).reshape(top.shape)
     minimum, top = as_float(minimum).nan_to_num(posinf=0), as_float(top)
-    if unless_empty(tied) is None:
+    if none_if_empty(tied) is None:
         return Saturation(minimum)
     level = top.lerp(minimum.detach(), _JPEG_RIPPLE).masked_fill(~tied, torch.inf)
     is_wide = at_top.sum(axes, keepdim=True) > _WIDE * math.prod(x.shape[2:])
@@ -65,9 +65,9 @@ def find_glare(x: Tensor, saturated: Tensor, saturation: Saturation, psf: Tensor
         steep = steep | (saturated & (torch.maximum(rise, -fall) > steepest))
     if saturation.limit is not None:  # On paper, thin lines are steep for their faded contrast.
         steep = steep & saturation.limit.isinf()
-    if unless_empty(steep) is None:
+    if none_if_empty(steep) is None:
         return None
-    width = min(max(psf.shape[2:]) | 1, WIDEST_WINDOW)
+    width = min(max(psf.shape[2:]) | 1, MAX_WINDOW)
     glare = dilate(steep, _GLARE_RIM, x) | (saturated & dilate(steep, width, x))
     # A light that is sharpened in some colours only would change its hue.
     return glare.any(1, keepdim=True).expand_as(glare) if x.shape[1] == 3 else glare

@@ -15,16 +15,16 @@ from torch import Tensor
 
 from ..deblur.common.fourier import checked_psf, filtered, psf_for, transfer_function
 from ..inputs.arguments import (
-    WIDEST_BLUR,
-    WIDEST_PSF,
+    MAX_BLUR_SIZE,
+    MAX_PSF_SIZE,
     Numbers,
-    brief,
     checked_dims,
     choice,
     for_each_axis,
     integer,
     limit_product,
     number,
+    short_repr,
 )
 from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import from_batch, to_batch
@@ -68,10 +68,12 @@ def gaussian(
 def _gaussian_1d(width: float | Tensor, size: int | None) -> Tensor:
     nominal = width.item() if isinstance(width, Tensor) else width
     if size is None:
-        size = 2 * math.ceil(3 * number("width", nominal, zero=False, most=WIDEST_BLUR // 6)) + 1
+        size = (
+            2 * math.ceil(3 * number("width", nominal, zero=False, maximum=MAX_BLUR_SIZE // 6)) + 1
+        )
     else:
         number("width", nominal, zero=False)
-        size = integer("size", size, most=WIDEST_PSF)
+        size = integer("size", size, maximum=MAX_PSF_SIZE)
     offsets = torch.arange(size, device=width.device if isinstance(width, Tensor) else None)
     return torch.softmax(-((offsets - size // 2) / width).square() / 2, 0)
 
@@ -87,7 +89,7 @@ def disk(radius: float) -> Tensor:
         >>> td.psf.disk(2).shape
         torch.Size([5, 5])
     """
-    radius = max(number("radius", radius, zero=False, most=WIDEST_BLUR // 2), 0.5)
+    radius = max(number("radius", radius, zero=False, maximum=MAX_BLUR_SIZE // 2), 0.5)
     size = 2 * math.ceil(radius - 0.5) + 1
     points = (torch.arange(size * _SUBSAMPLES) + 0.5) / _SUBSAMPLES - size / 2
     covered = torch.zeros(size, size)
@@ -107,9 +109,9 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
         >>> import torchdenoise as td
         >>> psf = td.psf.motion(length=15, angle=30)
     """
-    half_length = max(number("length", length, zero=False, most=WIDEST_BLUR) - 1, 0) / 2
+    half_length = max(number("length", length, zero=False, maximum=MAX_BLUR_SIZE) - 1, 0) / 2
     if not isinstance(angle, Real) or not math.isfinite(angle):
-        raise ValueError(f"angle must be a finite number of degrees; got {brief(angle)}")
+        raise ValueError(f"angle must be a finite number of degrees; got {short_repr(angle)}")
     half = math.ceil(half_length)
     offsets = torch.arange(-half, half + 1.0)
     right, up = offsets, -offsets[:, None]

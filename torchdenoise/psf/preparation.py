@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..deblur.common.fourier import SMALL_PSF, checked_psf, crop_to_support, psf_axes
-from ..inputs.arguments import Numbers, as_stored, numbers
+from ..inputs.arguments import Numbers, numbers, to_default_dtype
 from ..ops.blocks import block_mean
 from ..ops.windows import window_sum
 
@@ -22,7 +22,7 @@ def prepare_psf(measured: Numbers, report: Report, dims: int = 2) -> Tensor:
     if values.ndim > dims + 1:
         raise ValueError(f"psf must have shape ({axes}) or (C, {axes}); got {tuple(values.shape)}")
     psf = _correct(values.reshape(-1, *values.shape[-dims:]), report)
-    psf = as_stored(psf / psf.sum(list(range(-dims, 0)), keepdim=True))
+    psf = to_default_dtype(psf / psf.sum(list(range(-dims, 0)), keepdim=True))
     return psf if values.ndim > dims else psf[0]
 
 

@@ -14,16 +14,16 @@ _GROUP_SIZE = 2**22
 
 
 def split_batch(
-    x: Tensor, *others: Any, most: int | None = None, singly: bool = False
+    x: Tensor, *others: Any, max_values: int | None = None, singly: bool = False
 ) -> list[tuple[Any, ...]]:
     """Groups of images, each with its part of whatever in `others` has an entry for each image.
 
-    On a CPU a group holds about `most` values. `singly` gives single images, on any device.
+    On a CPU a group holds about `max_values` values. `singly` gives single images, on any device.
     """
-    most = min(most or _GROUP_SIZE, _GROUP_SIZE)
-    if not singly and not (x.is_cpu and is_eager(x) and x.numel() > most):
+    max_values = min(max_values or _GROUP_SIZE, _GROUP_SIZE)
+    if not singly and not (x.is_cpu and is_eager(x) and x.numel() > max_values):
         return [(x, *others)]
-    size = 1 if singly else -(-len(x) // min(len(x), -(-x.numel() // most)))
+    size = 1 if singly else -(-len(x) // min(len(x), -(-x.numel() // max_values)))
     return [
         (group, *[map_tensors(partial(_of_images, k * size, size), value) for value in others])
         for k, group in enumerate(x.split(size))

@@ -36,7 +36,9 @@ def plan_tiles(
     if limit is not None:
         # An axis is not cut if a tile with its halo would read all of it.
         axes = zip(sides, per_axis(limit, dims), halos, strict=True)
-        sides = [side if side <= most + 2 * overlap else most for side, most, overlap in axes]
+        sides = [
+            side if side <= largest + 2 * overlap else largest for side, largest, overlap in axes
+        ]
     if request is not None:
         sides = list(map(min, sides, per_axis(request.tile, dims)))
     if sides == list(size):

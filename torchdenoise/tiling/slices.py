@@ -46,12 +46,12 @@ def map_tensors(function: Callable[..., Any], value: Any, *others: Any) -> Any:
     return function(value, *others) if isinstance(value, Tensor) else value
 
 
-def of_slices(part: slice, values: Tensor) -> Tensor:
+def select_slices(part: slice, values: Tensor) -> Tensor:
     return values if values.shape[2] == 1 else values[:, :, part]
 
 
 def _slices_to_batch(part: slice, count: int, depth: int, values: Tensor) -> Tensor:
-    values = of_slices(part, values).transpose(1, 2)
+    values = select_slices(part, values).transpose(1, 2)
     return values.expand(count, depth, *values.shape[2:]).flatten(0, 1)
 
 

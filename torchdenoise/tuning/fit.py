@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from .. import losses
 from ..base.module import spatial_dims_of
 from ..deblur.common.deblurrer import Deblurrer
-from ..inputs.arguments import Numbers, brief, choice, integer, number
+from ..inputs.arguments import Numbers, choice, integer, number, short_repr
 from ..io.progress import progress_bar
 from ..tunable import Tunable
 from .batches import Batch, batches
@@ -129,7 +129,7 @@ def fit(
     # Adam's epsilon would otherwise depend on the scale of the images.
     unit = 1e-4 * mean_over_ranks(first_batch.noisy.var(correction=0)) or 1.0
     best, best_state = monitored_loss(), copy.deepcopy(module.state_dict())
-    bar = progress_bar(_LOSS_LABELS[history.loss], steps, " steps", wanted=progress and rank == 0)
+    bar = progress_bar(_LOSS_LABELS[history.loss], steps, " steps", enabled=progress and rank == 0)
     try:
         for step, batch in zip(range(1, steps + 1), chain([first_batch], data), strict=False):
             optimiser.zero_grad()
@@ -185,7 +185,7 @@ def _choose_loss(loss: str | None, batch: Batch) -> str:
 
 def _optimiser(module: nn.Module, lr: float) -> torch.optim.Optimizer:
     if not isinstance(module, nn.Module):
-        raise TypeError(f"module must be an nn.Module; got {brief(module)}")
+        raise TypeError(f"module must be an nn.Module; got {short_repr(module)}")
     learnable = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if not learnable:
         raise ValueError(

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._compat import upgrade_loaded
 from ..base.module import ImageModule
-from ..inputs.arguments import brief
+from ..inputs.arguments import short_repr
 from ..io.atomic import write_atomically
 
 FORMAT_VERSION = 1
@@ -35,7 +35,7 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     from safetensors.torch import save as serialise
 
     if not isinstance(module, nn.Module):
-        raise TypeError(f"module must be a torchdenoise module; got {brief(module)}")
+        raise TypeError(f"module must be a torchdenoise module; got {short_repr(module)}")
     tensors = {_STATE + name: value for name, value in module.state_dict().items()}
     description = json.dumps(_describe(module, tensors, []))
     metadata = {"format": "torchdenoise", "version": str(FORMAT_VERSION), "module": description}

@@ -1,7 +1,7 @@
 """Wavelet transforms with a common interface, which also gives the noise level of each band."""
 
 from ..core.level import Level
-from ..inputs.arguments import checked_dims, choice, only_planes
+from ..inputs.arguments import checked_dims, choice, require_2d
 from .dual_tree import DTCWT
 from .interface import HasBasis, Transform
 from .separable import DWT
@@ -21,7 +21,7 @@ def make_transform(
     checked_dims(spatial_dims)
     levels = _DEFAULT_LEVELS[spatial_dims] if levels is None else levels
     if choice("transform", transform, [*_SEPARABLE, "dtcwt"]) == "dtcwt":
-        only_planes(spatial_dims, "transform='dtcwt'", "its six directions lie in a plane")
+        require_2d(spatial_dims, "transform='dtcwt'", "its six directions lie in a plane")
         return DTCWT("near_sym_b" if wavelet is None else wavelet, levels, border)
     wavelet = _DEFAULT_WAVELETS[spatial_dims][transform] if wavelet is None else wavelet
     return _SEPARABLE[transform](wavelet, levels, border, spatial_dims=spatial_dims)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..backend.dispatch import pointwise
 from ..core.level import Level
-from ..inputs.arguments import MOST_LEVELS, choice, integer
+from ..inputs.arguments import MAX_LEVELS, choice, integer
 from ..ops.borders import extend, pad_to_multiple
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Size
@@ -49,15 +49,15 @@ class DTCWT(Transform):
     def __init__(self, wavelet: str, levels: int, border: str = "symmetric") -> None:
         super().__init__()
         self.wavelet = choice("wavelet (with transform='dtcwt')", wavelet, _FILTERS)
-        self.levels = integer("levels", levels, most=MOST_LEVELS)
+        self.levels = integer("levels", levels, maximum=MAX_LEVELS)
         self.border = choice("border (with transform='dtcwt')", border, ("symmetric",))
         self.spatial_dims, self.taps = 2, _taps(wavelet)
         covariances = [_noise_covariances(wavelet, index, 1) for index in range(self.levels)]
         self.gains = tuple(tuple(math.sqrt(c.trace() / 2) for c in level) for level in covariances)
 
-    def _freedom(self, index: int, window: Any) -> list[float]:
+    def _degrees_of_freedom(self, index: int, window: Any) -> list[float]:
         """Return the χ² degrees of freedom that match the energy's moments (Satterthwaite)."""
-        integer("window (with transform='dtcwt')", window, most=_MAX_WINDOW)
+        integer("window (with transform='dtcwt')", window, maximum=_MAX_WINDOW)
         covariances = _noise_covariances(self.wavelet, index, window)
         return [float(c.trace() ** 2 / c.square().sum()) for c in covariances]
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._compat import upgrade_unpickled
 from ..backend.tables import constant
 from ..core.level import Level
-from ..ops.axes import Sides, over_space, per_axis
+from ..ops.axes import Sides, add_spatial_axes, per_axis
 from ..ops.geometry import Pyramid, Size
 
 Rebuild = Callable[[list[Tensor]], Tensor]
@@ -35,18 +35,18 @@ class Transform(nn.Module):
 
     def _gains_for(self, like: Tensor) -> Tensor:
         """Return the gains as a `(levels, bands, 1, 1)` tensor."""
-        return over_space(constant(self.gains, like), self.spatial_dims)
+        return add_spatial_axes(constant(self.gains, like), self.spatial_dims)
 
-    def _freedom(self, index: int, window: Sides) -> list[float]:
+    def _degrees_of_freedom(self, index: int, window: Sides) -> list[float]:
         """Return, per band, the degrees of freedom of the noise energy in a window of a level."""
         return [math.prod(per_axis(window, self.spatial_dims))] * self.bands
 
-    def _band_shares(self, spectrum: Tensor, index: int, size: Size) -> Tensor:
+    def _band_variances(self, spectrum: Tensor, index: int, size: Size) -> Tensor:
         """Return the noise variances of a level's bands, from a `(N, C, scales, 3 or 1)` table."""
         bands = spectrum[:, :, min(index, spectrum.shape[2] - 1)]
         if bands.shape[2] > 1:
             bands = torch.stack([bands[:, :, k] for k in self._orientations], 2)
-        return over_space(bands, 2)
+        return add_spatial_axes(bands, 2)
 
     def _halo(self) -> int | None:
         """Return the receptive field radius of analysis plus synthesis, or None if periodic."""

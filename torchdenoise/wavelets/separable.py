@@ -11,7 +11,7 @@ from torch import Tensor
 from ..backend.records import with_fields
 from ..backend.tables import table
 from ..core.level import Level
-from ..inputs.arguments import MOST_LEVELS, brief, choice, integer
+from ..inputs.arguments import MAX_LEVELS, choice, integer, short_repr
 from ..inputs.images import as_float
 from ..ops.borders import crop_to
 from ..ops.convolution import without_offset
@@ -51,9 +51,9 @@ class DWT(Transform):
     ) -> None:
         super().__init__()
         self.wavelet = wavelet
-        self.levels = integer("levels", levels, most=MOST_LEVELS)
+        self.levels = integer("levels", levels, maximum=MAX_LEVELS)
         self.border = choice("border", border, ("symmetric", "reflect", "zero", "periodization"))
-        self.spatial_dims = integer("spatial_dims", spatial_dims, most=3)
+        self.spatial_dims = integer("spatial_dims", spatial_dims, maximum=3)
         self.filters = filters_of(wavelet)
         self.length = len(self.filters.analysis[0])
         self.gains = noise_gains(self.filters.analysis, self.levels, self.spatial_dims)
@@ -67,7 +67,7 @@ class DWT(Transform):
         """Transform `x` in float32 or float64, with as many levels as fit and at least one."""
         if not isinstance(x, Tensor) or x.ndim < self.spatial_dims or x.is_complex():
             raise TypeError(
-                f"x must be a real tensor of {self.spatial_dims} or more axes; got {brief(x)}"
+                f"x must be a real tensor of {self.spatial_dims} or more axes; got {short_repr(x)}"
             )
         return _analyse_levels(as_float(x), self._banks(tuple(x.shape[-self.spatial_dims :])))
 
@@ -174,9 +174,9 @@ class DWT(Transform):
             sigmas.append(safe_sqrt(bands) * gains[index])
         return sigmas
 
-    def _band_shares(self, spectrum: Tensor, index: int, size: Size) -> Tensor:
+    def _band_variances(self, spectrum: Tensor, index: int, size: Size) -> Tensor:
         if len(size) == 2:
-            return super()._band_shares(spectrum, index, size)
+            return super()._band_variances(spectrum, index, size)
         banks = self._banks(size, in_plane=True)[: index + 1]
         return volume_band_variances(spectrum, [_variance_bank(bank) for bank in banks])
 

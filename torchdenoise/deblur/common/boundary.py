@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ...backend.dispatch import pointwise, primitive, recomputed
+from ...backend.dispatch import checkpointed, pointwise, primitive
 from ...ops.axes import along, spatial_axes
 from ...ops.geometry import Size
 from ...ops.guarded import positive, safe_divisor
@@ -69,7 +69,7 @@ def _inpainting_update(
     )
 
 
-inpainting_update = recomputed(_inpainting_update)
+inpainting_update = checkpointed(_inpainting_update)
 
 
 @pointwise
@@ -83,7 +83,7 @@ def _has_thin_extension(y: Tensor, size: Size, *_: object) -> bool:
     return y.ndim == 4 and sum(y.shape[2:]) - sum(size) <= _MAX_EXTENSION
 
 
-@recomputed
+@checkpointed
 @primitive(when=_has_thin_extension)
 def boundary_update(
     y: Tensor, size: Size, blur_power: Tensor, penalty: Tensor, steps: int = _STEPS

@@ -13,7 +13,7 @@ from ...base.method import Method
 from ...core.settings import Learnable
 from ...inputs.arguments import Numbers, choice
 from ...inputs.docstrings import with_shared_arguments
-from ...inputs.images import from_batch, not_finite, with_pixels
+from ...inputs.images import as_nonempty_batch, from_batch, nonfinite_mask
 from ...noise.estimator import HasEstimator, NoiseEstimator
 from ...noise.profile import NoiseProfile, pixel_sigma
 from ...ops.axes import Sides
@@ -105,7 +105,7 @@ class Deblurrer(HasEstimator, Method):
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
         """Estimate the noise in `x`, using the PSF. The result can be passed as `sigma`."""
-        batch = with_pixels(x, self._spatial_ndim)
+        batch = as_nonempty_batch(x, self._spatial_ndim)
         with full_precision(batch.device.type):
             known = self._observe(batch, self._given(batch, None))
             return measure_profile(batch, with_periodogram(batch, known), self.estimator)
@@ -144,7 +144,7 @@ class Deblurrer(HasEstimator, Method):
         result = self._deblur(observed, measurements, tile)
         result = add_deblurred_glare(result, observed, measurements.psf, self.border)
         result = result if limit is None else result.minimum(limit)
-        return select(not_finite(part), part, from_batch(result, part))
+        return select(nonfinite_mask(part), part, from_batch(result, part))
 
     def _deblur(self, observed: Observation, measurements: Measurements, tile: Tile) -> Tensor:
         problem, blurred = problem_for(observed, measurements, tile)

@@ -7,13 +7,13 @@ from torch import Tensor, nn
 
 from ...backend.dispatch import can_overwrite, pointwise
 from ...inputs.arguments import (
-    WIDEST_PSF,
+    MAX_PSF_SIZE,
     Numbers,
-    as_stored,
-    brief,
     checked_dims,
     limit_product,
     numbers,
+    short_repr,
+    to_default_dtype,
 )
 from ...inputs.images import working_dtype
 from ...ops.axes import along, spatial_axes
@@ -24,8 +24,10 @@ _MAX_ENTRIES = 2**30
 
 def checked_psf(psf: Numbers, dims: int = 2) -> Tensor:
     """Validate the PSF and return a float copy, or the tensor itself if it needs gradients."""
-    if max(getattr(psf, "shape", ())[-dims:], default=0) > WIDEST_PSF:
-        raise ValueError(f"psf must be at most {WIDEST_PSF} pixels per side; got {brief(psf)}")
+    if max(getattr(psf, "shape", ())[-dims:], default=0) > MAX_PSF_SIZE:
+        raise ValueError(
+            f"psf must be at most {MAX_PSF_SIZE} pixels per side; got {short_repr(psf)}"
+        )
     limit_product("the number of entries in psf", getattr(psf, "shape", ()), _MAX_ENTRIES)
     values, hw, axes = numbers("psf", psf, signed=True), psf_axes(dims), list(range(-dims, 0))
     if not 0 <= values.ndim - dims <= 2:
@@ -37,7 +39,7 @@ def checked_psf(psf: Numbers, dims: int = 2) -> Tensor:
         raise ValueError("psf sums to 0, so it is not a blur and cannot be normalised to sum to 1")
     if isinstance(psf, Tensor) and psf.is_floating_point():
         return psf if psf.requires_grad or isinstance(psf, nn.Parameter) else psf.clone()
-    return as_stored(values)
+    return to_default_dtype(values)
 
 
 def psf_axes(dims: int) -> str:

@@ -9,7 +9,7 @@ from ...backend.records import with_fields
 from ...backend.tables import constant
 from ...noise.estimator import NoiseEstimator
 from ...noise.poisson_gaussian import fit_poisson_gaussian
-from ...noise.profile import SCALES, SHARES, NoiseProfile
+from ...noise.profile import SCALE_WEIGHTS, SCALES, NoiseProfile
 from ...ops.axes import spatial_axes
 from ...ops.color import conversions
 from ...ops.guarded import positive, safe_divisor, safe_sqrt
@@ -103,7 +103,7 @@ def with_stopband(
     variances = capped.maximum(unexplained * stopband)
     # Trust the estimator's relative factors only as much as its noise level was confirmed.
     scale_trust = (capped / safe_divisor(estimated.maximum(variances)))[..., None]
-    total_trust = (scale_trust[..., 0] * constant(SHARES, estimated)).sum(-1, keepdim=True)
+    total_trust = (scale_trust[..., 0] * constant(SCALE_WEIGHTS, estimated)).sum(-1, keepdim=True)
 
     return with_fields(
         profile,

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...base import Measurements
-from ...inputs.images import as_float, mask_union, unless_empty
+from ...inputs.images import as_float, mask_union, none_if_empty
 from ...ops.axes import spatial_axes
 from ...ops.color import identity
 from ...ops.windows import dilate
@@ -60,7 +60,7 @@ def observe(
     x, saturation = as_float(part(x)), measurements.saturation
     missing = find_missing(x)
     x = x if missing is None else fill_smoothly(x, missing)
-    saturated = None if saturation.level is None else unless_empty(x >= saturation.level)
+    saturated = None if saturation.level is None else none_if_empty(x >= saturation.level)
     if saturated is None:
         return Observation(x, missing)
     glare = find_glare(x.detach(), saturated, saturation, measurements.psf)

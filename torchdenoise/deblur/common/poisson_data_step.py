@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...backend.dispatch import can_read_values, recomputed
+from ...backend.dispatch import can_read_values, checkpointed
 from ...noise.poisson_gaussian import anscombe, inverse_anscombe
 from ...ops.axes import spatial_axes
 from ...ops.color import conversions
@@ -85,7 +85,7 @@ def _relative_slope(brightness: Tensor, variance: Tensor) -> Tensor:
     return slope / (level - slope * centre) / unit
 
 
-@recomputed
+@checkpointed
 def poisson_data_step(
     prior: Tensor, predicted: Tensor, error: Tensor, blur: Tensor, penalty: Tensor, *noise: Tensor
 ) -> Tensor:

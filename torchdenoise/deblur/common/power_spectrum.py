@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...backend.dispatch import pointwise
-from ...ops.axes import along, over_space, spatial_axes
+from ...ops.axes import add_spatial_axes, along, spatial_axes
 from ...ops.geometry import Size
 from ...ops.guarded import safe_divisor
 from ...ops.statistics import channel_power
@@ -58,7 +58,7 @@ def pooled(spectrum: Tensor, dims: int = 2) -> Tensor:
 
 def soft_argmin(candidates: Tensor, costs: Tensor, sharpness: float, dims: int = 2) -> Tensor:
     """Return a soft argmin: the mean of the candidates, weighted by a softmax of their costs."""
-    return over_space((candidates * torch.softmax(-sharpness * costs, -1)).sum(-1), dims)
+    return add_spatial_axes((candidates * torch.softmax(-sharpness * costs, -1)).sum(-1), dims)
 
 
 class Periodogram(NamedTuple):
@@ -118,7 +118,7 @@ def fit_power_law(
 
     grids = _GRIDS[dims]
     slopes, levels = (torch.linspace(*grid, dtype=y.dtype, device=y.device) for grid in grids)
-    shapes = pooled(_power_law(blur_power, over_space(-slopes, dims), laplace), dims)
+    shapes = pooled(_power_law(blur_power, add_spatial_axes(-slopes, dims), laplace), dims)
     cells = [values[:, :, None, None] for values in (floor, observed)]
     costs = _whittle_cost(shapes[..., None, :], levels.exp()[:, None], *cells).mean(-1).flatten(2)
     slope = soft_argmin(slopes.repeat_interleave(len(levels)), costs, 100, dims)

@@ -6,7 +6,7 @@ from itertools import count, islice
 import torch
 from torch import Tensor
 
-from ...backend.dispatch import recomputed
+from ...backend.dispatch import checkpointed
 from ...ops.axes import spatial_axes
 from ...ops.borders import crop_to
 from ...ops.guarded import safe_divisor
@@ -70,7 +70,7 @@ def add_deblurred_glare(result: Tensor, observed: Observation, psf: Tensor, bord
     return result + _deblur_glare(observed.glare, observed.saturated, psf, border)
 
 
-@recomputed
+@checkpointed
 def _deblur_glare(glare: Tensor, saturated: Tensor | None, psf: Tensor, border: str) -> Tensor:
     lights, zero = Observation(glare, saturated=saturated), glare.new_zeros(())
     iterates = richardson_lucy_iterates(lights, psf, zero, zero, border, True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...backend.dispatch import needs_grad, on_cpu, primitive
-from ...ops.axes import over_space
+from ...ops.axes import add_spatial_axes
 from ...ops.borders import pad_around
 from ...ops.convolution import convolve
 
@@ -27,7 +27,7 @@ def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> tuple
 
     q are the bands of `(N, 1, H, W)` images under `(B, P, P)` filters, and g those of the guide.
     """
-    weights = at_each_place(filters / 2 ** ((filters.ndim - 1) / 2))
+    weights = to_block_positions(filters / 2 ** ((filters.ndim - 1) / 2))
     q = _bands(image, weights)
     if guide is None:
         return (_energy(q),)
@@ -53,15 +53,15 @@ def shrink_bands(
     q, d and g are the bands of `image`, `noise` and `guide`. The local mean of `noise`, the band
     that the filters lack, is added. `a` and `k` are `(B,)`, and the rest `(N, B, h, w)` maps.
     """
-    size, dims, weights = analysis.shape[-1], analysis.ndim - 1, at_each_place(analysis)
-    factors = over_space(1 + torch.stack([a, k], 1).repeat(2**dims, 1), dims)
+    size, dims, weights = analysis.shape[-1], analysis.ndim - 1, to_block_positions(analysis)
+    factors = add_spatial_axes(1 + torch.stack([a, k], 1).repeat(2**dims, 1), dims)
     numerator = _bands(torch.cat([image, noise], 1), weights * factors)
     if guide is not None and guide_gain is not None:
         numerator = numerator.addcmul(_bands(guide, weights), guide_gain[:, None], value=-1)
     removed = numerator / torch.addcmul(
         (1 + ratio)[:, None], _bands(image, weights).square(), weight[:, None]
     )
-    inverse = at_each_place(synthesis / size**dims)
+    inverse = to_block_positions(synthesis / size**dims)
     shrunk = convolve(removed.flatten(1, 2), inverse, stride=2, padding=size - 1, transposed=True)
     return shrunk + convolve(pad_around(noise, size - 1, dims), linear_part(analysis, synthesis, k))
 
@@ -70,11 +70,14 @@ def linear_part(analysis: Tensor, synthesis: Tensor, k: Tensor) -> Tensor:
     """Return the part of `shrink_bands` that is linear in the noise, as a single filter."""
     size, dims = analysis.shape[-1], analysis.ndim - 1
     mean = torch.full_like(analysis[:1], size ** (-dims / 2))
-    first, second = torch.cat([analysis * over_space(-k, dims), mean]), torch.cat([synthesis, mean])
+    first, second = (
+        torch.cat([analysis * add_spatial_axes(-k, dims), mean]),
+        torch.cat([synthesis, mean]),
+    )
     return convolve(first[None], second[None] / size**dims, padding=size - 1)
 
 
-def at_each_place(filters: Tensor) -> Tensor:
+def to_block_positions(filters: Tensor) -> Tensor:
     """Shift each filter to the four positions of a block, giving `(4·B, 1, P + 1, P + 1)`."""
     side, dims = filters.shape[-1] + 1, filters.ndim - 1
     shifted = F.pad(filters, (1, 1) * dims)

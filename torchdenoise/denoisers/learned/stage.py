@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ...backend.dispatch import primitive, recomputed
+from ...backend.dispatch import checkpointed, primitive
 from ...noise.profile import SCALES
-from ...ops.axes import over_space, spatial_axes
+from ...ops.axes import add_spatial_axes, spatial_axes
 from ...ops.blocks import block_mean
 from ...ops.convolution import convolve
 from .bands import band_energies, shrink_bands
@@ -78,7 +78,7 @@ class Weights(NamedTuple):
     window: Tensor
 
 
-@recomputed
+@checkpointed
 @primitive()
 def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     count = len(StageInput._fields)
@@ -88,14 +88,14 @@ def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Ten
     analysis, synthesis = (f - f.mean(axes, keepdim=True) for f in banks)
     a, k, log_w = params.constants[:, :3].unbind(1)
     variances = band_variances(inputs.spectrum, params.scales, analysis)
-    precision, image = inputs.precision / by_band(variances), inputs.noisy - noise
+    precision, image = inputs.precision / broadcast_bands(variances), inputs.noisy - noise
     # Each step is a function, so that its maps are freed before the next makes its own.
     features, guide_gain = _features(
         params, band_energies(image, inputs.guide, analysis), precision
     )
     state = _update_state(params, state, features, inputs.spectrum, dilation)
     ratio = _signal_to_noise(params, state, features[:, : len(analysis)])
-    weight = ratio * (precision * over_space(log_w.exp(), dims))
+    weight = ratio * (precision * add_spatial_axes(log_w.exp(), dims))
     terms = analysis, synthesis, a, k, ratio, weight, guide_gain
     return shrink_bands(image, noise, inputs.guide, *terms), state
 
@@ -105,17 +105,17 @@ def _features(
 ) -> tuple[Tensor, Tensor | None]:
     """Return the log band energies relative to the noise, and the gain of the guide's bands."""
     dims = precision.ndim - 2
-    floor = over_space(params.constants[:, 3].exp(), dims)
+    floor = add_spatial_axes(params.constants[:, 3].exp(), dims)
     features = torch.addcmul(floor, energies[0], precision).log()
     if len(energies) == 1:
         return features, None
     guide, cross = torch.addcmul(floor, energies[1], precision), energies[2] * precision
-    guide_gain = nearby_ratio(cross.sum(1, True), guide.sum(1, True))
-    guide_gain = guide_gain * over_space(params.constants[:, 4], dims)
+    guide_gain = local_ratio(cross.sum(1, True), guide.sum(1, True))
+    guide_gain = guide_gain * add_spatial_axes(params.constants[:, 4], dims)
     return torch.cat([features, guide.log(), cross.abs().log1p()], 1), guide_gain
 
 
-def nearby_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+def local_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """Return the ratio of two maps, each summed over a block and its neighbours."""
     dims = numerator.ndim - 2
     sums = [block_mean(F.pad(v, (1, 1) * dims), (3,) * dims, 1) for v in (numerator, denominator)]
@@ -127,10 +127,12 @@ def _update_state(
 ) -> Tensor:
     dims = state.ndim - 2
     bias = F.linear(spectrum.mean(-1).log(), params.read[:, -SCALES - 1 : -1], params.read[:, -1])
-    state = _dense(state + by_band(bias), params.read[:, : -SCALES - 1], features)
+    state = _dense(state + broadcast_bands(bias), params.read[:, : -SCALES - 1], features)
     hidden = _filter_channels(state, params.spread[:, :-1], params.spread[:, -1], dilation)
-    hidden = _dense(over_space(params.gate[None, :, -1], dims), params.gate[:, :-1], hidden).relu()
-    skip = over_space(params.mix[:, -1], dims).add(state, alpha=0.5)
+    hidden = _dense(
+        add_spatial_axes(params.gate[None, :, -1], dims), params.gate[:, :-1], hidden
+    ).relu()
+    skip = add_spatial_axes(params.mix[:, -1], dims).add(state, alpha=0.5)
     return _dense(skip, params.mix[:, :-1], hidden)
 
 
@@ -153,7 +155,7 @@ def band_variances(spectrum: Tensor, scales: Tensor, filters: Tensor) -> Tensor:
     return (by_orientation * affinity).sum(-1) / affinity.sum(1)
 
 
-def by_band(values: Tensor) -> Tensor:
+def broadcast_bands(values: Tensor) -> Tensor:
     """Reshape `(N, B)` or `(N, slices, B)` values so that they broadcast to the maps."""
     return values.movedim(-1, 1)[..., None, None]
 

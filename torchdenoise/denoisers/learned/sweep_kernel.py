@@ -12,7 +12,7 @@ import numpy as np
 from ...backend.compiling import bare_kernel, inlined
 from ...backend.lanes import LANES
 from ...backend.lanewise import copy, lanewise_padded
-from ...backend.pointers import first, prefetch, row, spaced
+from ...backend.pointers import first, offset_pointers, prefetch, row
 from ...backend.products import affine_rows, matrix_rows
 
 EXTRA = 3  # Ring channels between the state and the features: 1/σ², and the guide gain's two sums.
@@ -227,11 +227,17 @@ def _analyse(
         )
         copy(count, (row(ring, slot, c),), (source,))
     for b in range(bands):
-        q, feature = spaced(row(kept, entry, 0, 0, b), offsets.kept_phases), n_state + EXTRA + b
+        q, feature = (
+            offset_pointers(row(kept, entry, 0, 0, b), offsets.kept_phases),
+            n_state + EXTRA + b,
+        )
         terms = row(ring, slot, n_state), row(gains, i)[b], row(weights.constants, b)[3]
         _log_energy(width, (row(ring, slot, feature),), (q, *terms))
         if images > 1:
-            g, previous = spaced(row(kept, entry, 1, 0, b), offsets.kept_phases), slot if b else 0
+            g, previous = (
+                offset_pointers(row(kept, entry, 1, 0, b), offsets.kept_phases),
+                slot if b else 0,
+            )
             logs = row(ring, slot, feature + bands), row(ring, slot, feature + 2 * bands)
             sums = row(ring, slot, n_state + 1), row(ring, slot, n_state + 2)
             partial = row(ring, previous, n_state + 1), row(ring, previous, n_state + 2)
@@ -266,14 +272,14 @@ def _layers(
     for c in range(n_state):
         prefetch(row(streams[0], c * streams[2]), count)
         prefetch(row(streams[1], c * streams[2]), count)
-        values = spaced(row(ring, 0, c), first(row(windows, 1), window))
+        values = offset_pointers(row(ring, 0, c), first(row(windows, 1), window))
         taps = row(weights.spread, c)
         _apply_taps(width, (row(layers, 0, c),), (values, first(taps, window), taps[len(window)]))
     affine_rows(hidden, channels, front, channels, weights.gate, width, False)
     _activate(n_state * ring.shape[2], (hidden, state), (hidden, row(ring, _slot(index, ring))))
     affine_rows(state, channels, hidden, channels, weights.mix, width, True)
     for c in range(0 if guided else 2, 2 + bands):  # The two sums, and then the features.
-        values = spaced(row(ring, 0, n_state + 1 + c), first(row(windows), window))
+        values = offset_pointers(row(ring, 0, n_state + 1 + c), first(row(windows), window))
         taps = row(weights.window, c)
         target = row(layers, 1, c) if c < 2 else row(layers, 0, c - 2)
         _apply_taps(width, (target,), (values, first(taps, window), taps[len(window)]))
@@ -303,12 +309,12 @@ def _shrink(
             row(removed, p), row(offsets.channels), noise, patch, weights.analysis, width, False
         )
     for b in range(kept.shape[3]):
-        q = spaced(row(kept, entry, 0, 0, b), offsets.kept_phases)
+        q = offset_pointers(row(kept, entry, 0, 0, b), offsets.kept_phases)
         consts = row(weights.constants, b)
-        d = spaced(row(removed, 0, b), offsets.removed_phases)
+        d = offset_pointers(row(removed, 0, b), offsets.removed_phases)
         terms = row(scratch.layers, 0, b), precision, gains[b] * consts[2], consts[0], consts[1]
         if kept.shape[1] > 1:
-            g = spaced(row(kept, entry, 1, 0, b), offsets.kept_phases)
+            g = offset_pointers(row(kept, entry, 1, 0, b), offsets.kept_phases)
             _guided_residual(width, d, (q, d, g, row(scratch.layers, 1), consts[4], *terms))
         else:
             _unguided_residual(width, d, (q, d, *terms))

@@ -107,15 +107,6 @@ class Page:
         return indices.reshape(self.pixels.shape[:2]).astype(np.uint8), rows[first]
 
 
-def holds_nodata(pixels: np.ndarray, nodata: float) -> np.ndarray:
-    if pixels.dtype.kind != "f":
-        return pixels == nodata
-    with np.errstate(over="ignore"):
-        if 1e30 < abs(nodata) < np.inf:  # The file may store it rounded, such as -3.4028e38.
-            return np.abs(pixels / nodata - 1) <= 1e-4
-        return pixels == pixels.dtype.type(nodata)  # NumPy 1 would compare as float64.
-
-
 def check_size(height: int, width: int, limit: int) -> None:
     """Reject an image whose header declares too many pixels, before memory is allocated."""
     if height * width > limit:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..page import Page, holds_nodata
+from ....inputs.images import nodata_mask
+from ..page import Page
 from ..volumes import Series
 
 # The maximum RMS difference between a copy and the downsampled image, relative to the standard
@@ -68,7 +69,7 @@ def _resembles(copy: Page, image: Page, tolerance: float) -> bool:
         """Downsample further, to suppress the effect of the writer's filter and compression."""
         values = small.astype("f4")
         if nodata is not None:
-            values[holds_nodata(small, nodata)] = np.nan
+            values[nodata_mask(small, nodata)] = np.nan
         rows, columns = (max(side // 4, min(side, 8)) for side in (height, width))
         means = downsample(values, rows, columns, None).reshape(-1, channels)
         return np.ma.masked_invalid(means.astype(float))
@@ -103,7 +104,7 @@ def downsample(pixels: np.ndarray, height: int, width: int, nodata: float | None
 
     small = np.empty((height, width, pixels.shape[2]), pixels.dtype)
     for channel, plane in enumerate(np.moveaxis(pixels, -1, 0)):
-        valid = np.isfinite(plane) & (nodata is None or ~holds_nodata(plane, nodata))
+        valid = np.isfinite(plane) & (nodata is None or ~nodata_mask(plane, nodata))
         coverage = mean(valid)
         means = mean(np.where(valid, plane, 0)) / np.where(coverage > 0, coverage, 1)
         small[..., channel] = means if pixels.dtype.kind == "f" else means.round()
