@@ -38,7 +38,7 @@ def test_stage_kernel_matches_reference(cascade, index, size, monkeypatch, three
 
 
 @pytest.mark.parametrize(
-    ("size", "whole"), [((9, 12), (16, 20)), ((70, 31), (105, 45)), ((1, 1), (14, 9))]
+    ("size", "padded_size"), [((9, 12), (16, 20)), ((70, 31), (105, 45)), ((1, 1), (14, 9))]
 )
 def test_boundary_update_kernel_matches_reference(size, padded_size):
     y = random(2, 2, *padded_size)

@@ -45,7 +45,7 @@ def test_critical_values_are_the_papers_and_alpha_reads_back():
     close(module.alpha[:, 0], [0.05, 0.05, 0.1, 0.1], 1e-6)
 
 
-@pytest.mark.parametrize(("name", "printed"), [("lena", 31.13), ("barbara", 28.75)])
+@pytest.mark.parametrize(("name", "published"), [("lena", 31.13), ("barbara", 28.75)])
 def test_matches_the_published_psnr(name, published):
     clean = benchmark_image(f"classic/{name}.png")
     module = td.MixedPriorBayes(wavelet="db4", alpha=0.05, window=(5, 5, 3))
