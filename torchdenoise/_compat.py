@@ -68,7 +68,10 @@ def adopt_former_names(kind: Any) -> None:
         kind.rule_halo = property(_widest_window)
     if "_footprint" in own and "halo" not in own:
         kind.halo = property(lambda module: (module._footprint() or [None])[0])
-        kind.grid = property(lambda module: module._footprint()[1])
+        kind.grid = property(lambda module: (module._footprint() or [None, 1])[1])
+    for former, name in _RENAMED_HOOKS.items():  # For a call through `super()`.
+        if name in own and former not in own:
+            setattr(kind, former, own[name])
 
 
 def _widest_window(module: Any) -> int:

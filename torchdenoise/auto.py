@@ -134,14 +134,14 @@ class AutoDenoiser(HasEstimator, Method):
         return self._grid_for(self.color)
 
     def _halo_for(self, color: str) -> Sides | None:
-        inner = self.shrinkage
+        inner = self.denoiser
         halo = inner._halo_for(color) if isinstance(inner, Method) else getattr(inner, "halo", None)
         return (
             None if halo is None else self._in_pixels(halo, color, HOT_PIXEL_HALO + TONE_CURVE_HALO)
         )
 
     def _grid_for(self, color: str) -> Sides:
-        return self._in_pixels(getattr(self.shrinkage, "grid", 1), color)
+        return self._in_pixels(getattr(self.denoiser, "grid", 1), color)
 
     def _in_pixels(self, sides: Sides, color: str, more: int = 0) -> Sides:
         """The denoiser's `sides`, with `more` within a slice. It sees a mosaic at half its size."""
@@ -149,7 +149,7 @@ class AutoDenoiser(HasEstimator, Method):
         within = (max(height, width) + more) * (2 if color == "mosaic" else 1)
         return (*depth, within, within) if depth else within
 
-    def _process(self, x: Tensor, sigma: Any, given: Measurements | None = None) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
         missing = find_missing(x)
         filled, result = fill_by_mirroring(x, missing), None
         if self.color != "auto" or x.shape[1] != 3 or isinstance(sigma, NoiseProfile):
@@ -157,22 +157,22 @@ class AutoDenoiser(HasEstimator, Method):
         unrelated = add_spatial_axes(are_unrelated(middle_slice(filled)), x.ndim - 1)
         for color, chosen in (("rgb", ~unrelated), ("independent", unrelated)):
             if none_if_empty(chosen) is not None:
-                own = super()._process(filled, sigma, Measurements(sigma, color))
+                own = self._take_steps(filled, Measurements(sigma, color))
                 result = own if result is None else select(chosen, own, result)
         return select(missing, x, cast(Tensor, result))
 
     def _given(self, x: Tensor, sigma: Any, detect: bool = False) -> Measurements:
         """`detect` reads the values of a single image, to find out what its channels are."""
-        is_open = detect and self.color == "auto" and not isinstance(sigma, NoiseProfile)
-        color = choose_color(detect_color(x) if is_open else self.color, x.shape[1], sigma)
+        should_detect = detect and self.color == "auto" and not isinstance(sigma, NoiseProfile)
+        color = choose_color(detect_color(x) if should_detect else self.color, x.shape[1], sigma)
         green = has_diagonal_green(x) if color == "mosaic" else None
         return Measurements(sigma, color, diagonal_green=green)
 
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
-        needs_profile, images = given.noise is None, as_denoised(x.detach(), given)
-        found = by_slice(self._analyze_planes, images, given.color, needs_profile)
-        noise = found.noise if needs_profile else given.noise
-        return with_fields(given, noise=noise, white_sigma=found.white_sigma)
+        needs_profile, images = given.noise is None, split_if_mosaic(x.detach(), given)
+        measured = by_slice(self._analyze_planes, images, given.color, needs_profile)
+        noise = measured.noise if needs_profile else given.noise
+        return with_fields(given, noise=noise, white_sigma=measured.white_sigma)
 
     def _analyze_planes(self, x: Tensor, color: str, needs_profile: bool) -> Measurements:
         x, profile = as_float(sample_strips(x)), None
@@ -186,7 +186,7 @@ class AutoDenoiser(HasEstimator, Method):
     def _plan(self, x: Tensor, measurements: Measurements) -> list[Tile]:
         """Volumes, and denoisers that measure the whole image, are left to tile themselves."""
         size, color = x.shape[2:], measurements.color
-        limit, halo = getattr(self.shrinkage, "_largest_tile", None), self._halo_for(color)
+        limit, halo = getattr(self.denoiser, "_largest_tile", None), self._halo_for(color)
         if x.ndim == 5 or limit is None or halo is None:
             return single_tile(size)
         halo = max_side(halo) + max_side(self._in_pixels(ESTIMATE_HALO, color))
@@ -194,18 +194,20 @@ class AutoDenoiser(HasEstimator, Method):
         return plan_tiles(size, halo, grid, self._in_pixels(limit, color), requested_tiling())
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
-        x, known = tile.of(x), measurements.in_tile(tile)
-        images, noise = as_denoised(x, known), self._scaled_noise(x, known)
+        x, measurements = tile.of(x), measurements.in_tile(tile)
+        images, noise = split_if_mosaic(x, measurements), self._scaled_noise(x, measurements)
         profile = noise if isinstance(noise, NoiseProfile) else None
-        hot = by_slice(replace_hot_pixels, images, known.white_sigma, profile)
-        pixels, noise = _apart_if_independent(hot.replaced, noise, known)
-        if isinstance(self.shrinkage, ImageModule):
-            means = self.shrinkage(pixels, noise)
+        hot = by_slice(replace_hot_pixels, images, measurements.white_sigma, profile)
+        pixels, noise = _apart_if_independent(hot.replaced, noise, measurements)
+        if isinstance(self.denoiser, ImageModule):  # It takes the three steps itself, on this tile.
+            denoised = self.denoiser(pixels, noise)
         else:
-            means = call_on_unit_range(self.shrinkage, pixels, pixel_sigma(noise, pixels))
-        result = by_slice(_without_bias, images, hot, means.reshape(images.shape), profile)
-        if known.color == "mosaic":
-            return from_batch(as_mosaics(result, known.diagonal_green, tuple(x.shape[2:])), x)
+            denoised = call_on_unit_range(self.denoiser, pixels, pixel_sigma(noise, pixels))
+        result = by_slice(_without_bias, images, hot, denoised.reshape(images.shape), profile)
+        if measurements.color == "mosaic":
+            return from_batch(
+                as_mosaics(result, measurements.diagonal_green, tuple(x.shape[2:])), x
+            )
         return result
 
     def _scaled_noise(self, x: Tensor, measurements: Measurements) -> Any:
@@ -214,11 +216,11 @@ class AutoDenoiser(HasEstimator, Method):
         if isinstance(noise, NoiseProfile):
             return with_fields(noise, curve=noise.curve * strength)
         if measurements.color == "mosaic" and noise.numel() > 1:
-            noise = as_denoised(noise.expand_as(x), measurements)
+            noise = split_if_mosaic(noise.expand_as(x), measurements)
         return noise * strength
 
 
-def as_denoised(x: Tensor, measurements: Measurements) -> Tensor:
+def split_if_mosaic(x: Tensor, measurements: Measurements) -> Tensor:
     """A mosaic is denoised as two colour images."""
     is_mosaic = measurements.color == "mosaic"
     return as_color_images(x, measurements.diagonal_green) if is_mosaic else x
@@ -236,7 +238,10 @@ def _apart_if_independent(x: Tensor, noise: Any, measurements: Measurements) -> 
 
 
 def _without_bias(x: Tensor, hot: HotPixels, means: Tensor, profile: NoiseProfile | None) -> Tensor:
-    """The result, from the local means that a denoiser estimates. Hot pixels are put back."""
+    """The result, from the local means that a denoiser estimates. Hot pixels are put back.
+
+    It is converted to the dtype of `x` here, slice by slice, so that no float volume is kept.
+    """
     if profile is not None:
         variance = profile.pixel_variance(means.detach())
         means = correct_tone_curve_bias(means, hot.replaced, variance, profile)

@@ -194,3 +194,16 @@ def test_a_subclass_may_assign_what_the_library_derives():
     close(module(x), td.WaveletThreshold("sure")(x))
     with pytest.raises(AttributeError, match="halo cannot be set"):
         td.WaveletThreshold().halo = 3
+
+
+def test_a_hook_of_the_first_release_can_be_called_through_super():
+    class Halved(td.ModifiedWiener):
+        def _footprint(self):
+            return None
+
+        def _residual(self, x, sigma):
+            return super()._residual(x, sigma) / 2
+
+    x = noisy(20, 20)
+    close(Halved()(x), (x + td.ModifiedWiener()(x)) / 2, 1e-6)
+    assert (Halved().halo, Halved().grid) == (None, 1)

@@ -191,3 +191,11 @@ def test_a_noiseless_flat_region_does_not_overshoot(kind):
     truth[20:70:12, 10:80], truth[40:60, 30:50] = 40, 90
     y = td.psf.blur(truth, DISK)
     assert gain(kind(DISK)(y), y, truth) > 3
+
+
+def test_the_glare_of_an_independent_channel_stays_in_it():
+    scene = torch.linspace(0.2, 0.5, 64).expand(3, 64, 64).clone()
+    scene[0, 30:33, 30:33], scene[1, 28:34, 28:34] = 200, 0.1
+    y = blurred(scene, DISK, 0.005).clamp(max=1)
+    module = td.WienerDeconvolution(DISK, sigma=0.005, color="independent")
+    close(module(y)[1], module(y[1]), 1e-4)

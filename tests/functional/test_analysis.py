@@ -68,3 +68,9 @@ def test_the_command_line_shows_the_same(cli, tmp_path):
         assert all(line in report for line in str(td.analyze(x)).splitlines())
     assert "noise:" not in cli(*run, "--option", "denoiser=mixed-prior-bayes")[2]
     assert np.array_equal(np.load(tmp_path / "b.npy"), td.denoise(x, denoiser=td.MixedPriorBayes()))
+
+
+def test_a_sigma_map_is_sampled_with_a_dask_array():
+    da = pytest.importorskip("dask.array")
+    x = torch.rand(8, 2500).numpy()
+    assert td.analyze(da.from_array(x, 500), 0 * x + 0.25).sigma == pytest.approx(0.25)

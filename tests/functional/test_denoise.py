@@ -100,3 +100,16 @@ def test_a_call_is_at_most_24_frames_deep_and_enters_one_forward(monkeypatch):
     finally:
         sys.setprofile(None)
     assert 15 < deepest <= 24 and max(entered) == 1
+
+
+@pytest.mark.filterwarnings("ignore:rounding")
+def test_a_valid_pixel_that_would_become_nodata_gets_the_next_integer():
+    x = torch.ones(40, 40, dtype=torch.uint8)
+    x[:10], x[30, 30] = 0, 3
+
+    class Black(torch.nn.Module):
+        def forward(self, x):
+            return 0 * x - 1
+
+    result = td.denoise(x, 0.5, denoiser=Black(), nodata=0)
+    assert torch.equal(result, x.clamp(max=1))

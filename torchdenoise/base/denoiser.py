@@ -54,6 +54,7 @@ class Denoiser(Method, metaclass=ABCMeta):
 
     A subclass writes `residual`, and states its `halo` if it is to be tiled. It names in
     `statistics` what it needs of the whole image. Those are measured first, and then applied.
+    `LearnedShrinkage`, whose network needs all channels at once, replaces this step as a whole.
 
     Args:
         settings: A `Tunable` for each constant that may be learned.
@@ -99,13 +100,13 @@ class Denoiser(Method, metaclass=ABCMeta):
 
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
         tiles = self._plan(x, given)
-        known = with_fields(given, noise=self._channel_noise(x, given, tiles))
+        measurements = with_fields(given, noise=self._channel_noise(x, given, tiles))
         if len(tiles) == 1:  # Then the statistics are measured later, so one transform serves both.
-            return known
+            return measurements
         statistics = measure_levels(
-            hook(self, "statistics")(), lambda tile: self._view(x, known, tile).levels, tiles
+            hook(self, "statistics")(), lambda tile: self._view(x, measurements, tile).levels, tiles
         )
-        return with_fields(known, statistics=statistics)
+        return with_fields(measurements, statistics=statistics)
 
     def _channel_noise(self, x: Tensor, given: Measurements, tiles: list[Tile]) -> Any:
         """The noise in the channels that are denoised, as given or as estimated."""
@@ -119,10 +120,12 @@ class Denoiser(Method, metaclass=ABCMeta):
         return self._as_estimate(mad_sigma(x.detach(), given.opponent, tiles))
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
-        view, known = self._view(x, measurements, tile), measurements.statistics
-        if known is None:
-            known = measure_levels(hook(self, "statistics")(), lambda _: view.levels, [tile])
-        residuals = [self._residual_of(level, known.get(level.index, {})) for level in view.levels]
+        view, statistics = self._view(x, measurements, tile), measurements.statistics
+        if statistics is None:
+            statistics = measure_levels(hook(self, "statistics")(), lambda _: view.levels, [tile])
+        residuals = [
+            self._residual_of(level, statistics.get(level.index, {})) for level in view.levels
+        ]
         return from_batch(view.without(residuals), tile.of(x))
 
     def _view(self, x: Tensor, measurements: Measurements, tile: Tile) -> View:

@@ -56,11 +56,13 @@ class Method(ImageModule):
     def _checked(self, name: str, value: Any) -> Any:
         return choice(name, value, self._colors) if name == "color" else value
 
-    def _process(self, x: Tensor, sigma: Any, given: Measurements | None = None) -> Tensor:
-        given, results = self._given(x, sigma) if given is None else given, []
-        is_tiled = len(self._plan(x, given)) > 1
-        for images, known in split_batch(x, given, max_values=self._group, singly=is_tiled):
-            measurements = self._analyze(images, known)
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        return self._take_steps(x, self._given(x, sigma))
+
+    def _take_steps(self, x: Tensor, given: Measurements) -> Tensor:
+        is_tiled, results = len(self._plan(x, given)) > 1, []
+        for images, own in split_batch(x, given, max_values=self._group, singly=is_tiled):
+            measurements = self._analyze(images, own)
             tiles = self._plan(images, measurements)
             results.append(self._apply_in_tiles(images, measurements, tiles))
         return join_batch(results)

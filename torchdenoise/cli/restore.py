@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..auto import AutoDenoiser
+from ..backend.dispatch import full_precision
 from ..compose.tiled import Tiled, obstacle_to_tiling
 from ..deblur.common.deblurrer import Deblurrer
 from ..functional.analysis import analysis_of, describe
@@ -17,6 +18,7 @@ from ..functional.checks import sample
 from ..functional.prepared import PreparedImage
 from ..io.formats import Page
 from ..io.formats.spacing import Spacing
+from ..preprocess.channels import choose_color
 from ..tiling.tiles import tile_progress
 from .pages import has_noisy_extra_channel
 from .psf_resampling import match_psf_spacing
@@ -70,11 +72,12 @@ class Restorer(NamedTuple):
         """Restore `(H, W, C)` or `(D, H, W, C)` colours. `page` provides their metadata."""
         x, dims = torch.from_numpy(colours).movedim(-1, 0).to(self.device), self.module.spatial_dims
         prepared = PreparedImage(x, dims, nodata=page.nodata)
-        with tile_progress(partial(tqdm, unit=" tiles", leave=False, delay=1, disable=None)):
+        progress = partial(tqdm, unit=" tiles", leave=False, delay=1, disable=None)
+        with tile_progress(progress), full_precision(self.device.type):
             restored = self._restore(prepared, page)
         remedy = "" if page.max_value == 1 else "use --dtype float32 with TIFF output"
         result = prepared.finish([restored], remedy)
-        page.notes += prepared.warnings
+        page.notes += dict.fromkeys(prepared.warnings)
         noisy_extra = page.extra and has_noisy_extra_channel(page)
         if noisy_extra and not torch.equal(sample(result), sample(x)):
             page.notes.append("the last channel is marked as alpha or extra, so it is not denoised")
@@ -82,13 +85,15 @@ class Restorer(NamedTuple):
 
     def _restore(self, prepared: PreparedImage, page: Page) -> Tensor:
         inner = unwrap_tiled(self.module)
-        ((x, noise),) = prepared.images(self.module, self.sigma)
         if not isinstance(inner, AutoDenoiser):
+            prepared.checked_noise(self.module, self.sigma)
             if self.verbose:
-                auto = adapt_to_channels(page, AutoDenoiser(spatial_dims=prepared.dims))
+                color = choose_color(getattr(inner, "color", "auto"), len(prepared.pixels))
+                auto = AutoDenoiser(color=color, spatial_dims=prepared.dims)
                 page.report = str(analysis_of(auto, prepared, self.sigma))
             pixels = prepared.with_nan() if isinstance(inner, Deblurrer) else prepared.pixels
             return self.module(pixels, self.sigma)
+        ((x, noise),) = prepared.images(inner, self.sigma)
         measurements = inner._analyze(x, inner._given(x, noise, detect=True))
         if measurements.color == "mosaic" and inner.color == "auto":
             page.notes.append("the image looks like a raw colour mosaic and is denoised as one")

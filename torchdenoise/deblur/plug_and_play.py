@@ -34,8 +34,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
     z starts as a Wiener estimate. In iteration k, the data step finds the x that minimises
     ‖h∗x − y‖² + weight·(σ/σₖ)²·‖x − z‖², and the prior step sets z = denoiser(x, σₖ). σₖ decreases
     geometrically, between the image's standard deviation and σ. If the noise increases with
-    brightness, as photon noise does, both steps work on the Anscombe transform of the image, which
-    also enforces non-negativity.
+    brightness, as photon noise does, both steps work on the Anscombe transform of the image.
 
     Args:
         denoiser: Any module; by default a `LearnedShrinkage` with the same `color`. A module from
@@ -107,11 +106,13 @@ class PlugAndPlayDeconvolution(Deblurrer):
     def deconvolve(self, problem: Problem) -> Tensor:
         blur, (sigma, sigma_ratios) = problem.blur, self._noise_schedule(problem)
         to_channels, to_pixels = conversions(problem.opponent)
-        y, noise = to_pixels(problem.y), fit_noise_model(problem)
-        stabilise = identity if noise is None else noise.stabilise
-        unstabilise = identity if noise is None else noise.unstabilise
-        sigma = sigma if noise is None else sigma * noise.spatial.sqrt()
+        y, model = to_pixels(problem.y), fit_noise_model(problem)
+        stabilise = identity if model is None else model.stabilise
+        unstabilise = identity if model is None else model.unstabilise
+        sigma = sigma if model is None else sigma * model.spatial.sqrt()
 
+        # `estimate` is stabilised and in the image's own channels, such as RGB, which a denoiser
+        # takes. `problem` may be in luminance and chroma. Neither has the image's trend.
         blur_power = power(blur)
         estimate = to_pixels(filtered(to_channels(stabilise(y)), problem.wiener_filter()))
         for sigma_ratio, weight in zip(sigma_ratios, self.setting("weight", y), strict=True):
@@ -121,10 +122,10 @@ class PlugAndPlayDeconvolution(Deblurrer):
             if self.border != "periodic":
                 update = boundary_update(residual, problem.size, blur_power, penalty, _CG_STEPS)
                 residual = residual + self.setting("margin", y) * update
-            if noise is None:
+            if model is None:
                 data_fit = estimate + filtered(residual, regularised_inverse(blur, penalty))
             else:
-                data_fit = poisson_data_step(estimate, predicted, residual, blur, penalty, *noise)
+                data_fit = poisson_data_step(estimate, predicted, residual, blur, penalty, *model)
             # Prior step: denoise the fit.
             estimate = call_on_unit_range(self.denoiser, data_fit, sigma * sigma_ratio)
         return to_channels(unstabilise(estimate))
@@ -132,13 +133,15 @@ class PlugAndPlayDeconvolution(Deblurrer):
     def _noise_schedule(self, problem: Problem) -> tuple[Tensor, list[Tensor]]:
         """Return σ, and the ratio σₖ/σ for each iteration."""
         energy = channel_power(problem.y) if problem.power is None else problem.power
-        noise = problem.sigma.square()
+        variance = problem.sigma.square()
         if problem.opponent:
-            energy, noise = energy.mean(1, keepdim=True), noise.mean(1, keepdim=True)
+            energy, variance = energy.mean(1, keepdim=True), variance.mean(1, keepdim=True)
         # Without a floor the schedule is too steep at σ = 0. Boundary errors also act as noise.
-        floored = torch.maximum(noise, 1e-5 * energy)
+        floored = torch.maximum(variance, 1e-5 * energy)
         log_contrast = torch.log1p(energy / safe_divisor(floored)) / 2
-        powers = [_FIRST + (_LAST - _FIRST) * k / max(1, self.steps - 1) for k in range(self.steps)]
-        factors = zip(self.setting("schedule", energy), powers, strict=True)
+        exponents = [
+            _FIRST + (_LAST - _FIRST) * k / max(1, self.steps - 1) for k in range(self.steps)
+        ]
+        factors = zip(self.setting("schedule", energy), exponents, strict=True)
         ratios = [factor * torch.exp(exponent * log_contrast) for factor, exponent in factors]
-        return safe_sqrt(noise if self.border == "periodic" else floored), ratios
+        return safe_sqrt(variance if self.border == "periodic" else floored), ratios

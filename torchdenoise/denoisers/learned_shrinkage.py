@@ -105,8 +105,8 @@ class LearnedShrinkage(Denoiser):
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
         view = self._view(x, measurements, tile)
-        noise = self._noise_within_slices(*_cascade_input(view), view.opponent)
-        return from_batch(view.without([noise]), tile.of(x))
+        residual = self._noise_within_slices(*_cascade_input(view), view.opponent)
+        return from_batch(view.without([residual]), tile.of(x))
 
     def _apply_in_tiles(self, x: Tensor, measurements: Measurements, tiles: list[Tile]) -> Tensor:
         """A volume takes two passes, as their receptive fields differ too much to share tiles."""

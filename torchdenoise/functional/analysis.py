@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..auto import AutoDenoiser, as_denoised
+from ..auto import AutoDenoiser, split_if_mosaic
 from ..backend.dispatch import full_precision
 from ..base import Measurements
 from ..inputs.arguments import Numbers
@@ -37,8 +37,8 @@ class Analysis:
         noise: The kind of noise: `"none"`, `"white"`, `"correlated"` between pixels,
             `"signal-dependent"`, or `"non-uniform"` across the image.
         sigma: Its root mean square over all pixels and channels, in the image's units.
-        profile: Its full description, which `denoise` and every module take as `sigma`. That of a
-            mosaic describes two colour images of half the size. None if a plain σ was given.
+        profile: Its full description, which `denoise` and every module take as `sigma`, unless it
+            is that of a mosaic or of a sample of slices. None if a plain σ was given.
         color: How the channels are treated: `"rgb"`, `"independent"` or `"mosaic"`.
         missing: How many values are NaN, infinite, masked or `nodata`.
         saturated: How many values lie at a channel's maximum, if neighbouring pixels share that.
@@ -73,7 +73,7 @@ class Analysis:
             f"color: {color}",
             f"pixels: {self.missing} missing, {self.saturated} saturated, {self.hot_pixels} hot",
         ]
-        count = [f"{len(self.images)} images"] * bool(self.images)
+        count = [f"{len(self.images)} images"] if self.images else []
         return "\n".join([*count, *lines, *[f"warning: {message}" for message in self.warnings]])
 
 
@@ -93,7 +93,8 @@ def analyze(
     profile, such as `analysis.profile._replace(clipping=None)`.
 
     Args:
-        image: As for `denoise`. Of a Dask array, a sample of rows, columns and slices is read.
+        image: As for `denoise`. Of a Dask array, only a sample of rows, columns and slices is read,
+            and the pixels are counted in that sample.
         sigma: The level of white noise, if known, in the image's units; or a `NoiseProfile`.
         channel_axis: The axis of the channels, such as -1.
         color: What the channels are, as for `denoise`.
@@ -113,9 +114,13 @@ def analyze(
     if is_instance(array, "dask.array", "Array"):
         from .lazy import computed_sample
 
+        if getattr(sigma, "ndim", 0) >= spatial_dims:
+            axis = channel_axis if sigma.ndim == array.ndim else None
+            sigma = computed_sample(sigma, axis, spatial_dims)
         array = computed_sample(array, channel_axis, spatial_dims)
     prepared, sigma, _ = prepare(array, sigma, channel_axis, nodata, spatial_dims)
-    return analysis_of(auto, prepared, sigma)
+    analysis = analysis_of(auto, prepared, sigma)
+    return replace(analysis, warnings=[*prepared.warnings, *analysis.warnings])
 
 
 def analysis_of(auto: AutoDenoiser, prepared: PreparedImage, sigma: Any) -> Analysis:
@@ -126,23 +131,23 @@ def analysis_of(auto: AutoDenoiser, prepared: PreparedImage, sigma: Any) -> Anal
     with full_precision(batch.device.type):
         for (x, noise), mask in zip(prepared.images(auto, sigma), missing, strict=True):
             found.append(describe(x, auto._analyze(x, auto._given(x, noise, detect=True)), mask))
-    analysis = found[0] if len(found) == 1 else _summary(found)
-    return replace(analysis, warnings=[*prepared.warnings, *analysis.warnings])
+    return found[0] if len(found) == 1 else _summary(found)
 
 
 def describe(x: Tensor, measurements: Measurements, missing: Tensor | None) -> Analysis:
     """Of one `(1, C, ...)` image whose missing pixels have been filled."""
-    noise, images = measurements.noise, as_denoised(x, measurements)
+    noise, images = measurements.noise, split_if_mosaic(x, measurements)
     profile = noise if isinstance(noise, NoiseProfile) else None
     hot = by_slice(replace_hot_pixels, images, measurements.white_sigma, profile).mask
-    values, level = as_float(x), measure_saturation(x).level
+    values, threshold = as_float(x), measure_saturation(x).threshold
     at_top = values == values.amax(spatial_axes(x), keepdim=True)
-    saturated = torch.zeros_like(at_top) if level is None else at_top & level.isfinite()
+    saturated = torch.zeros_like(at_top) if threshold is None else at_top & threshold.isfinite()
     saturated = saturated if missing is None else saturated & ~missing
     counts = 0 if missing is None else int(missing.sum()), int(saturated.sum()), int(hot.sum())
     sigma = float((noise if profile is None else profile.sigma).double().square().mean().sqrt())
     kind, details = ("white", ["as given"]) if profile is None else _kind_of(profile)
-    if sigma <= _NEGLIGIBLE * float(values.max() - values.min()) * (profile is not None):
+    negligible = 0 if profile is None else _NEGLIGIBLE * float(values.max() - values.min())
+    if sigma <= negligible:
         kind, details = "none", []
     return Analysis(kind, sigma, profile, measurements.color, *counts, details=details)
 
@@ -164,7 +169,7 @@ def _kind_of(profile: NoiseProfile) -> tuple[str, list[str]]:
         "non-uniform": is_uneven(profile.place, 2),
     }
     kind, *others = [name for name, holds in findings.items() if holds] or ["white"]
-    details = [f"also {' and '.join(others)}"] * bool(others)
+    details = [f"also {' and '.join(others)}"] if others else []
     if profile.clipping is not None and profile.clipping.isfinite().any():
         details.append("clipped, and its bias is corrected")
     if profile.toning is not None and profile.toning.max() > 0.5:

@@ -29,11 +29,13 @@ def sigma_warnings(x: Tensor, sigma: Any, dims: int = 2) -> list[str]:
     if level <= float(values.max() - values.min()):
         return []
     low, high = map(float, x.detach().to(working_dtype(x)).aminmax())
+    if not level > high - low > 0:
+        return []
     hint = f"; for {level:g} of 255, give {level / 255:.3g}" if high <= 2 else ""
     return [
         f"sigma is {level:g}, but the image only runs from {low:.4g} to {high:.4g}, so "
         f"all detail will go. Give it in the image's units{hint}"
-    ] * (level > high - low > 0)
+    ]
 
 
 def has_few_levels(x: Tensor, dims: int) -> bool:

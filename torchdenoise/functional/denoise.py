@@ -28,8 +28,8 @@ def denoise(
 ) -> Image:
     """Denoise a tensor, a NumPy, Dask or xarray array, or a PIL image, and return the same kind.
 
-    It takes the steps of `AutoDenoiser`, and `analyze` shows what it finds. A Dask array stays
-    lazy, and its noise is measured once for all of its chunks.
+    It takes the steps of `AutoDenoiser`, and `analyze` shows what it finds. Isolated hot pixels are
+    returned unchanged. A Dask array stays lazy, and its noise is measured once for all its chunks.
 
     Args:
         image: `(H, W)` or `(..., C, H, W)`, unless `channel_axis` says where the channels are. NaN,
@@ -39,7 +39,7 @@ def denoise(
         denoiser: The module that removes the measured noise; by default `LearnedShrinkage`.
         channel_axis: The axis of the channels, such as -1.
         color: What the channels are: `"rgb"`, `"independent"`, or one that is a Bayer `"mosaic"`.
-            `"auto"` detects this for each image.
+            `"auto"` detects this for each image. A profile has its own treatment, which is used.
         nodata: A value that marks missing pixels. They are treated as NaN is.
         spatial_dims: 3 for volumes and video, `(D, H, W)` or `(..., C, D, H, W)`.
 
@@ -57,6 +57,7 @@ def denoise(
         return label(denoise_lazily(auto, array, sigma, channel_axis, nodata))
     prepared, sigma, pack = prepare(array, sigma, channel_axis, nodata, spatial_dims)
     results = []
+    # The steps of `auto.forward`, but on one image at a time, whose values may then be read.
     with full_precision(prepared.pixels.device.type):
         for x, noise in prepared.images(auto, sigma):
             measurements = auto._analyze(x, auto._given(x, noise, detect=True))

@@ -33,6 +33,7 @@ def denoise_lazily(
 ) -> Any:
     dims = auto.spatial_dims
     stack, added = _stacked(x, axis, dims), (0,) * (dims + 2 - x.ndim)
+    # No pixel is read here: the arguments are checked against the image's shape and dtype.
     like = unpack(np.empty((), x.dtype), None, dims).pixels.expand(stack.shape)[added]
     choose_color(auto.color, as_batch(like, "image", dims).shape[1])
     noise = auto._noise_for(like, channels_first(sigma, axis, x.ndim, dims))
@@ -48,7 +49,8 @@ def denoise_lazily(
 
 
 def computed_sample(x: Any, axis: int | None, dims: int) -> np.ndarray:
-    """The strips of some slices, with the axes of `x`, for `analyze`."""
+    """The strips of some slices, with the axes of `x`, for `analyze`. `x` may be a map of σ."""
+    x = x if isinstance(x, da.Array) else da.from_array(np.asarray(x))
     stack = _stacked(x, axis, dims)[(0,) * (dims + 2 - x.ndim)]
     step = -(-stack.shape[-3] // _SAMPLED_SLICES) if dims == 3 else 1
     sample = sample_strips_lazily(stack[..., ::step, :, :] if step > 1 else stack).compute()
@@ -113,6 +115,8 @@ def _analyze(auto: AutoDenoiser, stack: Any, noise: Any, nodata: float | None) -
 def _plan(auto: AutoDenoiser, stack: Any) -> tuple[list[list[int]], list[int]]:
     """Where chunks meet along each spatial axis, and their halo."""
     dims, channels = auto.spatial_dims, stack.shape[-1 - auto.spatial_dims]
+    # A mosaic that is only detected later gets the halo of a grey image. Its own is four times as
+    # wide, for little gain, and would slow down every grey image. `color="mosaic"` is exact.
     halo = auto._halo_for(choose_color(auto.color, channels))
     if halo is None:
         raise ValueError(
@@ -132,8 +136,8 @@ def _apply(
 ) -> np.ndarray:
     prepared, pack = _prepared(block, auto.spatial_dims, nodata)
     results = []
-    for (x, _), whole in zip(prepared.images(auto, None), found.flat, strict=True):
-        measurements = whole.in_tile(chunk)
+    for (x, _), of_image in zip(prepared.images(auto, None), found.flat, strict=True):
+        measurements = of_image.in_tile(chunk)
         results.append(auto._apply_in_tiles(x, measurements, auto._plan(x, measurements)))
     result = pack(prepared.finish(results))
     for message in prepared.warnings:

@@ -31,6 +31,7 @@ class PreparedImage:
         self.original, self.dims, self.nodata = x, dims, nodata
         self.missing = find_missing(x, mask_union(masked, self._is_nodata(x)))
         filled = fill_by_mirroring(x, self.missing)
+        # With floats, `finish` can see what rounding loses.
         self.pixels = as_float(filled) if has_few_levels(filled, dims) else filled
         self.warnings: list[str] = []
 
@@ -64,7 +65,10 @@ class PreparedImage:
         if is_rounded and remedy and rounding_loses_signal(self.pixels, exact, result, self.dims):
             message = f"rounding the result to whole numbers loses much of its signal; {remedy}"
             self.warnings.append(message)
-        # A valid pixel must not come to look missing.
+        # A valid pixel must not come to look missing. It gets the next integer, or its old value.
+        if self.nodata is not None and not x.is_floating_point():
+            nearest = from_batch(as_float(x).clamp(self.nodata - 1, self.nodata + 1), x)
+            result = select(self._is_nodata(result), nearest, result)
         return select(mask_union(self.missing, self._is_nodata(result)), x, result)
 
     def _is_nodata(self, x: Tensor) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""Replacing isolated outliers, such as hot pixels, which denoising would spread to neighbours."""
+"""Hiding isolated outliers, such as hot pixels, from a denoiser, which would spread them."""
 
 from typing import NamedTuple
 

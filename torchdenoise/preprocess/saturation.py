@@ -11,7 +11,9 @@ from ..inputs.images import as_float, none_if_empty, nonfinite_mask
 from ..ops.axes import spatial_axes
 from ..ops.windows import dilate
 
-_JPEG_RIPPLE = 0.03  # How far, as a share of the range, a JPEG leaves saturated pixels below it.
+# How far, as a share of the range, a JPEG leaves saturated pixels below it. Any image may have been
+# one, whatever its dtype.
+_JPEG_RIPPLE = 0.03
 _WIDE = 0.1  # With this share of the pixels, the maximum is paper or sky, and nothing is brighter.
 _GLARE_RIM = 5  # The window around a steep edge in which no pixel is trusted.
 
@@ -21,13 +23,15 @@ class Saturation(NamedTuple):
 
     Attributes:
         minimum: The least value.
-        level: From which value on pixels count as saturated. Infinite, or None, if none do.
-        limit: What no result may exceed. Infinite, or None, if there is no such limit.
+        threshold: From which value on pixels count as saturated. Infinite, or None, if none do.
+        ceiling: What no result may exceed. Infinite, or None, if there is no such limit.
+        is_color: Whether the channels are red, green and blue, which share their glare.
     """
 
     minimum: Tensor
-    level: Tensor | None = None
-    limit: Tensor | None = None
+    threshold: Tensor | None = None
+    ceiling: Tensor | None = None
+    is_color: bool = False
 
 
 def measure_saturation(x: Tensor) -> Saturation:
@@ -43,9 +47,9 @@ def measure_saturation(x: Tensor) -> Saturation:
     minimum, top = as_float(minimum).nan_to_num(posinf=0), as_float(top)
     if none_if_empty(tied) is None:
         return Saturation(minimum)
-    level = top.lerp(minimum.detach(), _JPEG_RIPPLE).masked_fill(~tied, torch.inf)
+    threshold = top.lerp(minimum.detach(), _JPEG_RIPPLE).masked_fill(~tied, torch.inf)
     is_wide = at_top.sum(axes, keepdim=True) > _WIDE * math.prod(x.shape[2:])
-    return Saturation(minimum, level, top.masked_fill(~is_wide, torch.inf))
+    return Saturation(minimum, threshold, top.masked_fill(~is_wide, torch.inf))
 
 
 def _has_pair(mask: Tensor, dim: int) -> Tensor:
@@ -63,11 +67,11 @@ def find_glare(x: Tensor, saturated: Tensor, saturation: Saturation, psf: Tensor
         steps = x.diff(dim=dim, prepend=x.narrow(dim, 0, 1), append=x.narrow(dim, -1, 1))
         rise, fall = (steps.narrow(dim, k, x.shape[dim]) for k in (0, 1))
         steep = steep | (saturated & (torch.maximum(rise, -fall) > steepest))
-    if saturation.limit is not None:  # On paper, thin lines are steep for their faded contrast.
-        steep = steep & saturation.limit.isinf()
+    if saturation.ceiling is not None:  # On paper, thin lines are steep for their faded contrast.
+        steep = steep & saturation.ceiling.isinf()
     if none_if_empty(steep) is None:
         return None
     width = min(max(psf.shape[2:]) | 1, MAX_WINDOW)
     glare = dilate(steep, _GLARE_RIM, x) | (saturated & dilate(steep, width, x))
     # A light that is sharpened in some colours only would change its hue.
-    return glare.any(1, keepdim=True).expand_as(glare) if x.shape[1] == 3 else glare
+    return glare.any(1, keepdim=True).expand_as(glare) if saturation.is_color else glare

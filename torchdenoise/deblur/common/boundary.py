@@ -43,16 +43,16 @@ def extension_sizes(x: Tensor, psf: Tensor) -> list[int]:
     return [_fast_size(side + widths * width + 8) - side for side, width in sides]
 
 
-def pad_ends(x: Tensor, margins: list[int], value: float = 0.0) -> Tensor:
-    return F.pad(x, [side for count in margins[::-1] for side in (0, count)], value=value)
+def pad_ends(x: Tensor, extension: list[int], value: float = 0.0) -> Tensor:
+    return F.pad(x, [side for count in extension[::-1] for side in (0, count)], value=value)
 
 
-def extend_linearly(x: Tensor, margins: list[int]) -> Tensor:
+def extend_linearly(x: Tensor, extension: list[int]) -> Tensor:
     """Extend each axis of `x` with a linear ramp from its last sample to its first."""
-    for dim, count in zip(spatial_axes(x), margins, strict=True):
+    for dim, count in zip(spatial_axes(x), extension, strict=True):
         ramp = torch.arange(1, count + 1, dtype=x.dtype, device=x.device) / (count + 1)
-        extension = x.narrow(dim, -1, 1).lerp(x.narrow(dim, 0, 1), along(ramp, dim))
-        x = torch.cat([x, extension], dim) if count else x
+        added = x.narrow(dim, -1, 1).lerp(x.narrow(dim, 0, 1), along(ramp, dim))
+        x = torch.cat([x, added], dim) if count else x
     return x
 
 
@@ -89,8 +89,8 @@ def boundary_update(
     y: Tensor, size: Size, blur_power: Tensor, penalty: Tensor, steps: int = _STEPS
 ) -> Tensor:
     """Return `inpainting_update` for the boundary extension, which is everything beyond `size`."""
-    margins = [total - side for total, side in zip(y.shape[2:], size, strict=True)]
-    unknown = pad_ends(y.new_zeros(size), margins, 1.0)
+    extension = [total - side for total, side in zip(y.shape[2:], size, strict=True)]
+    unknown = pad_ends(y.new_zeros(size), extension, 1.0)
     return _inpainting_update(y, unknown, blur_power, penalty, steps)
 
 

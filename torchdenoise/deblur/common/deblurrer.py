@@ -107,8 +107,8 @@ class Deblurrer(HasEstimator, Method):
         """Estimate the noise in `x`, using the PSF. The result can be passed as `sigma`."""
         batch = as_nonempty_batch(x, self._spatial_ndim)
         with full_precision(batch.device.type):
-            known = self._observe(batch, self._given(batch, None))
-            return measure_profile(batch, with_periodogram(batch, known), self.estimator)
+            measurements = self._observe(batch, self._given(batch, None))
+            return measure_profile(batch, with_periodogram(batch, measurements), self.estimator)
 
     def _given(self, x: Tensor, sigma: Any) -> Measurements:
         psf = psf_for(self.psf, x)
@@ -121,32 +121,45 @@ class Deblurrer(HasEstimator, Method):
         return self._measure_noise(x, self._observe(x, given))
 
     def _observe(self, x: Tensor, given: Measurements) -> Measurements:
-        known = with_fields(given, saturation=self._saturation(x))
+        is_color = self.color == "auto" and x.shape[1] == 3
+        measurements = with_fields(
+            given, saturation=with_fields(self._saturation(x), is_color=is_color)
+        )
         is_tiled = len(self._plan(x, given)) > 1
-        return known if is_tiled else with_fields(known, observation=observe(x, known))
+        return (
+            measurements
+            if is_tiled
+            else with_fields(measurements, observation=observe(x, measurements))
+        )
 
     def _saturation(self, x: Tensor) -> Saturation:
         return measure_saturation(x)
 
-    def _measure_noise(self, x: Tensor, known: Measurements) -> Measurements:
-        known, noise = with_periodogram(x, known), known.noise
+    def _measure_noise(self, x: Tensor, measurements: Measurements) -> Measurements:
+        measurements, noise = with_periodogram(x, measurements), measurements.noise
         if isinstance(noise, Tensor):
-            return with_noise(known, opponent_sigma(noise) if known.opponent else noise)
-        profile = measure_profile(x, known, self.estimator) if noise is None else noise
-        if profile.opponent and not known.opponent:  # Only its map applies to the channels.
-            sigma = pixel_sigma(profile, observe(x, known).pixels)
-            return with_noise(known, self._as_estimate(sigma))
-        return with_noise(known, with_fields(profile, scales=self._as_estimate(profile.scales)))
+            return with_noise(
+                measurements, opponent_sigma(noise) if measurements.opponent else noise
+            )
+        profile = measure_profile(x, measurements, self.estimator) if noise is None else noise
+        if profile.opponent and not measurements.opponent:  # Only its map applies to the channels.
+            sigma = pixel_sigma(profile, observe(x, measurements).pixels)
+            return with_noise(measurements, self._as_estimate(sigma))
+        return with_noise(
+            measurements, with_fields(profile, scales=self._as_estimate(profile.scales))
+        )
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
+        """`observe` masks saturated pixels and removes glare, which is deblurred separately."""
         observed = observe(x, measurements, tile.of)
-        part, limit = tile.of(x), measurements.saturation.limit
+        part, ceiling = tile.of(x), measurements.saturation.ceiling
         result = self._deblur(observed, measurements, tile)
         result = add_deblurred_glare(result, observed, measurements.psf, self.border)
-        result = result if limit is None else result.minimum(limit)
+        result = result if ceiling is None else result.minimum(ceiling)
         return select(nonfinite_mask(part), part, from_batch(result, part))
 
     def _deblur(self, observed: Observation, measurements: Measurements, tile: Tile) -> Tensor:
         problem, blurred = problem_for(observed, measurements, tile)
+        # Both terms lack the trend, so it stays in the pixels from which the residual is taken.
         residual = blurred - crop_to(hook(self, "deconvolve")(problem), problem.size)
         return subtract_residual(observed.pixels, residual, BASIS if problem.opponent else None)

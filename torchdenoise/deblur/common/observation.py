@@ -60,7 +60,7 @@ def observe(
     x, saturation = as_float(part(x)), measurements.saturation
     missing = find_missing(x)
     x = x if missing is None else fill_smoothly(x, missing)
-    saturated = None if saturation.level is None else none_if_empty(x >= saturation.level)
+    saturated = None if saturation.threshold is None else none_if_empty(x >= saturation.threshold)
     if saturated is None:
         return Observation(x, missing)
     glare = find_glare(x.detach(), saturated, saturation, measurements.psf)

@@ -25,7 +25,7 @@ class NoiseModel(NamedTuple):
     """A noise variance map, factored into a linear function of brightness and a spatial factor.
 
     Attributes:
-        darkest: The pixel value at which the linear function is 1, at each position.
+        darkest: The detrended pixel value at which the linear function is 1, at each position.
         slope: The slope of the linear function; 0 if the noise does not increase with brightness.
         spatial: The spatial factor: the map divided by `local_variance`.
         local_variance: The linear function at the local mean of the blurred image.
@@ -50,13 +50,14 @@ class NoiseModel(NamedTuple):
 def fit_noise_model(problem: Problem) -> NoiseModel | None:
     """Fit the noise model in pixel space, not luminance and chroma. Return None for uniform noise.
 
-    The line is fitted to the profile's brightness curve, or else to the caller's noise map.
+    The line is fitted to the profile's brightness curve, or else to the caller's noise map. That
+    curve is the estimator's, or comes from `noise_spectrum.with_poisson_gaussian_fit`.
     """
     if problem.noise_map is None or problem.trend is None:
         return None
     to_pixels, used = conversions(problem.opponent)[1], slice(1 if problem.opponent else None)
     noise, trend = problem.noise_map[:, used].clamp(min=_MIN_VARIANCE), to_pixels(problem.trend)
-    axes = spatial_axes(noise) + [1] * (noise.shape[1] == 1)
+    axes = [*spatial_axes(noise), 1] if noise.shape[1] == 1 else spatial_axes(noise)
     local_mean = window_mean(to_pixels(problem.y) + trend, 5)
     darkest = local_mean.amin(axes, keepdim=True)
     local_mean = local_mean.mean(1, keepdim=True) if noise.shape[1] == 1 else local_mean
@@ -91,21 +92,23 @@ def poisson_data_step(
 ) -> Tensor:
     """Return Anscombe-domain values that stay near `prior` but fit the blurred image better.
 
-    `predicted` is the blurred prior, `error` its data residual, and `noise` the fields of a
-    `NoiseModel`. One Fourier step suffices for mildly varying noise; else Richardson-Lucy follows.
+    It minimises the negative log-likelihood of the data plus penalty·‖u − prior‖². `predicted` is
+    the blurred prior, `error` its data residual, and `noise` the fields of a `NoiseModel`. One
+    Fourier step suffices for mildly varying noise. Otherwise proximal gradient steps follow, which
+    are scaled as those of Richardson-Lucy are.
     """
     model, axes = NoiseModel(*noise), spatial_axes(prior)
     target, weights = predicted + error, (model.spatial * model.variance(predicted)).rsqrt()
     step = filtered(weights * error, regularised_inverse(blur, penalty))
-    u = previous = start = prior + model.spatial.sqrt() * step
+    u = iterate = fourier_fit = prior + model.spatial.sqrt() * step
     # These bounds keep the steps stable even for a PSF with negative lobes.
     curvature = filtered(1 / model.spatial, blur.conj()).maximum(0.1 / model.spatial)
     curvature = curvature * power(blur).amax(axes, keepdim=True)
     variation = model.local_variance.maximum(model.spatial * curvature).amax(axes, True)
-    blend = ((variation - _MAX_MILD_RATIO) / 2).clamp(0.0, 1.0)
-    if can_read_values(blend) and not blend.any():
-        return start
-    limit = 1e3 * (start.abs() + target.abs()).detach().amax(axes, keepdim=True)
+    iterate_weight = ((variation - _MAX_MILD_RATIO) / 2).clamp(0.0, 1.0)
+    if can_read_values(iterate_weight) and not iterate_weight.any():
+        return fourier_fit
+    limit = 1e3 * (fourier_fit.abs() + target.abs()).detach().amax(axes, keepdim=True)
     for index in range(_STEPS):
         x = model.unstabilise(u)
         predicted, variance = filtered(x, blur), model.variance(x)
@@ -115,8 +118,8 @@ def poisson_data_step(
         peak_factor = (model.local_variance / variance) ** _PEAK_EXPONENT
         coupling = penalty / (model.spatial * curvature) * peak_factor
         updated = ((updated + coupling * prior) / (1 + coupling)).clamp(-limit, limit)
-        u, previous = updated + index / (index + _LAG) * (updated - previous), updated
+        u, iterate = updated + index / (index + _LAG) * (updated - iterate), updated
     # Later steps correct an overshoot, but not divergence caused by a badly wrong noise model.
-    final_error = channel_power(target - filtered(model.unstabilise(previous), blur))
+    final_error = channel_power(target - filtered(model.unstabilise(iterate), blur))
     max_error = 1e4 * channel_power(target - channel_mean(target))
-    return start.lerp(previous, blend * (final_error <= max_error))
+    return fourier_fit.lerp(iterate, iterate_weight * (final_error <= max_error))

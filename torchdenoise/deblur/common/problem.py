@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,6 +70,11 @@ class Problem(_Fields):
     def law(self) -> PowerLaw:
         return self.fit_law()
 
+    def _replace(self, **fields: Any) -> "Problem":  # type: ignore[override]
+        changed = super()._replace(**fields)
+        vars(changed).update(vars(self))
+        return changed
+
     def noise_to_signal(self) -> Tensor:
         """Return the ratio of noise power to signal power at each frequency."""
         return self.law.noise_to_signal(laplacian(self.y))
@@ -84,17 +89,17 @@ class Problem(_Fields):
 
     def margin(self) -> Tensor:
         """Return a mask that is 1 on the boundary extension of `y`, and 0 on the image."""
-        return pad_ends(self.y.new_zeros(self.size), self._margins(), 1.0)
+        return pad_ends(self.y.new_zeros(self.size), self._extension(), 1.0)
 
     def misfit(self, predicted: Tensor) -> Tensor:
         """Return the data residual: observed minus `predicted`, and 0 at unobserved pixels."""
         if self._observed is None:
-            return pad_ends(crop_to(self.y - predicted, self.size), self._margins())
+            return pad_ends(crop_to(self.y - predicted, self.size), self._extension())
         (x, observed), (to_channels, to_pixels) = self._observed, conversions(self.opponent)
         residual = observed.mask_residual(to_pixels(x - crop_to(predicted, self.size)))
-        return pad_ends(to_channels(residual), self._margins())
+        return pad_ends(to_channels(residual), self._extension())
 
-    def _margins(self) -> list[int]:
+    def _extension(self) -> list[int]:
         return [total - side for total, side in zip(self.y.shape[2:], self.size, strict=True)]
 
 

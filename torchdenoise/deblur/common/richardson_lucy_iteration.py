@@ -36,11 +36,11 @@ def richardson_lucy_iterates(
     borders, x is estimated from the light that it adds to the frame (Bertero and Boccacci 2005).
     """
     y, size, dims = observed.pixels, tuple(observed.pixels.shape[2:]), observed.pixels.ndim - 2
-    margins = [0] * dims if border == "periodic" else extension_sizes(y, psf)
-    inside = pad_ends(y.new_ones([1, 1, *size]), margins)
+    extension = [0] * dims if border == "periodic" else extension_sizes(y, psf)
+    inside = pad_ends(y.new_ones([1, 1, *size]), extension)
     blur = transfer_function(psf, inside)
     missing = observed.missing
-    valid = inside if missing is None else pad_ends((~missing).to(y.dtype), margins)
+    valid = inside if missing is None else pad_ends((~missing).to(y.dtype), extension)
     coverage: Tensor | float = filtered(valid, blur.conj()).clamp(min=_MIN_COVERAGE)
     support, base_gain = torch.ones_like(inside), torch.ones_like(inside)
     if border == "zero":
@@ -55,7 +55,7 @@ def richardson_lucy_iterates(
         blurred = crop_to(filtered(x - start, blur), size) + (start + background)
         residual = observed.mask_residual(y - blurred)
         yield torch.addcmul(background, crop_to(x, size), peak.sign()), residual
-        relative_residual = pad_ends(residual / (blurred + shift).maximum(floor), margins)
+        relative_residual = pad_ends(residual / (blurred + shift).maximum(floor), extension)
         x = x * (base_gain + filtered(relative_residual, blur.conj()) / coverage).clamp(min=0)
         if accelerate:  # Nesterov's momentum on the logarithm, which keeps x positive.
             x = x.maximum(floor)
