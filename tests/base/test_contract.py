@@ -231,7 +231,7 @@ def test_bad_calls_are_named(make):
 @denoisers
 def test_bad_arguments_are_named(make):
     for name, value in [
-        ("color", "rgb"),
+        ("color", "cmyk"),
         ("sigma", -1),
         ("learnable", ("speed",)),
         ("learnable", 3),

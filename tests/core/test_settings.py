@@ -85,7 +85,7 @@ VALID_AND_INVALID = {
     "transform": ("swt", "fft"),
     "levels": (1, 0),
     "border": ("periodic", "wrap"),
-    "color": ("independent", "rgb"),
+    "color": ("independent", "cmyk"),
     "learnable": (True, 3),
     "steps": (3, 0),
     "shifts": (2, 0),
@@ -177,8 +177,8 @@ def test_excessive_sizes_are_rejected_immediately(make):
 
 
 def test_a_large_median_window_is_processed_in_chunks(monkeypatch):
-    sizes, middle = [], neighbours._middle
-    monkeypatch.setattr(neighbours, "_middle", lambda v: sizes.append(v.numel()) or middle(v))
+    sizes, middle = [], neighbours._median
+    monkeypatch.setattr(neighbours, "_median", lambda v: sizes.append(v.numel()) or middle(v))
     x = torch.rand(2, 2, 80, 80)
     result = td.MedianFilter((3, 15, 15), spatial_dims=3)(x)
     close(result, scipy.ndimage.median_filter(x, (1, 3, 15, 15)), 0)
