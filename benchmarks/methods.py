@@ -1,4 +1,4 @@
-"""Every method on the same images, with its defaults and nothing told, under several faults."""
+"""Every method on the same images, with its defaults and no σ, under several faults."""
 
 from collections.abc import Callable
 from functools import partial

@@ -114,14 +114,14 @@ def best(targets: Targets) -> None:
 
 def _cases() -> tuple[list[tuple], list[tuple]]:
     """Those for a batch, and the heavy ones for a single image."""
-    told = {"sigma": SIGMA}
-    wavelet = {**DB4, **told}
-    periodic = {"psf": peers.PSF, "border": "periodic", **told}
+    known = {"sigma": SIGMA}
+    wavelet = {**DB4, **known}
+    periodic = {"psf": peers.PSF, "border": "periodic", **known}
     thresholding = "scikit-image wavelets", peers.wavelet, False
     squares = "scikit-image `wiener`", peers.least_squares
     lucy = "scikit-image `richardson_lucy`", peers.richardson_lucy, False
     wiener = "SciPy `wiener`", peers.wiener
-    fixed = partial(td.WaveletThreshold, 1.0, levels=4, **told)
+    fixed = partial(td.WaveletThreshold, 1.0, levels=4, **known)
     # Each: what sets it apart, the module, its peer, and whether that does the same job. Those
     # with no peer here have theirs in another table.
     cases = [
@@ -132,10 +132,10 @@ def _cases() -> tuple[list[tuple], list[tuple]]:
         ("", td.WaveletWiener(**wavelet), *thresholding),
         ("", td.BivariateShrink(**wavelet), *thresholding),
         ("", td.ContextThreshold(**wavelet), *thresholding),
-        ("3×3", td.ModifiedWiener(3, **told), *wiener, False),
+        ("3×3", td.ModifiedWiener(3, **known), *wiener, False),
         ("3×3", td.MedianFilter(3), "OpenCV", peers.opencv_median[3], True),
         ("5×5", td.MedianFilter(5), "OpenCV", peers.opencv_median[5], True),
-        ("", td.SigmaFilter(**told), "OpenCV bilateral", peers.opencv_bilateral, False),
+        ("", td.SigmaFilter(**known), "OpenCV bilateral", peers.opencv_bilateral, False),
         ("periodic", td.WienerDeconvolution(**periodic), *squares, False),
         (
             "periodic, λ given",
@@ -143,23 +143,23 @@ def _cases() -> tuple[list[tuple], list[tuple]]:
             *squares,
             True,
         ),
-        ("", td.VagueletteDeconvolution(peers.PSF, **told), *lucy),
-        ("", td.ForWaRD(peers.PSF, **told), *lucy),
+        ("", td.VagueletteDeconvolution(peers.PSF, **known), *lucy),
+        ("", td.ForWaRD(peers.PSF, **known), *lucy),
         ("10 iterations", td.RichardsonLucy(peers.PSF, 10), *lucy[:2], True),
         ("4 shifts", td.CycleSpin(BAYES, 4), "scikit-image `cycle_spin`", peers.cycle_spin, True),
         ("of BayesShrink", td.VarianceStabilized(td.WaveletThreshold(**DB4)), *thresholding),
         ("of two", td.Pipeline(td.MedianFilter(), BAYES), *thresholding),
-        ("of `LocalWiener`", td.Tiled(td.LocalWiener(3, **told), 128), *wiener, False),
+        ("of `LocalWiener`", td.Tiled(td.LocalWiener(3, **known), 128), *wiener, False),
         ("", td.estimate_sigma, "scikit-image", peers.estimate_sigma, True),
     ]
     heavy = [
-        ("", td.DirichletAdaptiveFilter(**told), *wiener, False),
-        ("", td.TotalVariation(**told), "", None, False),
-        ("", td.BilateralFilter(**told), "", None, False),
-        ("", td.NonLocalMeans(**told), "", None, False),
-        ("", td.LearnedShrinkage(**told), "", None, False),
+        ("", td.DirichletAdaptiveFilter(**known), *wiener, False),
+        ("", td.TotalVariation(**known), "", None, False),
+        ("", td.BilateralFilter(**known), "", None, False),
+        ("", td.NonLocalMeans(**known), "", None, False),
+        ("", td.LearnedShrinkage(**known), "", None, False),
         ("", td.AutoDenoiser(), "", None, False),
-        ("", td.PlugAndPlayDeconvolution(peers.PSF, **told), *lucy),
+        ("", td.PlugAndPlayDeconvolution(peers.PSF, **known), *lucy),
     ]
     return cases, heavy
 
@@ -236,7 +236,7 @@ def scaling(targets: Targets) -> None:
         rows.append([f"`{name}`", *(f"{value:.1f}" for value in times + sizes)])
         targets.at_most(f"{name}: growth of time a pixel", times[1] / times[0], 1.6)
         targets.at_most(f"{name}: growth of memory a pixel", round(sizes[1] / sizes[0], 1), 1)
-    header = ["module", "ns a pixel at 2048²", "at 6476²", "bytes a pixel at 2048²", "at 6476²"]
+    header = ["module", "ns per pixel at 2048²", "at 6476²", "bytes per pixel at 2048²", "at 6476²"]
     table("Ten times the pixels, σ estimated", header, rows)
 
 

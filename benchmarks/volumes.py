@@ -129,9 +129,9 @@ def scaling_in_memory(data: Path, targets: Targets) -> None:
     sizes = [peak_megabytes(module, x) * 1e6 / x.numel() for x in stacks]
     header = [
         "in memory",
-        "ns a voxel at 72×256²",
+        "ns per voxel at 72×256²",
         "at 720×256²",
-        "bytes a voxel at 72×256²",
+        "bytes per voxel at 72×256²",
         "at 720×256²",
     ]
     table(
@@ -154,7 +154,13 @@ def scaling_of_files(data: Path, targets: Targets) -> None:
             )
     times = [1e9 * (runs[n][0] - runs[8][0]) / ((n - 8) * 256**2) for n in DEPTHS]
     peaks = [runs[n][1] for n in DEPTHS]
-    header = ["method", "ns a voxel at 72×256²", "at 720×256²", "peak GB at 72×256²", "at 720×256²"]
+    header = [
+        "method",
+        "ns per voxel at 72×256²",
+        "at 720×256²",
+        "peak GB at 72×256²",
+        "at 720×256²",
+    ]
     row = ["`auto`", *(f"{t:.0f}" for t in times), *(f"{g:.1f}" for g in peaks)]
     table("Ten times the voxels, on the command line", header, [row])
     targets.at_most("auto: growth of time a voxel", times[1] / times[0], 1.6)
