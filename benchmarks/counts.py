@@ -90,7 +90,7 @@ def main() -> int:
         ):
             if limit is not None:
                 targets.at_most(f"{label}: {what}", value, limit)
-    table("The PyTorch form", ["", "operations", "traffic", "saved for backward"], rows)
+    table("The PyTorch implementation", ["", "operations", "traffic", "saved for backward"], rows)
     return targets.report()
 
 

@@ -46,7 +46,7 @@ class AutoDenoiser(HasEstimator, Method):
     A module does not branch on the values of an image, so only `denoise` detects a Bayer mosaic,
     takes masks and `nodata`, and gives warnings. For the same reason, on a GPU and in a traced
     graph, `color="auto"` computes both treatments of three channels and selects one. Give `color`
-    there to halve the work.
+    there, which saves two thirds of the work.
 
     Args:
         strength: A factor on the noise level: 0 changes nothing, and above 1 smooths more.
