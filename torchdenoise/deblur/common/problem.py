@@ -70,7 +70,7 @@ class Problem(_Fields):
     def law(self) -> PowerLaw:
         return self.fit_law()
 
-    def _replace(self, **fields: Any) -> "Problem":  # type: ignore[override]
+    def _replace(self, **fields: Any) -> "Problem":
         changed = super()._replace(**fields)
         vars(changed).update(vars(self))
         return changed
