@@ -17,7 +17,7 @@ from .conjugate_gradient import conjugate_gradient
 from .fourier import filtered
 
 _STEPS = 12
-_MAX_EXTENSION = 512  # Summed over both axes. Above it, the kernel is slower than FFTs.
+_MAX_EXTENSION = 256  # Summed over both axes. From about here on, the kernel is slower than FFTs.
 
 
 def remove_plane(y: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
