@@ -135,7 +135,8 @@ def prepare(measured: Numbers, *, spatial_dims: int = 2) -> Tensor:
     Examples:
         >>> import torch, torchdenoise as td, warnings
         >>> bead = 100 + 9000 * torch.nn.functional.pad(td.psf.disk(2), (10, 20, 15, 15))
-        >>> with warnings.catch_warnings(record=True):  # about the background and the shift
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore")  # They report the background and the shift.
         ...     psf = td.psf.prepare(bead)
         >>> psf.shape
         torch.Size([5, 5])
