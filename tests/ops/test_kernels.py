@@ -184,3 +184,9 @@ def test_curves_match_numpy_and_sums_at_knots_is_their_adjoint(knots):
     close(adjoint_product, (values * curve_at(curve, position)).sum(), 1e-10)
     assert_forms_agree(curve_at, curve, position)
     assert_forms_agree(lambda *args: sums_at_knots(*args, knots), position, values)
+
+
+def test_a_window_far_wider_than_a_volume_is_summed_one_axis_at_a_time(both_forms):
+    x = random(1, 3, 4, 5)
+    close(window_sum(x, 151, 1, 3) / 151**3, scipy.ndimage.uniform_filter(x, (1, 151, 151, 151)))
+    assert window_sum(x, 255, 16, 3).shape == x.shape  # Padded at once, it would take 500 GB.

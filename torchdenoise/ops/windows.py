@@ -12,6 +12,7 @@ from .filterbank import analyse, stacked_analysis
 from .geometry import FilterBank, Size
 from .statistics import plane_mean
 
+_MAX_JOINT_SPAN = 128
 _MAX_DIRECT_WINDOW = 7  # The moments of a wider window are computed one axis at a time.
 
 
@@ -32,7 +33,9 @@ def window_mean(x: Tensor, window: Sides, spacing: int = 1, dims: int = 2) -> Te
 
 def _separable_filter(x: Tensor, taps: list[tuple[float, ...]], spacing: int) -> Tensor:
     """Apply one filter along each of the last axes."""
-    while any([axis_taps != taps[0] for axis_taps in taps]):
+    # Padding all axes of a volume at once for a very wide window would take too much memory.
+    is_wide = len(taps) == 3 and len(taps[0]) * spacing > _MAX_JOINT_SPAN
+    while any([axis_taps != taps[0] for axis_taps in taps]) or (is_wide and len(taps) > 1):
         x = filter_axis(x, -len(taps), centred_bank((x.shape[-len(taps)],), taps[0], spacing))
         taps = taps[1:]
     return analyse(x, centred_bank(tuple(x.shape[-len(taps) :]), taps[0], spacing))[0]
