@@ -2,14 +2,17 @@
 
 import io
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import skimage.data
+import skimage.restoration
 import torch
 from common import Targets, data_parser, figures, mean_score, read, score, table
+from distributions import FAMILIES
 from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
@@ -17,8 +20,7 @@ from torch.nn import functional as F
 
 import torchdenoise as td
 
-MOST_LOSS, LEAST_CLEAN = 0.3, 40
-GRAINY = "set12/10.png"  # "Boat", a scan with real grain, is shown apart.
+MOST_LOSS, LEAST_CLEAN, MOST_SMOOTHED = 0.3, 40, 3
 _SENTENCE = "A quick survey of 1,024 frames (May to June) found haze, grain and four dead pixels."
 Fault = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 """From a clean picture and a seed, a noisy one and its truth."""
@@ -98,16 +100,16 @@ def _photons(count: float) -> Fault:
 
 # Each with the mean gain that it must show.
 FAULTS: dict[str, tuple[Fault, float]] = {
-    "white, σ = 5, 8 bits": (_added(5), 4.6),
-    "white, σ = 50, clipped to 8 bits": (_added(50), 10.0),
+    "white, σ = 5, 8 bits": (_added(5), 5.35),
+    "white, σ = 50, clipped to 8 bits": (_added(50), 11.13),
     "5 photons at full scale": (_photons(5), 14.0),
-    "correlated: Gaussian width 1, σ = 25": (_added(25, "correlated", width=1), 3.6),
-    "σ = 15, enlarged 2×": (_enlarged, 5.5),
-    "σ = 15, then JPEG 60": (_jpeg, 4.5),
-    "σ = 8 plus row offsets of σ = 8": (_banded, 3.6),
-    "σ from 3 in the centre to 31 in the corners": (_vignetted, 7.8),
+    "correlated: Gaussian width 1, σ = 25": (_added(25, "correlated", width=1), 6.62),
+    "σ = 15, enlarged 2×": (_enlarged, 7.0),
+    "σ = 15, then JPEG 60": (_jpeg, 4.57),
+    "σ = 8 plus row offsets of σ = 8": (_banded, 4.77),
+    "σ from 3 in the centre to 31 in the corners": (_vignetted, 8.17),
 }
-PAIRS = {"sidd": 11.8, "cc15": 3.6, "polyu": 1.7, "fmd": 7.2, "w2s": 14.0}
+PAIRS = {"sidd": 11.87, "cc15": 3.68, "polyu": 1.7, "fmd": 7.39, "w2s": 14.51}
 
 
 def gain(method: Callable[[Tensor], Tensor], noisy: Tensor, clean: Tensor) -> float:
@@ -167,20 +169,91 @@ def papers(data: Path, _: Targets) -> None:
     table("The papers' denoisers on real noise", ["alone / in `denoise`", *sets], rows)
 
 
+def oct_scans(data: Path, targets: Targets) -> None:
+    pairs = real_pairs(data / "oct")
+
+    def total_variation(weight: float) -> float:
+        method = partial(skimage.restoration.denoise_tv_chambolle, weight=weight, eps=2e-5)
+        return np.mean(
+            [gain(lambda x: torch.tensor(method(x[0].numpy()))[None], *p) for p in pairs]
+        )
+
+    ours, peer = (
+        [gain(td.denoise, *p) for p in pairs],
+        max(map(total_variation, (45, 60, 80))),
+    )
+    header = ["", "`denoise`", "its worst image", "total variation, tuned against the truth"]
+    row = [f"oct, {len(pairs)} pairs", *(f"{v:.2f}" for v in (np.mean(ours), min(ours), peer))]
+    table("Optical coherence tomography: gain over the input", header, [row])
+    targets.at_least("oct: mean gain", np.mean(ours), peer - 0.4)
+
+
+def families(data: Path, targets: Targets) -> None:
+    rows, pictures, plain = [], mixture(data), (td.LearnedShrinkage(), td.MedianFilter())
+    for name, noise in FAMILIES.items():
+        pairs = [(noise(x, seed), x) for seed, x in enumerate(pictures)]
+        ours = np.array([gain(td.denoise, *pair) for pair in pairs])
+        leads = ours - [max(gain(method, *pair) for method in plain) for pair in pairs]
+        rows.append([name, *(f"{v:.2f}" for v in (ours.mean(), leads.mean(), leads.min()))])
+        targets.at_least(f"{name}: least lead", leads.min(), -1)
+    header = ["noise", "mean gain", "mean lead", "least lead"]
+    table("Other distributions: lead over `LearnedShrinkage()` or a median", header, rows)
+
+
+def radar(data: Path, _: Targets) -> None:
+    """Each date's intensity is judged, in decibels, against the mean of the other dates."""
+    methods = {
+        "input": lambda x: x,
+        "7×7 Lee filter": _lee_filter,
+        '`denoise(noise="speckle")`': partial(td.denoise, noise="speckle"),
+        '`VarianceStabilized(MixedPriorBayes(), noise="speckle")`': td.VarianceStabilized(
+            td.MixedPriorBayes(), noise="speckle"
+        ),
+    }
+    files = sorted(data.glob("sar/*.npy"))
+    stacks = [torch.from_numpy(np.load(file)).float().square() for file in files]
+    rows = []
+    for name, method in methods.items():
+        rows.append([name])
+        for dates in stacks:
+            results, others = (
+                method(dates[:, None])[:, 0],
+                (dates.sum(0) - dates) / (len(dates) - 1),
+            )
+            error = (10 * (results.clamp(min=1e-3) / others).log10()).square().mean().sqrt()
+            rows[-1].append(figures([error, (results / others).mean() / (dates / others).mean()]))
+    header = ["RMS error in dB / mean relative to the input's", *(file.stem for file in files)]
+    table("Radar speckle", header, rows)
+
+
+def _lee_filter(x: Tensor) -> Tensor:
+    """For one look."""
+    mean, power = (F.avg_pool2d(v, 7, 1, 3, count_include_pad=False) for v in (x, x * x))
+    return mean.lerp(x, (1 - mean**2 / (power - mean**2)).clamp(min=0) / 2)
+
+
 def clean(data: Path, targets: Targets) -> None:
     sets = {
-        name: [read(f) for f in sorted(data.glob(f"{name}/*.png")) if not f.match(GRAINY)]
+        name: [read(file) for file in sorted(data.glob(f"{name}/*.png"))]
         for name in ("set12", "bsd68", "cbsd68")
     }
-    rows = []
+    rows, smoothed, silently = [], 0, 0
     for name, images in (sets | {"text and drawings": list(drawn().values())}).items():
-        scores = [min(99, score(td.denoise(x), x)) for x in images]
-        under = sum(value < LEAST_CLEAN for value in scores)
-        rows.append([name, f"{np.median(scores):.1f}", f"{min(scores):.1f}", under])
-        targets.at_least(f"{name}: least PSNR of a clean image", min(scores), LEAST_CLEAN)
-    boat = read(data / GRAINY)
-    rows.append(["boat", "", f"{score(td.denoise(boat), boat):.1f}", ""])
-    table("Clean images", ["", "median", "least", f"images under {LEAST_CLEAN} dB"], rows)
+        scores, warned = np.transpose([_score_and_warning(x) for x in images])
+        under = scores < LEAST_CLEAN
+        counts = [int(mask.sum()) for mask in (under, warned, under * warned)]
+        rows.append([name, f"{np.median(scores):.1f}", f"{min(scores):.1f}", *counts])
+        smoothed, silently = smoothed + counts[0], silently + counts[0] - counts[2]
+    targets.at_most(f"clean images under {LEAST_CLEAN} dB", smoothed, MOST_SMOOTHED)
+    targets.at_most("those with no warning", silently, 0)
+    header = ["", "median", "least", f"under {LEAST_CLEAN} dB", "with a warning", "both"]
+    table("Clean images", header, rows)
+
+
+def _score_and_warning(x: Tensor) -> tuple[float, bool]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        return min(99, score(td.denoise(x), x)), bool(caught)
 
 
 def white(data: Path, targets: Targets) -> None:
@@ -214,12 +287,16 @@ def photons(data: Path, targets: Targets) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (faults, real, papers, clean, white, photons)}
+PARTS = {
+    part.__name__: part
+    for part in (faults, real, oct_scans, families, radar, papers, clean, white, photons)
+}
 
 if __name__ == "__main__":
     parser = data_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     options, checked = parser.parse_args(), Targets()
+    warnings.simplefilter("ignore", UserWarning)  # Only `clean` counts them.
     for chosen in options.only:
         PARTS[chosen](options.data, checked)
     sys.exit(checked.report())

@@ -20,7 +20,7 @@ DENOISERS = [
     ),
     *("BivariateShrink()", "ContextThreshold()", "WaveletWiener()", "WaveletThreshold()"),
     *("MedianDeviationThreshold()", "BilateralFilter()", "ModifiedWiener()", "LocalWiener()"),
-    *("SigmaFilter()", "DirichletAdaptiveFilter()", "MedianFilter()"),
+    *("SigmaFilter()", "DirichletAdaptiveFilter()", "MedianFilter()", "ImpulseFilter()"),
 ]
 DEBLURRERS = [
     *("PlugAndPlayDeconvolution", "ForWaRD", "VagueletteDeconvolution"),

@@ -53,7 +53,12 @@ COMPOSED = {
     "cycle-spin": lambda **options: td.CycleSpin(td.WaveletThreshold(levels=2, **options), 3),
     "stabilized": lambda **options: td.VarianceStabilized(td.ModifiedWiener(**options), **options),
 }
-MODULES = DENOISERS | DEBLURRERS | COMPOSED
+FOR_OTHER_NOISE = {
+    "impulse": partial(td.ImpulseFilter, 1.0),  # So low that it finds some in Gaussian noise.
+    "stripe": td.StripeFilter,
+    "notch": partial(td.NotchFilter, 1.2),
+}
+MODULES = DENOISERS | DEBLURRERS | COMPOSED | FOR_OTHER_NOISE
 RELEASED = MODULES | {"plug-and-play-default": partial(td.PlugAndPlayDeconvolution, PSF, steps=1)}
 BUILDING_BLOCKS = {td.Denoiser, td.WaveletDenoiser, td.Deblurrer, td.DWT, td.SWT, td.Tunable}
 IGNORE_SIGMA = {"median-deviation", "median"}

@@ -15,6 +15,8 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[1]
 
+estimate_may_be_doubtful = pytest.mark.filterwarnings("ignore:.*texture")
+
 
 @cache
 def _photograph(name):

@@ -45,10 +45,11 @@ def from_state_dict(release, name, _):
 
 
 def has_been_corrected(release, name, kind):
-    if release != "0.1.0":
-        return False
     # Each release measures the noise as best it can, and 0.1.0 deblurred by a map's mean.
-    return (name, kind) == ("auto", "blind") or (name in DEBLURRERS and kind != "told")
+    module = (RELEASED | VOLUMES)[name]()
+    if kind == "blind":
+        return isinstance(module, td.AutoDenoiser | td.Deblurrer)
+    return release == "0.1.0" and name in DEBLURRERS and kind != "told"
 
 
 @pytest.mark.parametrize("opened", [from_pickle, from_file, from_state_dict])
@@ -62,7 +63,7 @@ def test_results_are_as_they_were(release, name, opened, tmp_path):
     for kind, result in safetensors.torch.load(archive.read(f"{name}/results.safetensors")).items():
         if not has_been_corrected(release, name, kind):
             # Plug-and-play now fits its noise model to the profile itself, which is more exact.
-            is_refitted = name.startswith("plug-and-play") and kind in ("blind", "profile")
+            is_refitted = name.startswith("plug-and-play") and kind == "profile"
             close(module(x, sigmas[kind])[..., ::2, ::2], result, 1e-2 if is_refitted else 1e-6)
 
 

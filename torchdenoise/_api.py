@@ -20,6 +20,7 @@ from .denoisers.bilateral import BilateralFilter
 from .denoisers.bivariate import BivariateShrink
 from .denoisers.context import ContextThreshold
 from .denoisers.dirichlet import DirichletAdaptiveFilter
+from .denoisers.impulse import ImpulseFilter
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .denoisers.local_wiener import LocalWiener
 from .denoisers.median import MedianFilter
@@ -27,7 +28,9 @@ from .denoisers.median_deviation import MedianDeviationThreshold
 from .denoisers.mixed_prior import MixedPriorBayes
 from .denoisers.modified_wiener import ModifiedWiener
 from .denoisers.non_local_means import NonLocalMeans
+from .denoisers.notch import NotchFilter
 from .denoisers.sigma_filter import SigmaFilter
+from .denoisers.stripe import StripeFilter
 from .denoisers.total_variation import TotalVariation
 from .denoisers.wavelet import WaveletDenoiser
 from .denoisers.wavelet_threshold import WaveletThreshold
@@ -57,6 +60,7 @@ __all__ = [
     "Denoiser",
     "DirichletAdaptiveFilter",
     "ForWaRD",
+    "ImpulseFilter",
     "LearnedShrinkage",
     "Level",
     "LocalWiener",
@@ -66,12 +70,14 @@ __all__ = [
     "ModifiedWiener",
     "NoiseProfile",
     "NonLocalMeans",
+    "NotchFilter",
     "Pipeline",
     "PlugAndPlayDeconvolution",
     "Problem",
     "RichardsonLucy",
     "SigmaFilter",
     "Statistic",
+    "StripeFilter",
     "Tiled",
     "TotalVariation",
     "Tunable",

@@ -25,6 +25,10 @@ _MOVED_MODULES = {
 _RENAMED_HOOKS = {"_residual": "residual", "_rule": "rule", "_deconvolve": "deconvolve"}
 # Settings that are newer than some stored modules. Those get 0, which is how they were tuned.
 _ADDED_SETTINGS = {"ForWaRD": "feedback", "PlugAndPlayDeconvolution": "margin"}
+_ADDED_OPTIONS: dict[str, dict[str, Any]] = {
+    "AutoDenoiser": {"noise": "auto", "chroma_strength": 1.0},
+    "VarianceStabilized": {"noise": "poisson"},
+}
 
 
 class _MovedModuleFinder:
@@ -92,6 +96,9 @@ def upgrade_unpickled(module: Any) -> None:
     if "Transform" in bases and (gains := module._buffers.pop("gains", None)) is not None:
         module._non_persistent_buffers_set.discard("gains")
         state |= {"gains": tuple(map(tuple, gains.flatten(1).tolist())), "spatial_dims": 2}
+    for base in bases & _ADDED_OPTIONS.keys():
+        for name, value in _ADDED_OPTIONS[base].items():
+            state.setdefault(name, value)
     if "ImageModule" not in bases or "_spatial_ndim" in state:
         return
     # Release 0.2.0 set `spatial_dims` before `learnable`. A later one is a subclass's own.

@@ -1,6 +1,7 @@
 """The denoiser that measures the noise of real images."""
 
 import math
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -10,21 +11,29 @@ from ._compat import moved_from_auto
 from .backend.dispatch import full_precision
 from .backend.records import with_fields
 from .base import ImageModule, Learnable, Measurements, Method
+from .base.measurements import PER_PLANE
 from .compose.parts import call_on_unit_range, checked_submodule
 from .core.settings import overridable
 from .denoisers.learned_shrinkage import LearnedShrinkage
-from .inputs.arguments import Numbers
+from .inputs.arguments import Numbers, choice, number
 from .inputs.docstrings import with_shared_arguments
 from .inputs.images import as_float, as_nonempty_batch, from_batch, none_if_empty
 from .noise.estimator import HasEstimator, NoiseEstimator
 from .noise.mad import ESTIMATE_HALO, mad_sigma
-from .noise.profile import NoiseProfile, pixel_sigma
+from .noise.profile import NoiseProfile, pixel_sigma, plain_profile, with_scaled_chroma
 from .ops.axes import Sides, add_spatial_axes, max_side, per_axis
 from .preprocess.bayer import as_color_images, as_mosaics, has_diagonal_green
 from .preprocess.channels import COLORS, are_unrelated, choose_color, detect_color
 from .preprocess.clipping import correct_clipping_bias
 from .preprocess.hot_pixels import HOT_PIXEL_HALO, HotPixels, replace_hot_pixels
 from .preprocess.missing import fill_by_mirroring, find_missing, select
+from .preprocess.noise_kinds import (
+    NOISE_KINDS,
+    after_denoising,
+    before_denoising,
+    changes_input,
+    measure_kind,
+)
 from .preprocess.tone_curve import TONE_CURVE_HALO, correct_tone_curve_bias
 from .tiling.plan import plan_tiles
 from .tiling.slices import by_slice, map_tensors, middle_slice
@@ -39,8 +48,8 @@ __getattr__ = moved_from_auto
 class AutoDenoiser(HasEstimator, Method):
     """Measures the noise's profile with a small network, and removes that noise with `denoiser`.
 
-    This is `denoise` as a module. NaN, infinities and isolated pixels far beyond the noise, such as
-    hot pixels, are returned unchanged and do not affect the others. The bias that clipping or a
+    This is `denoise` as a module. Impulse noise is removed. NaN, infinities and a few hot pixels
+    are returned unchanged, and do not affect the others. The bias that clipping or a
     camera's tone curve gives to noise is corrected. In a volume, each slice's noise is measured.
 
     A module does not branch on the values of an image, so only `denoise` detects a Bayer mosaic,
@@ -50,6 +59,8 @@ class AutoDenoiser(HasEstimator, Method):
 
     Args:
         strength: A factor on the noise level: 0 changes nothing, and above 1 smooths more.
+        noise: The kind of noise, as for `denoise`.
+        chroma_strength: A further factor on the level of colour noise, in an RGB image or a mosaic.
         denoiser: Any module that denoises; by default `LearnedShrinkage`. One from another library
             gets images from 0 to 1, and one σ per image on that scale if its `forward` takes one.
         sigma: The standard deviation of white noise, in the image's units and in any form that the
@@ -74,6 +85,8 @@ class AutoDenoiser(HasEstimator, Method):
         self,
         strength: Numbers = 1.0,
         *,
+        noise: str = "auto",
+        chroma_strength: float = 1.0,
         denoiser: nn.Module | None = None,
         sigma: Numbers | None = None,
         color: str = "auto",
@@ -82,6 +95,7 @@ class AutoDenoiser(HasEstimator, Method):
     ) -> None:
         super().__init__(spatial_dims)
         self.denoiser, self.color, self.estimator = denoiser, color, NoiseEstimator()
+        self.noise, self.chroma_strength = noise, chroma_strength
         settings = [Tunable("strength", strength, (), zero=True)]
         if sigma is None:
             self.sigma = None
@@ -108,6 +122,11 @@ class AutoDenoiser(HasEstimator, Method):
         else:
             super().__setattr__(name, value)
 
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "noise":
+            return choice(name, value, tuple(NOISE_KINDS))
+        return number(name, value) if name == "chroma_strength" else super()._checked(name, value)
+
     def _arguments(self) -> dict[str, Any]:
         arguments = super()._arguments()
         if self._has_default_denoiser:
@@ -133,12 +152,19 @@ class AutoDenoiser(HasEstimator, Method):
     def grid(self) -> Sides:
         return self._grid_for(self.color)
 
+    @property
+    def _needs_whole_planes(self) -> bool:
+        return NOISE_KINDS[self.noise] is None
+
     def _halo_for(self, color: str) -> Sides | None:
+        return None if self._needs_whole_planes else self._local_halo(color)
+
+    def _local_halo(self, color: str) -> Sides | None:
+        """The halo, leaving aside any filter that needs whole planes."""
         inner = self.denoiser
+        added = HOT_PIXEL_HALO + TONE_CURVE_HALO + (NOISE_KINDS[self.noise] or 0)
         halo = inner._halo_for(color) if isinstance(inner, Method) else getattr(inner, "halo", None)
-        return (
-            None if halo is None else self._in_pixels(halo, color, HOT_PIXEL_HALO + TONE_CURVE_HALO)
-        )
+        return None if halo is None else self._in_pixels(halo, color, added)
 
     def _grid_for(self, color: str) -> Sides:
         return self._in_pixels(getattr(self.denoiser, "grid", 1), color)
@@ -169,19 +195,28 @@ class AutoDenoiser(HasEstimator, Method):
         return Measurements(sigma, color, diagonal_green=green)
 
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
-        needs_profile, images = given.noise is None, split_if_mosaic(x.detach(), given)
-        measured = by_slice(self._analyze_planes, images, given.color, needs_profile)
-        noise = measured.noise if needs_profile else given.noise
-        return with_fields(given, noise=noise, white_sigma=measured.white_sigma)
+        # A plain σ says that the noise is white, so nothing else is looked for.
+        kind = "white" if self.noise == "auto" and isinstance(given.noise, Tensor) else self.noise
+        images, is_blind = split_if_mosaic(x.detach(), given), given.noise is None
+        # A mosaic's noise is independent between its colour planes, so each is measured alone.
+        measured = by_slice(self._analyze_planes, images, kind, given.color == "rgb", is_blind)
+        fields = {name: getattr(measured, name) for name in PER_PLANE}
+        return with_fields(given, noise=measured.noise if is_blind else given.noise, **fields)
 
-    def _analyze_planes(self, x: Tensor, color: str, needs_profile: bool) -> Measurements:
-        x, profile = as_float(sample_strips(x)), None
-        white = mad_sigma(x)
-        if needs_profile:
-            profile = self.estimator.profile(
-                replace_hot_pixels(x, white)[0], color != "independent"
-            )
-        return Measurements(profile, color, white_sigma=white)
+    def _analyze_planes(self, x: Tensor, kind: str, opponent: bool, is_blind: bool) -> Measurements:
+        x = as_float(x if self._needs_whole_planes else sample_strips(x))
+        statistics = measure_kind(x, kind)
+        x = sample_strips(before_denoising(x, kind, statistics))
+        white, profile, check = mad_sigma(x), None, None
+        if is_blind and kind == "white":
+            profile = plain_profile((mad_sigma(x, True) if opponent else white)[..., 0], opponent)
+        elif is_blind:
+            without_hot = replace_hot_pixels(x, white).replaced
+            profile, check = self.estimator.checked_profile(without_hot, opponent)
+        color = "rgb" if opponent else "independent"
+        return Measurements(
+            profile, color, white_sigma=white, kind_statistics=statistics, cross_check=check
+        )
 
     def _plan(self, x: Tensor, measurements: Measurements) -> list[Tile]:
         """Volumes, and denoisers that measure the whole image, are left to tile themselves."""
@@ -197,27 +232,72 @@ class AutoDenoiser(HasEstimator, Method):
         x, measurements = tile.of(x), measurements.in_tile(tile)
         images, noise = split_if_mosaic(x, measurements), self._scaled_noise(x, measurements)
         profile = noise if isinstance(noise, NoiseProfile) else None
-        hot = by_slice(replace_hot_pixels, images, measurements.white_sigma, profile)
-        pixels, noise = _apart_if_independent(hot.replaced, noise, measurements)
-        if isinstance(self.denoiser, ImageModule):  # It takes the three steps itself, on this tile.
-            denoised = self.denoiser(pixels, noise)
-        else:
-            denoised = call_on_unit_range(self.denoiser, pixels, pixel_sigma(noise, pixels))
-        result = by_slice(_without_bias, images, hot, denoised.reshape(images.shape), profile)
+        statistics = self._kind_statistics(measurements)
+        additive = images
+        if changes_input(self.noise, statistics):
+            additive = by_slice(before_denoising, images, self.noise, statistics)
+        hot = by_slice(replace_hot_pixels, additive, measurements.white_sigma, profile)
+        pixels, noise = self._for_denoiser(hot.replaced, noise, measurements)
+        # One of our modules takes the three steps itself, on this tile.
+        is_ours = isinstance(self.denoiser, ImageModule)
+        denoise = self.denoiser if is_ours else partial(call_on_unit_range, self.denoiser)
+        denoised = denoise(pixels, noise).reshape(images.shape)
+        result = by_slice(self._finish, images, additive, hot, denoised, profile, statistics)
         if measurements.color == "mosaic":
-            return from_batch(
-                as_mosaics(result, measurements.diagonal_green, tuple(x.shape[2:])), x
-            )
-        return result
+            result = as_mosaics(result, measurements.diagonal_green, tuple(x.shape[2:]))
+        return from_batch(result, x)
+
+    def _kind_statistics(self, measurements: Measurements) -> Any:
+        statistics, noise = measurements.kind_statistics, measurements.noise
+        if self.noise == "rician" and isinstance(noise, Tensor) and measurements.color != "mosaic":
+            return noise
+        if self.noise == "auto" and statistics is not None:  # A strength of 0 changes nothing.
+            is_wanted = self.setting("strength", statistics.share) > 0
+            return with_fields(statistics, is_present=statistics.is_present & is_wanted)
+        return statistics
 
     def _scaled_noise(self, x: Tensor, measurements: Measurements) -> Any:
-        """The noise that the denoiser is told of."""
         noise, strength = measurements.noise, self.setting("strength", measurements.white_sigma)
-        if isinstance(noise, NoiseProfile):
-            return with_fields(noise, curve=noise.curve * strength)
-        if measurements.color == "mosaic" and noise.numel() > 1:
-            noise = split_if_mosaic(noise.expand_as(x), measurements)
-        return noise * strength
+        if not isinstance(noise, NoiseProfile):
+            if measurements.color == "mosaic" and noise.numel() > 1:
+                noise = split_if_mosaic(noise.expand_as(x), measurements)
+            return noise * strength
+        scales = noise.scales
+        if (check := measurements.cross_check) is not None:
+            # A strength above 1 must have an effect even where the network found next to no noise.
+            scales = scales.maximum(check.floor[..., 0] * (1 - 1 / strength.clamp(min=1)))
+        return with_fields(noise, scales=scales, curve=noise.curve * strength)
+
+    def _for_denoiser(
+        self, x: Tensor, noise: Any, measurements: Measurements
+    ) -> tuple[Tensor, Any]:
+        if not measurements.opponent:
+            return _as_separate_images(x, noise) if x.shape[1] == 3 else (x, noise)
+        if isinstance(noise, NoiseProfile) and not noise.opponent:
+            noise = pixel_sigma(noise, x)
+        is_scaled = self.chroma_strength != 1
+        return x, with_scaled_chroma(noise, self.chroma_strength) if is_scaled else noise
+
+    def _finish(
+        self,
+        x: Tensor,
+        additive: Tensor,
+        hot: HotPixels,
+        means: Tensor,
+        profile: NoiseProfile | None,
+        statistics: Any,
+    ) -> Tensor:
+        """Correct the bias of the local means that a denoiser estimates, and put hot pixels back.
+
+        The result gets the dtype of `x` here, slice by slice, so that no float volume is kept.
+        """
+        # Speckle and Rician noise have their own corrections.
+        if profile is not None and self.noise not in ("speckle", "rician"):
+            variance = profile.pixel_variance(means.detach())
+            means = correct_tone_curve_bias(means, hot.replaced, variance, profile)
+            means = correct_clipping_bias(means, variance, profile)
+        means = torch.where(hot.mask, as_float(additive), means)
+        return from_batch(after_denoising(means, x, self.noise, statistics), x)
 
 
 def split_if_mosaic(x: Tensor, measurements: Measurements) -> Tensor:
@@ -226,24 +306,10 @@ def split_if_mosaic(x: Tensor, measurements: Measurements) -> Tensor:
     return as_color_images(x, measurements.diagonal_green) if is_mosaic else x
 
 
-def _apart_if_independent(x: Tensor, noise: Any, measurements: Measurements) -> tuple[Tensor, Any]:
+def _as_separate_images(x: Tensor, noise: Any) -> tuple[Tensor, Any]:
     """Three independent channels become three images, which no denoiser can take for colours."""
-    if measurements.opponent or x.shape[1] != 3:
-        return x, noise
 
     def apart(values: Tensor) -> Tensor:
         return values.expand(*x.shape[:2], *values.shape[2:]).flatten(0, 1)[:, None]
 
     return apart(x), map_tensors(apart, noise)
-
-
-def _without_bias(x: Tensor, hot: HotPixels, means: Tensor, profile: NoiseProfile | None) -> Tensor:
-    """The result, from the local means that a denoiser estimates. Hot pixels are put back.
-
-    It is converted to the dtype of `x` here, slice by slice, so that no float volume is kept.
-    """
-    if profile is not None:
-        variance = profile.pixel_variance(means.detach())
-        means = correct_tone_curve_bias(means, hot.replaced, variance, profile)
-        means = correct_clipping_bias(means, variance, profile)
-    return from_batch(torch.where(hot.mask, as_float(x), means), x)

@@ -11,7 +11,7 @@ from PIL import Image
 import torchdenoise as td
 from tests.catalogue import MODULES
 from tests.support import photograph
-from torchdenoise.cli.methods import DEBLURRERS, DENOISERS
+from torchdenoise.cli.methods import DEBLURRERS, DENOISERS, FOR_WHITE_NOISE
 
 CLEAN = (photograph(96, 96) * 255).round().byte()
 
@@ -42,9 +42,17 @@ def test_run_defaults_to_denoise_and_takes_options(cli, folder):
     assert torch.equal(load("b.png"), td.ModifiedWiener(3, variant="pm1")(load("noisy.png"), 15))
 
 
+def test_run_takes_the_kind_of_noise(cli, folder):
+    _, _, errors = cli("run", "noisy.png", "-o", "a.png", "--noise", "rician", "--verbose")
+    assert torch.equal(load("a.png"), td.denoise(load("noisy.png"), noise="rician"))
+    assert "noise: rician" in errors
+
+
 @pytest.mark.parametrize(
     ("args", "message"),
     [
+        (("--noise", "pink"), "'speckle'"),
+        (("--noise", "speckle", "--method", "local-wiener"), "denoiser=local-wiener"),
         (("--method", "magic"), "local-wiener"),
         (("--option", "window=3"), "auto has strength"),
         (("--method", "local-wiener", "--option", "window=4"), "window must be odd"),
@@ -101,7 +109,7 @@ def test_compare_draws_and_overwrites_nothing(cli, folder):
 def test_demo_reports_every_method_and_draws(cli, folder):
     lines = [line.split() for line in cli("demo")[1].splitlines() if " dB" in line]
     scores = {fields[0]: float(fields[fields.index("dB") - 1]) for fields in lines}
-    assert all(scores[name] > scores["noisy"] + 2 for name in DENOISERS)
+    assert all(scores[name] > scores["noisy"] + 2 for name in FOR_WHITE_NOISE)
     assert Image.open("demo.png").width > 1000
 
 

@@ -6,7 +6,7 @@ import tifffile
 import torch
 
 import torchdenoise as td
-from tests.support import data_folder, solids
+from tests.support import data_folder, estimate_may_be_doubtful, solids
 from torchdenoise.cli import stacks
 
 MEDIAN = "--method", "median-filter", "--spatial-dims", 3
@@ -93,6 +93,7 @@ def test_real_stacks(cli, tmp_path, name):
             assert np.array_equal(new.asarray(), median_along(old.asarray(), -3))
 
 
+@estimate_may_be_doubtful
 def test_slabs_match_the_whole_volume_with_bounded_memory(cli, tmp_path, monkeypatch):
     x = td.add_noise(solids(200, 16, 16), 0.1, seed=0).numpy()
     tifffile.imwrite(tmp_path / "a.tif", x, imagej=True, metadata={"axes": "ZYX"})

@@ -99,6 +99,9 @@ VALID_AND_INVALID = {
     "accelerate": (False, 0.5),
     "patchwise": (False, 0.5),
     "patch": (5, 4),
+    "noise": ("rician", "pink"),
+    "direction": ("rows", "diagonal"),
+    "radius": (2, 0),
     "max_iterations": (3, 0),
 }
 ASSIGNABLE = {"window", "mode", "variant", "posterior", "psf", "steps", "shifts", "tile", "module"}

@@ -11,7 +11,7 @@ import zarr
 from dask.callbacks import Callback
 
 import torchdenoise as td
-from tests.support import ROOT, close, noisy, photograph, solids
+from tests.support import ROOT, close, estimate_may_be_doubtful, noisy, photograph, solids
 
 
 @pytest.fixture(autouse=True)
@@ -67,6 +67,7 @@ def test_missing_values_come_back():
     assert np.array_equal(assert_equal_to_in_memory(masked, 100).mask, masked.mask)
 
 
+@estimate_may_be_doubtful
 def test_a_volume():
     x = td.add_noise(solids(130, 16, 20), torch.linspace(0.05, 0.15, 130)[:, None, None], seed=0)
     assert_equal_to_in_memory(x.numpy(), (30, 8, 20), spatial_dims=3)

@@ -7,7 +7,10 @@ from torch import Tensor
 from ..backend.records import with_fields
 from ..noise.profile import NoiseProfile, noise_in_tile
 from ..preprocess.bayer import half_size
+from ..tiling.slices import map_tensors
 from ..tiling.tiles import Tile
+
+PER_PLANE = "white_sigma", "kind_statistics", "cross_check"  # Fields with a value for each slice.
 
 
 class Measurements(NamedTuple):
@@ -23,6 +26,8 @@ class Measurements(NamedTuple):
         statistics: What the method itself measures, such as the energy of each wavelet band.
         mean: The mean of each channel, for a wavelet transform that is sensitive to it.
         white_sigma: The MAD estimate of σ, against which `AutoDenoiser` detects hot pixels.
+        kind_statistics: What it measured for the kind of noise, such as the share of impulses.
+        cross_check: How the network's estimate compares with a plain one, if it made one.
         diagonal_green: For a mosaic, whether its first pixel is green.
         psf, periodic: A deblurrer's PSF, with the batch's axes, and whether the blur is circular.
         saturation: The range of each channel, and its saturation level.
@@ -39,6 +44,8 @@ class Measurements(NamedTuple):
     mean: Tensor | None = None
     # AutoDenoiser
     white_sigma: Any = None
+    kind_statistics: Any = None
+    cross_check: Any = None
     diagonal_green: Any = None
     # Deblurrers
     psf: Any = None
@@ -61,4 +68,5 @@ class Measurements(NamedTuple):
             return self
         is_halved = self.color == "mosaic" and isinstance(self.noise, NoiseProfile)
         noise = noise_in_tile(half_size(tile) if is_halved else tile, self.noise)
-        return with_fields(self, noise=noise, white_sigma=tile.of(self.white_sigma))
+        own = {name: map_tensors(tile.of, getattr(self, name)) for name in PER_PLANE}
+        return with_fields(self, noise=noise, **own)

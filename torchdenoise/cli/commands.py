@@ -39,6 +39,8 @@ _MAX_MEGAPIXELS = 1000.0
 Nodata = Annotated[
     float | None, Option(help="The value that marks missing pixels. Overrides the file's value.")
 ]
+_NOISE_HELP = "The kind of noise: white, impulse, speckle, rician, stripes or periodic."
+Noise = Annotated[str | None, Option(help=_NOISE_HELP, show_default="auto")]
 Verbose = Annotated[bool, Option("--verbose", "-v", help="Print each image's noise analysis.")]
 _DIMS_HELP = "2 restores each page separately; 3 restores a stack as a volume."
 Dims = Annotated[
@@ -66,6 +68,7 @@ def run(
     inputs: Inputs,
     output: Output,
     method: Annotated[str | None, Option(help=_METHOD_HELP, show_default="auto")] = None,
+    noise: Noise = None,
     options: Options = None,
     model: Annotated[Path | None, Option(help="A saved module to use instead of --method.")] = None,
     sigma: Sigma = None,
@@ -80,8 +83,12 @@ def run(
     verbose: Verbose = False,
 ) -> None:
     """Denoise files and folders."""
-    if model is not None and (method or options):
-        raise ValueError("--model cannot be combined with --method or --option")
+    if model is not None and (method or options or noise):
+        raise ValueError("--model cannot be combined with --method, --option or --noise")
+    if noise is not None:
+        if method not in (None, "auto"):
+            raise ValueError(f"--noise needs --method auto; add --option denoiser={method} to that")
+        options = [*(options or ()), f"noise={noise}"]
     if model is None:
         module = make_method(method or "auto", options or (), spatial_dims=dims or 2)
     elif (module := td.load(model)).spatial_dims != (dims or module.spatial_dims):

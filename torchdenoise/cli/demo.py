@@ -9,7 +9,7 @@ import torch
 from ..metrics import psnr
 from ..noise.synthesis import add_noise
 from .figures import draw_side_by_side
-from .methods import DENOISERS, make_method
+from .methods import FOR_WHITE_NOISE, make_method
 
 
 @torch.no_grad()
@@ -20,7 +20,7 @@ def run_demo(output: Path, sigma: float) -> None:
     panels = {"original": clean, f"noisy, σ = {sigma:g}\n{quality:.2f} dB": noisy}
     print("The first run on a machine also compiles the kernels, which takes a while.\n")
     print(f"{'method':<28}{'PSNR':>9}{'time':>12}\n{'noisy input':<28}{quality:6.2f} dB")
-    for name in DENOISERS:
+    for name in FOR_WHITE_NOISE:
         module = make_method(name)
         module(noisy[:, :64, :64])  # Warm up, so that compiling and loading are not timed.
         start = time.perf_counter()

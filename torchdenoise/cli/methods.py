@@ -22,13 +22,18 @@ DENOISERS = {
     "non-local-means": ("NonLocalMeans", "averages similar patches; good, with no learned weights"),
     "total-variation": ("TotalVariation", "for flat regions with sharp edges"),
     "bilateral-filter": ("BilateralFilter", "fast edge-preserving smoothing"),
-    "median-filter": ("MedianFilter", "for impulse noise and dead pixels"),
+    "median-filter": ("MedianFilter", "a fast filter for impulse noise and dead pixels"),
+    "impulse-filter": ("ImpulseFilter", "replaces only the pixels that impulse noise has hit"),
+    "stripe-filter": ("StripeFilter", "removes the offsets of rows and columns"),
+    "notch-filter": ("NotchFilter", "removes periodic patterns"),
     "sigma-filter": ("SigmaFilter", "for sharp steps between flat areas"),
     "dirichlet-adaptive-filter": (
         "DirichletAdaptiveFilter",
         "the method of Woo and Kim (2018); slow",
     ),
 }
+_SPECIALISED = "impulse-filter", "stripe-filter", "notch-filter"
+FOR_WHITE_NOISE = [name for name in DENOISERS if name not in _SPECIALISED]
 DEBLURRERS = {
     "plug-and-play": ("PlugAndPlayDeconvolution", "the best result"),
     "richardson-lucy": ("RichardsonLucy", "for photon counts, with no learned prior"),

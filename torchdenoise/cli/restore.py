@@ -14,7 +14,7 @@ from ..backend.dispatch import full_precision
 from ..compose.tiled import Tiled, obstacle_to_tiling
 from ..deblur.common.deblurrer import Deblurrer
 from ..functional.analysis import analysis_of, describe
-from ..functional.checks import sample
+from ..functional.checks import estimate_warnings, sample
 from ..functional.prepared import PreparedImage
 from ..io.formats import Page
 from ..io.formats.spacing import Spacing
@@ -97,6 +97,7 @@ class Restorer(NamedTuple):
         measurements = inner._analyze(x, inner._given(x, noise, detect=True))
         if measurements.color == "mosaic" and inner.color == "auto":
             page.notes.append("the image looks like a raw colour mosaic and is denoised as one")
+        prepared.warnings += estimate_warnings(measurements, float(inner.strength))
         if self.verbose:
-            page.report = str(describe(x, measurements, prepared.missing))
+            page.report = str(describe(x, measurements, inner.noise, prepared.missing))
         return inner._apply_in_tiles(x, measurements, inner._plan(x, measurements))

@@ -77,18 +77,20 @@ def _squeeze_sigma(sigma: Tensor) -> Tensor:
     return sigma.flatten().squeeze(0) if math.prod(sigma.shape[1:]) == 1 else sigma
 
 
-def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Tensor) -> Tensor:
-    """Denoise values that a wrapper has rescaled, with the wrapper's `estimate` of σ.
+def call_on_unit_range(part: nn.Module, x: Tensor, estimate: Any) -> Tensor:
+    """Denoise values that a wrapper has rescaled, with the wrapper's `estimate` of σ or a profile.
 
     For a network from another library they are mapped to [0, 1], the range it was trained on.
     """
     if isinstance(part, ImageModule):
-        return call(part, x, as_estimate(part, estimate))
+        is_profile = isinstance(estimate, NoiseProfile)  # A module applies its own gain to that.
+        return call(part, x, estimate if is_profile else as_estimate(part, estimate))
     low, high = (
         add_spatial_axes(bound, x.ndim - 1) for bound in x.detach().flatten(1).aminmax(dim=1)
     )
     span = safe_divisor(high - low)
-    return call(part, (x - low) / span, _rms_per_image(estimate) / span) * span + low
+    sigma = _rms_per_image(pixel_sigma(estimate, x))
+    return call(part, (x - low) / span, sigma / span) * span + low
 
 
 def _sigma_argument(part: Any) -> tuple[bool, bool]:

@@ -15,12 +15,17 @@ from ..inputs.images import as_float, as_nonempty_batch
 from ..noise.profile import NoiseProfile
 from ..ops.axes import spatial_axes
 from ..preprocess.hot_pixels import replace_hot_pixels
+from ..preprocess.noise_kinds import before_denoising, changes_input
 from ..preprocess.saturation import measure_saturation
+from ..preprocess.speckle import number_of_looks
 from ..tiling.slices import by_slice
+from .checks import estimate_warnings
 from .containers import is_instance, without_labels
 from .prepared import PreparedImage, prepare
+from .suspicions import suspicions
 
 _NEGLIGIBLE = 0.002  # σ, as a share of the image's range.
+_VISIBLY_HOT = 0.05  # Of that range. With no noise, any local maximum lies far beyond the noise.
 _UNEVEN = 1.4  # The ratio of two values of σ from which on the noise is not called uniform.
 _COLORS = {
     "rgb": "denoised as luminance and chroma",
@@ -35,8 +40,10 @@ class Analysis:
 
     Args:
         noise: The kind of noise: `"none"`, `"white"`, `"correlated"` between pixels,
-            `"signal-dependent"`, or `"non-uniform"` across the image.
-        sigma: Its root mean square over all pixels and channels, in the image's units.
+            `"signal-dependent"`, `"non-uniform"` across the image, or `"impulse"`; or the kind that
+            was named.
+        sigma: Its root mean square over all pixels and channels, in the image's units. It leaves
+            out impulses, stripes and periodic patterns. For speckle, it is the logarithm's.
         profile: Its full description, which `denoise` and every module take as `sigma`, unless it
             is that of a mosaic or of a sample of slices. None if a plain σ was given.
         color: How the channels are treated: `"rgb"`, `"independent"` or `"mosaic"`.
@@ -44,7 +51,8 @@ class Analysis:
         saturated: How many values lie at a channel's maximum, if neighbouring pixels share that.
         hot_pixels: How many isolated values lie far beyond the noise. They are left unchanged.
         details: Further findings about the noise, in words.
-        warnings: What may need the user's attention.
+        warnings: What may need the user's attention: those that `denoise` gives, and any suspicion
+            of stripes, a periodic pattern or impulses, which only `analyze` looks for.
         images: For a batch, the analysis of each image. The other fields then summarise those:
             `noise` and `color` are `"mixed"` where they differ, and `profile` is None.
 
@@ -82,6 +90,7 @@ def analyze(
     image: Any,
     sigma: Numbers | NoiseProfile | None = None,
     *,
+    noise: str = "auto",
     channel_axis: int | None = None,
     color: str = "auto",
     nodata: float | None = None,
@@ -89,13 +98,14 @@ def analyze(
 ) -> Analysis:
     """Find out what `denoise` would measure and decide, without denoising.
 
-    To overrule a finding, give `denoise` the argument `sigma` or `color`. `sigma` may be an edited
-    profile, such as `analysis.profile._replace(clipping=None)`.
+    To overrule a finding, give `denoise` the argument `sigma`, `noise` or `color`. `sigma` may be
+    an edited profile, such as `analysis.profile._replace(clipping=None)`.
 
     Args:
         image: As for `denoise`. Of a Dask array, only a sample of rows, columns and slices is read,
             and the pixels are counted in that sample.
         sigma: The level of white noise, if known, in the image's units; or a `NoiseProfile`.
+        noise: The kind of noise, as for `denoise`.
         channel_axis: The axis of the channels, such as -1.
         color: What the channels are, as for `denoise`.
         nodata: A value that marks missing pixels.
@@ -109,7 +119,7 @@ def analyze(
         'rgb'
         >>> result = td.MixedPriorBayes()(noisy, analysis.profile)
     """
-    auto = AutoDenoiser(color=color, spatial_dims=spatial_dims)
+    auto = AutoDenoiser(noise=noise, color=color, spatial_dims=spatial_dims)
     array, sigma, _ = without_labels(image, sigma)
     if is_instance(array, "dask.array", "Array"):
         from .lazy import computed_sample
@@ -130,45 +140,70 @@ def analysis_of(auto: AutoDenoiser, prepared: PreparedImage, sigma: Any) -> Anal
     )
     with full_precision(batch.device.type):
         for (x, noise), mask in zip(prepared.images(auto, sigma), missing, strict=True):
-            found.append(describe(x, auto._analyze(x, auto._given(x, noise, detect=True)), mask))
+            measurements = auto._analyze(x, auto._given(x, noise, detect=True))
+            found.append(describe(x, measurements, auto.noise, mask))
     return found[0] if len(found) == 1 else _summary(found)
 
 
-def describe(x: Tensor, measurements: Measurements, missing: Tensor | None) -> Analysis:
+def describe(x: Tensor, measurements: Measurements, named: str, missing: Tensor | None) -> Analysis:
     """Of one `(1, C, ...)` image whose missing pixels have been filled."""
-    noise, images = measurements.noise, split_if_mosaic(x, measurements)
+    noise, statistics = measurements.noise, measurements.kind_statistics
     profile = noise if isinstance(noise, NoiseProfile) else None
-    hot = by_slice(replace_hot_pixels, images, measurements.white_sigma, profile).mask
-    values, threshold = as_float(x), measure_saturation(x).threshold
-    at_top = values == values.amax(spatial_axes(x), keepdim=True)
-    saturated = torch.zeros_like(at_top) if threshold is None else at_top & threshold.isfinite()
-    saturated = saturated if missing is None else saturated & ~missing
-    counts = 0 if missing is None else int(missing.sum()), int(saturated.sum()), int(hot.sum())
+    additive = by_slice(before_denoising, split_if_mosaic(x, measurements), named, statistics)
+    replaced = by_slice(replace_hot_pixels, additive, measurements.white_sigma, profile).replaced
+    span = float(replaced.max() - replaced.min())
+    hot = (additive - replaced).abs() > _VISIBLY_HOT * span
+    missing_count = 0 if missing is None else int(missing.sum())
+    counts = missing_count, _count_saturated(x, missing), int(hot.sum())
     sigma = float((noise if profile is None else profile.sigma).double().square().mean().sqrt())
     kind, details = ("white", ["as given"]) if profile is None else _kind_of(profile)
-    negligible = 0 if profile is None else _NEGLIGIBLE * float(values.max() - values.min())
-    if sigma <= negligible:
+    if sigma <= (0 if profile is None else _NEGLIGIBLE * span):
         kind, details = "none", []
-    return Analysis(kind, sigma, profile, measurements.color, *counts, details=details)
+    if named not in ("auto", "white") or changes_input(named, statistics):
+        rest = [_about_kind(named, measurements, sigma), f"what is left is {kind}"]
+        kind, details = "impulse" if named == "auto" else named, [*rest, *details]
+    warnings = estimate_warnings(measurements)
+    warnings += suspicions(additive, hot, sigma) if named == "auto" else []
+    return Analysis(kind, sigma, profile, measurements.color, *counts, details, warnings)
+
+
+def _count_saturated(x: Tensor, missing: Tensor | None) -> int:
+    values, threshold = as_float(x), measure_saturation(x).threshold
+    if threshold is None:
+        return 0
+    saturated = (values == values.amax(spatial_axes(x), keepdim=True)) & threshold.isfinite()
+    return int((saturated if missing is None else saturated & ~missing).sum())
+
+
+def _about_kind(named: str, measurements: Measurements, sigma: float) -> str:
+    if named == "speckle":
+        intensity, amplitude = [number_of_looks(max(k * sigma**2, 1e-6)) for k in (1, 4)]
+        return f"{intensity:.1f} looks if it is an intensity, {amplitude:.1f} if an amplitude"
+    if named == "rician":
+        is_given = isinstance(measurements.noise, Tensor)
+        level = sigma if is_given else float(measurements.kind_statistics.mean())
+        return f"its bias is removed for sigma {level:.3g}"
+    return "the corrupted pixels are replaced" if named in ("auto", "impulse") else "removed first"
 
 
 def _kind_of(profile: NoiseProfile) -> tuple[str, list[str]]:
     """Judged by the noisiest channel, and without the extremes, which rest on few pixels."""
     channel = int(profile.sigma.transpose(0, 1).flatten(1).mean(1).argmax())
 
-    def is_uneven(sigmas: Tensor | None, axes: int) -> bool:
+    def unevenness(sigmas: Tensor | None, axes: int) -> float:
         if sigmas is None:
-            return False
+            return 1.0
         own = sigmas[:, min(channel, sigmas.shape[1] - 1)].flatten(-axes).double()
         low, high = own.quantile(own.new_tensor([0.1, 0.9]), dim=-1).flatten(1).mean(1)
-        return bool(high > _UNEVEN * low)
+        return float(high / low)
 
-    findings = {
-        "correlated": is_uneven(profile.band_spectrum[..., :3, :].sqrt(), 2),
-        "signal-dependent": is_uneven(profile.curve, 1),
-        "non-uniform": is_uneven(profile.place, 2),
+    ratios = {
+        "correlated": unevenness(profile.band_spectrum[..., :3, :].sqrt(), 2),
+        "signal-dependent": unevenness(profile.curve, 1),
+        "non-uniform": unevenness(profile.place, 2),
     }
-    kind, *others = [name for name, holds in findings.items() if holds] or ["white"]
+    found = [name for name, ratio in ratios.items() if ratio > _UNEVEN]
+    kind, *others = sorted(found, key=lambda name: -ratios[name]) or ["white"]
     details = [f"also {' and '.join(others)}"] if others else []
     if profile.clipping is not None and profile.clipping.isfinite().any():
         details.append("clipped, and its bias is corrected")

@@ -5,12 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
+from ..base.measurements import Measurements
 from ..inputs.images import as_batch, per_image, working_dtype
 from ..noise.profile import NoiseProfile
 from ..ops.borders import last_axes
 
 _SAMPLES = 2**16  # Values of a plane that are looked at.
 _FEW_LEVELS = 4
+_MAX_NEGATIVE = 0.25
 
 
 def sample(x: Tensor, dims: int = 2) -> Tensor:
@@ -36,6 +38,46 @@ def sigma_warnings(x: Tensor, sigma: Any, dims: int = 2) -> list[str]:
         f"sigma is {level:g}, but the image only runs from {low:.4g} to {high:.4g}, so "
         f"all detail will go. Give it in the image's units{hint}"
     ]
+
+
+def check_is_magnitude(x: Tensor, kind: str, dims: int) -> None:
+    """A few negative values are normal, such as after subtracting a radar's thermal noise."""
+    if kind not in ("speckle", "rician") or not x.numel():
+        return
+    if (share := float((sample(x, dims) < 0).double().mean())) > _MAX_NEGATIVE:
+        raise ValueError(
+            f"noise={kind!r} needs an intensity or a magnitude, but {share:.0%} of the values are "
+            "negative. An image in decibels has additive noise: use noise='auto'"
+        )
+
+
+def estimate_warnings(measurements: Measurements, strength: float = 1.0) -> list[str]:
+    """Where the network and the plain estimate disagree, unless the strength has settled it."""
+    check, messages = measurements.cross_check, []
+    if check is None:
+        return []
+
+    def levels(mask: Tensor) -> str:
+        floor, network = [float(values[mask].mean()) for values in (check.floor, check.network)]
+        return (
+            f"the flattest regions vary by sigma {floor:.3g}, but the network found {network:.2g}"
+        )
+
+    if check.overruled.any() and strength > 0:
+        messages.append(
+            f"{levels(check.overruled)}. That is removed as white noise. If it is texture, give "
+            "sigma, or strength=0"
+        )
+    if check.may_stay_noisy.any() and strength <= 1:
+        messages.append(
+            f"{levels(check.may_stay_noisy)}. That is kept as texture. If it is noise, give "
+            "noise='white', sigma, or a strength above 1"
+        )
+    if check.may_be_texture.any() and strength >= 1:
+        messages.append(
+            "what is removed as noise may be fine texture. To keep it, give a strength under 1"
+        )
+    return messages
 
 
 def has_few_levels(x: Tensor, dims: int) -> bool:

@@ -9,6 +9,7 @@ from ..auto import AutoDenoiser
 from ..backend.dispatch import full_precision
 from ..inputs.arguments import Numbers
 from ..noise.profile import NoiseProfile
+from .checks import estimate_warnings
 from .containers import is_instance, without_labels
 from .prepared import prepare
 
@@ -19,7 +20,9 @@ def denoise(
     image: Image,
     sigma: Numbers | NoiseProfile | None = None,
     *,
+    noise: str = "auto",
     strength: float = 1.0,
+    chroma_strength: float = 1.0,
     denoiser: nn.Module | None = None,
     channel_axis: int | None = None,
     color: str = "auto",
@@ -28,14 +31,20 @@ def denoise(
 ) -> Image:
     """Denoise a tensor, a NumPy, Dask or xarray array, or a PIL image, and return the same kind.
 
-    It takes the steps of `AutoDenoiser`, and `analyze` shows what it finds. Isolated hot pixels are
+    It takes the steps of `AutoDenoiser`, and `analyze` shows what it finds. A few hot pixels are
     returned unchanged. A Dask array stays lazy, and its noise is measured once for all its chunks.
 
     Args:
         image: `(H, W)` or `(..., C, H, W)`, unless `channel_axis` says where the channels are. NaN,
             infinities and masked values are returned unchanged, and do not affect the others.
         sigma: The level of white noise, if known, in the image's units; or a `NoiseProfile`.
+        noise: The kind of noise. `"auto"` measures it with a small network, checks that against a
+            plain estimate, and detects impulses. `"white"` uses only the MAD estimate. `"impulse"`,
+            `"stripes"` and `"periodic"` first apply `ImpulseFilter`, `StripeFilter` or
+            `NotchFilter`, and `sigma` describes what is left. `"speckle"` and `"rician"` are
+            treated as by `VarianceStabilized`, which explains their `sigma`.
         strength: A factor on the noise level: under 1 keeps more grain, and above 1 smooths more.
+        chroma_strength: A further factor on the level of colour noise, in an RGB image or a mosaic.
         denoiser: The module that removes the measured noise; by default `LearnedShrinkage`.
         channel_axis: The axis of the channels, such as -1.
         color: What the channels are: `"rgb"`, `"independent"`, or one that is a Bayer `"mosaic"`.
@@ -48,8 +57,16 @@ def denoise(
         >>> noisy = pywt.data.camera()[:128, :128] + np.random.normal(0, 10, (128, 128))
         >>> result = td.denoise(noisy)
         >>> faster = td.denoise(noisy, denoiser=td.MixedPriorBayes())
+        >>> destriped = td.denoise(noisy + np.random.normal(0, 5, 128), noise="stripes")
     """
-    auto = AutoDenoiser(strength, denoiser=denoiser, color=color, spatial_dims=spatial_dims)
+    auto = AutoDenoiser(
+        strength,
+        noise=noise,
+        chroma_strength=chroma_strength,
+        denoiser=denoiser,
+        color=color,
+        spatial_dims=spatial_dims,
+    )
     array, sigma, label = without_labels(image, sigma)
     if is_instance(array, "dask.array", "Array"):
         from .lazy import denoise_lazily
@@ -59,11 +76,12 @@ def denoise(
     results = []
     # The steps of `auto.forward`, but on one image at a time, whose values may then be read.
     with full_precision(prepared.pixels.device.type):
-        for x, noise in prepared.images(auto, sigma):
-            measurements = auto._analyze(x, auto._given(x, noise, detect=True))
+        for x, own_sigma in prepared.images(auto, sigma):
+            measurements = auto._analyze(x, auto._given(x, own_sigma, detect=True))
             tiles = auto._plan(x, measurements)
             results.append(auto._apply_in_tiles(x, measurements, tiles))
+            prepared.warnings += estimate_warnings(measurements, float(auto.strength))
     result = pack(prepared.finish(results))
-    for message in prepared.warnings:
+    for message in dict.fromkeys(prepared.warnings):
         warnings.warn(message, stacklevel=2)
     return label(result)

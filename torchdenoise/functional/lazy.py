@@ -14,13 +14,14 @@ from torch import Tensor
 from ..auto import AutoDenoiser
 from ..backend.records import with_fields
 from ..base import Measurements
+from ..base.measurements import PER_PLANE
 from ..inputs.images import as_batch
 from ..ops.axes import per_axis
 from ..preprocess.channels import choose_color
 from ..tiling.dask import map_chunks, object_per_chunk, plan_chunks, sample_strips_lazily
 from ..tiling.slices import map_tensors
 from ..tiling.tiles import Tile
-from .checks import sigma_warnings
+from .checks import check_is_magnitude, estimate_warnings, sigma_warnings
 from .containers import channels_first, check_channel_axis, unpack
 from .prepared import PreparedImage
 
@@ -81,23 +82,26 @@ def _analyze(auto: AutoDenoiser, stack: Any, noise: Any, nodata: float | None) -
     def given_for(index: tuple[int, ...], block: np.ndarray) -> Measurements:
         number, x = np.ravel_multi_index(index[: len(counts)], counts), pixels(block)
         own = map_tensors(lambda values: values[number % len(values), None], noise)
-        for message in sigma_warnings(x, own.amax() if isinstance(own, Tensor) else None, dims):
-            warnings.warn(message, stacklevel=1)
+        check_is_magnitude(x, auto.noise, dims)
+        if isinstance(own, Tensor) and auto.noise != "speckle":
+            _warn(sigma_warnings(x, own.amax(), dims))
         return auto._given(x, own, detect=True)
 
     @torch.no_grad()
     def measured(_: object, block: np.ndarray, given: np.ndarray) -> Measurements:
-        return auto._analyze(pixels(block), given.item())
+        measurements = auto._analyze(pixels(block), given.item())
+        _warn(estimate_warnings(measurements, float(auto.strength)))
+        return measurements
 
     def joined(_: object, slabs: np.ndarray) -> Measurements:
         def join(name: str) -> Any:
             parts = [getattr(slab, name) for slab in slabs.flat]
             return map_tensors(lambda *each: torch.cat(each, 2), *parts)
 
-        names = ["white_sigma", "noise"] if noise is None else ["white_sigma"]
+        names = [*PER_PLANE, "noise"] if noise is None else PER_PLANE
         return with_fields(slabs.flat[0], **{name: join(name) for name in names})
 
-    sample = sample_strips_lazily(stack)
+    sample = stack if auto._needs_whole_planes else sample_strips_lazily(stack)
     if dims == 2:
         sample = sample.rechunk(one_image)
         found = object_per_chunk(measured, sample, object_per_chunk(given_for, sample))
@@ -117,7 +121,7 @@ def _plan(auto: AutoDenoiser, stack: Any) -> tuple[list[list[int]], list[int]]:
     dims, channels = auto.spatial_dims, stack.shape[-1 - auto.spatial_dims]
     # A mosaic that is only detected later gets the halo of a grey image. Its own is four times as
     # wide, for little gain, and would slow down every grey image. `color="mosaic"` is exact.
-    halo = auto._halo_for(choose_color(auto.color, channels))
+    halo = auto._local_halo(choose_color(auto.color, channels))
     if halo is None:
         raise ValueError(
             f"the receptive field of {type(auto.denoiser).__name__} is not known, so it cannot run "
@@ -127,7 +131,10 @@ def _plan(auto: AutoDenoiser, stack: Any) -> tuple[list[list[int]], list[int]]:
     halos = [
         -(-side // grid) * grid for side, grid in zip(per_axis(halo, dims), grids, strict=True)
     ]
-    return list(map(plan_chunks, stack.chunks[-dims:], halos, grids)), halos
+    chunks = stack.chunks[-dims:]
+    if auto._needs_whole_planes:
+        chunks = *chunks[:-2], *[(side,) for side in stack.shape[-2:]]
+    return list(map(plan_chunks, chunks, halos, grids)), halos
 
 
 @torch.no_grad()
@@ -136,10 +143,15 @@ def _apply(
 ) -> np.ndarray:
     prepared, pack = _prepared(block, auto.spatial_dims, nodata)
     results = []
-    for (x, _), of_image in zip(prepared.images(auto, None), found.flat, strict=True):
+    images = as_batch(prepared.pixels, "image", auto.spatial_dims).split(1)
+    for x, of_image in zip(images, found.flat, strict=True):
         measurements = of_image.in_tile(chunk)
         results.append(auto._apply_in_tiles(x, measurements, auto._plan(x, measurements)))
     result = pack(prepared.finish(results))
-    for message in prepared.warnings:
-        warnings.warn(message, stacklevel=1)
+    _warn(prepared.warnings)
     return result
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=1)

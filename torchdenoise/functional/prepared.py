@@ -12,7 +12,7 @@ from ..inputs.arguments import short_repr
 from ..inputs.images import as_batch, as_float, from_batch, mask_union, nodata_mask
 from ..preprocess.missing import fill_by_mirroring, find_missing, select
 from ..tiling.groups import join_batch, split_batch
-from .checks import has_few_levels, rounding_loses_signal, sigma_warnings
+from .checks import check_is_magnitude, has_few_levels, rounding_loses_signal, sigma_warnings
 from .containers import channels_first, unpack
 
 
@@ -43,7 +43,10 @@ class PreparedImage:
 
     def checked_noise(self, module: ImageModule, sigma: Any) -> Any:
         sigma = module._default_sigma(torch.empty(())) if sigma is None else sigma
-        self.warnings += sigma_warnings(self.pixels, sigma, self.dims)
+        kind = getattr(module, "noise", "auto")
+        check_is_magnitude(self.pixels, kind, self.dims)
+        if kind != "speckle":  # Its σ is relative.
+            self.warnings += sigma_warnings(self.pixels, sigma, self.dims)
         return module._noise_for(self.pixels, sigma)
 
     def with_nan(self) -> Tensor:

@@ -8,16 +8,17 @@ from torch import Tensor
 
 from ..core.settings import Configurable
 from ..core.weights import freeze, load_weights
-from ..ops.borders import pad_to_multiple
 from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.statistics import plane_mean
+from ..tiling.slices import map_tensors
 from ..wavelets.filters import filters_of
-from .features import BLOCK, describe_blocks
+from .cross_check import CrossCheck, corrected, cross_check
+from .features import BlockFeatures, describe_blocks, in_whole_blocks
+from .floor import noise_floor
 from .network import NoiseNetworks, knot_weights
 from .profile import WAVELET, NoiseProfile
 
 FILE = Path(__file__).with_name("estimator.safetensors")
-_GRID = 2 * BLOCK
 # Log-odds of 1 in 20. The threshold is low, as a needless tone-curve correction does little harm.
 _TONE_CURVE_LOG_ODDS = -3.0
 
@@ -40,10 +41,19 @@ class NoiseEstimator(NoiseNetworks):
 
     def profile(self, x: Tensor, opponent: bool) -> NoiseProfile:
         """Estimate the noise profile of float `(N, C, H, W)` images (RGB if `opponent`)."""
-        count, channels = x.shape[0], 3 if opponent else 1
-        for dim in (-2, -1):
-            x = x.narrow(dim, 0, x.shape[dim] // _GRID * _GRID or x.shape[dim])
-        x = pad_to_multiple(x if opponent else x.flatten(0, 1)[:, None], (_GRID, _GRID))
+        return _per_image(self._predict(x, opponent)[0], x.shape[0])
+
+    def checked_profile(self, x: Tensor, opponent: bool) -> tuple[NoiseProfile, CrossCheck]:
+        """Estimate the profile, and correct it where the noise floor shows it to be far too low."""
+        profile, blocks, clean = self._predict(x, opponent)
+        floor = noise_floor(blocks.energies, blocks.varies)
+        check = cross_check(profile, floor, blocks.extremes.diff(), clean[:, None])
+        return _per_image(corrected(profile, check), x.shape[0]), _per_image(check, x.shape[0])
+
+    def _predict(self, x: Tensor, opponent: bool) -> tuple[NoiseProfile, BlockFeatures, Tensor]:
+        """Also return the log-odds of no noise. Independent channels become separate images."""
+        channels = 3 if opponent else 1
+        x = in_whole_blocks(x if opponent else x.flatten(0, 1)[:, None])
         blocks = describe_blocks(x, self.taps)
         predicted = self(blocks.features, blocks.brightness, opponent)
         bands, curve, place = (part[:, :channels].clamp(max=30).exp() for part in predicted[:3])
@@ -65,20 +75,22 @@ class NoiseEstimator(NoiseNetworks):
         toning = (3 * (predicted.toning - _TONE_CURVE_LOG_ODDS)).sigmoid() * ~clipped
         clipping = torch.where(is_saturated & clipped[:, None, None], extremes, unbounded)
 
-        def per_image(values: Tensor) -> Tensor:
-            return values.reshape(count, -1, *values.shape[2:])
-
-        return NoiseProfile(
-            per_image(safe_sqrt(scales * level)),
-            per_image((curve / safe_divisor(curve_mean)).sqrt()),
-            per_image(blocks.darkest),
-            per_image(blocks.brightest),
+        profile = NoiseProfile(
+            safe_sqrt(scales * level),
+            (curve / safe_divisor(curve_mean)).sqrt(),
+            blocks.darkest,
+            blocks.brightest,
             opponent,
-            per_image((bands / safe_divisor(scales)[..., None]).sqrt()),
-            per_image(place.sqrt()),
-            per_image(clipping),
-            per_image(toning[:, None]),
+            (bands / safe_divisor(scales)[..., None]).sqrt(),
+            place.sqrt(),
+            clipping,
+            toning[:, None],
         )
+        return profile, blocks, predicted.clean
+
+
+def _per_image(record: Any, count: int) -> Any:
+    return map_tensors(lambda values: values.reshape(count, -1, *values.shape[2:]), record)
 
 
 class HasEstimator(Configurable):

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from ..backend.dispatch import pointwise
 from ..ops.blocks import block_mean
+from ..ops.borders import pad_to_multiple
 from ..ops.color import to_opponent
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank, Taps
@@ -33,6 +34,7 @@ class BlockFeatures(NamedTuple):
         level: `(N, 1, 1, 1)` the typical energy, which is the unit of the features.
         darkest, brightest: `(N, 1, 1, 1)` the extremes of the local mean of grey or luminance.
         extremes, at_extremes: `(N, 2)` the minimum and maximum, and the fraction of values at each.
+        energies, varies: From `block_energies`, in the image's units, and `varying_share`.
     """
 
     features: Tensor
@@ -42,6 +44,8 @@ class BlockFeatures(NamedTuple):
     brightest: Tensor
     extremes: Tensor
     at_extremes: Tensor
+    energies: Tensor
+    varies: Tensor
 
 
 def detail_bands(channels: Tensor, taps: Taps) -> list[Tensor]:
@@ -77,6 +81,18 @@ def block_energies(bands: list[Tensor]) -> Tensor:
     return torch.stack(energies, 2)
 
 
+def varying_share(x: Tensor) -> Tensor:
+    """Return the share of each block's values that differ from a neighbour."""
+    return mean_pool(_differs(x, x.roll(1, -1), x.roll(1, -2)), BLOCK).mean(1, keepdim=True)
+
+
+def in_whole_blocks(x: Tensor) -> Tensor:
+    """Crop the sides to multiples of 16, or pad them if they are shorter."""
+    for dim in (-2, -1):
+        x = x.narrow(dim, 0, x.shape[dim] // _PATCH * _PATCH or x.shape[dim])
+    return pad_to_multiple(x, (_PATCH, _PATCH))
+
+
 def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
     """Compute the features of each block. `taps` are the analysis filters of `WAVELET`."""
     colour = x.shape[1] == 3
@@ -90,7 +106,7 @@ def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
     bands = detail_bands(channels, taps)
     energies = block_energies(bands)
 
-    varies = mean_pool(_differs(x, x.roll(1, -1), x.roll(1, -2)), BLOCK).mean(1, keepdim=True)
+    varies = varying_share(x)
     weights = varies**4 + 1e-4
     logs = (energies[:, :1, :2].mean((2, 3)) + 1e-13).log()
     level = ((weights * logs).sum((2, 3), True) / weights.sum((2, 3), True)).exp()
@@ -150,6 +166,8 @@ def describe_blocks(x: Tensor, taps: Taps) -> BlockFeatures:
         brightest + offset,
         torch.cat(extremes, 1).flatten(1),
         torch.cat(at_extremes, 1).mean((2, 3)),
+        energies * span[..., None, None] ** 2,
+        varies,
     )
 
 

@@ -13,7 +13,7 @@ from ..backend.records import with_fields
 from ..backend.tables import constant, table
 from ..ops.axes import along
 from ..ops.borders import crop_to
-from ..ops.color import to_opponent
+from ..ops.color import opponent_sigma, to_opponent
 from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.knots import curve_at
 from ..ops.windows import window_mean
@@ -139,6 +139,23 @@ class NoiseProfile(NamedTuple):
             )
         add_depth_axis = len(shape) == 5 and not slices
         return map_tensors(lambda v: (v[:, :, None] if add_depth_axis else v).to(like), self)
+
+
+def plain_profile(scales: Tensor, opponent: bool) -> NoiseProfile:
+    """Noise that depends on neither brightness nor position, from σ by scale or one for all."""
+    ones = torch.ones_like(scales[..., :1])
+    scales, curve = scales.expand(*ones.shape[:-1], SCALES), ones.expand(*ones.shape[:-1], 2)
+    brightest = ones[:, :1, ..., None]
+    return NoiseProfile(scales, curve, 0 * brightest, brightest, opponent)
+
+
+def with_scaled_chroma(noise: Any, factor: float) -> NoiseProfile:
+    """Scale the noise of both chroma channels. `noise` is a profile or the σ of RGB images."""
+    if not isinstance(noise, NoiseProfile):
+        place = opponent_sigma(noise).expand(-1, 3, *noise.shape[2:])
+        noise = with_fields(plain_profile(torch.ones_like(place[..., :1, 0]), True), place=place)
+    curve = torch.cat([noise.curve[:, :1], factor * noise.curve[:, 1:]], 1)
+    return with_fields(noise, curve=curve)
 
 
 def noise_in_tile(tile: Tile, noise: Any) -> Any:

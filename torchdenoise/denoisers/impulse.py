@@ -1,0 +1,77 @@
+"""The switching median filter for impulse noise."""
+
+from functools import partial
+
+from torch import Tensor
+
+from ..backend.records import with_fields
+from ..base.denoiser import Denoiser
+from ..base.measurements import Measurements
+from ..core.settings import Learnable, overridable
+from ..inputs.arguments import Numbers
+from ..inputs.docstrings import with_shared_arguments
+from ..inputs.images import as_float, from_batch
+from ..ops.axes import Sides
+from ..ops.color import conversions
+from ..preprocess.impulses import IMPULSE_HALO, IMPULSE_THRESHOLD, measure_impulses, remove_impulses
+from ..tiling.slices import by_slice
+from ..tiling.strips import sample_strips
+from ..tiling.tiles import Tile
+from ..tunable import Tunable
+
+
+@with_shared_arguments
+class ImpulseFilter(Denoiser):
+    """Detects impulse noise, and replaces only the corrupted pixels by a median.
+
+    It finds salt and pepper, and isolated outliers of any value. Lines, saturated regions and stars
+    that are wider than a pixel are kept. Other noise stays too, so put a denoiser after it in a
+    `Pipeline`. The slices of a volume are filtered separately.
+
+    Args:
+        threshold: How far an outlier lies from its 3×3 median, in local standard deviations. It is
+            raised where outliers are rare, and lowered where they are common.
+        sigma: Ignored, as the method needs none.
+
+    Learnable: `threshold`.
+
+    References:
+        Chan, Ho and Nikolova (2005).
+
+    Examples:
+        >>> import torch, torchdenoise as td
+        >>> noisy = torch.linspace(0.2, 0.8, 64).repeat(64, 1)
+        >>> noisy[torch.rand(64, 64) < 0.05] = 1
+        >>> result = td.Pipeline(td.ImpulseFilter(), td.MixedPriorBayes())(noisy)
+    """
+
+    _uses_sigma = False
+
+    def __init__(
+        self,
+        threshold: Numbers = IMPULSE_THRESHOLD,
+        *,
+        sigma: Numbers | None = None,
+        color: str = "independent",
+        learnable: Learnable = False,
+        spatial_dims: int = 2,
+    ) -> None:
+        setting = Tunable("threshold", threshold, ())
+        super().__init__(sigma, color, learnable, setting, spatial_dims=spatial_dims)
+
+    @overridable
+    def halo(self) -> Sides:
+        return IMPULSE_HALO if self._spatial_ndim == 2 else (0, IMPULSE_HALO, IMPULSE_HALO)
+
+    def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
+        channels = conversions(given.opponent)[0](as_float(sample_strips(x.detach())))
+        return with_fields(given, kind_statistics=by_slice(measure_impulses, channels))
+
+    def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
+        part, (to_channels, to_pixels) = tile.of(x), conversions(measurements.opponent)
+        channels, statistics = (
+            to_channels(as_float(part)),
+            measurements.in_tile(tile).kind_statistics,
+        )
+        remove = partial(remove_impulses, threshold=self.setting("threshold", channels))
+        return from_batch(to_pixels(by_slice(remove, channels, statistics)), part)

@@ -1,0 +1,75 @@
+"""Checking the network's estimate against the noise floor, which needs no training.
+
+The network can take unfamiliar noise for texture. The floor can tell the two apart only because
+texture has more energy at coarser scales. Leaving heavy noise in place is the worse mistake.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from ..backend.records import with_fields
+from ..ops.guarded import safe_divisor, safe_sqrt
+from .floor import NoiseFloor
+from .profile import NoiseProfile
+
+_VISIBLE, _HEAVY, _VERY_HEAVY = 0.01, 0.015, 0.03  # σ, as a share of the image's range.
+_DISAGREEMENT = 1.5  # The ratio of the floor's σ to the network's.
+# The variance at the second scale over that in the finest diagonal band: 1 for white noise.
+_WHITE, _PERHAPS_NOISE = 1.8, 3.5
+_MIN_COVERAGE = 0.25
+_PERHAPS_CLEAN = -3.0  # Log-odds of 1 in 20.
+
+
+class CrossCheck(NamedTuple):
+    """The outcome for each channel, as `(N, C, 1, 1)`.
+
+    Attributes:
+        network, floor: The two estimates of σ in the finest diagonal band.
+        overruled: Whether the network missed heavy white noise, so that the floor is used.
+        may_stay_noisy: Whether it missed what may be correlated noise, and was followed.
+        may_be_texture: Whether it found visible noise, but there is doubt that there is any.
+    """
+
+    network: Tensor
+    floor: Tensor
+    overruled: Tensor
+    may_stay_noisy: Tensor
+    may_be_texture: Tensor
+
+
+def cross_check(
+    profile: NoiseProfile, floor: NoiseFloor, span: Tensor, clean: Tensor
+) -> CrossCheck:
+    """`span` is each image's range, and `clean` the network's log-odds that it has no noise."""
+    # The finest diagonal band holds the least of the scene.
+    finest = profile.scales[..., 0] * cast(Tensor, profile.orientation)[..., 0, 2]
+    sigma = safe_sqrt(floor.bands[..., 0, 2])
+    slope = floor.bands[..., 1, :].mean(-1) / safe_divisor(floor.bands[..., 0, 2])
+    is_heavy = (sigma > _HEAVY * span) & (floor.coverage > _MIN_COVERAGE)
+    is_missed = is_heavy & (sigma > _DISAGREEMENT * finest)
+    overruled = is_missed & (slope < _WHITE)
+    is_like_noise = (slope < _PERHAPS_NOISE) & (sigma > _VERY_HEAVY * span)
+    may_stay_noisy = is_missed & ~overruled & is_like_noise
+    # With no region as flat as the network says, nothing confirms the noise that it found.
+    is_doubtful = (clean > _PERHAPS_CLEAN) | (is_missed & (profile.sigma > _VERY_HEAVY * span))
+    may_be_texture = ~overruled & is_doubtful & (profile.sigma > _VISIBLE * span)
+    fields = finest, sigma, overruled, may_stay_noisy, may_be_texture
+    return CrossCheck(*[values[..., None, None] for values in fields])
+
+
+def corrected(profile: NoiseProfile, check: CrossCheck) -> NoiseProfile:
+    """The profile, with white noise at the floor in each channel where the network is overruled."""
+
+    def replaced(values: Any, plain: Tensor | float = 1.0) -> Tensor:
+        mask = check.overruled[..., 0] if values.ndim == 3 else check.overruled
+        return torch.where(mask, plain, values)
+
+    return with_fields(
+        profile,
+        scales=replaced(profile.scales, check.floor[..., 0]),
+        curve=replaced(profile.curve),
+        orientation=replaced(profile.orientation),
+        place=replaced(profile.place),
+    )
