@@ -64,6 +64,8 @@ def test_every_public_module_is_in_the_catalogue():
 
 
 @every
+# `CycleSpin` pads a width of 1 to 4, and the module in it then sees what could be RGBA.
+@pytest.mark.filterwarnings("ignore:.*looks channels-last")
 def test_shape_is_kept_and_input_untouched(make):
     module = make()
     shapes = [(1, 1), (1, 8), (8, 1), (7, 9), (8, 8), (1, 1, 8, 8), (3, 20, 20), (2, 1, 45, 45)]
