@@ -41,7 +41,7 @@ class Statistic(NamedTuple):
 
 
 def summarise(statistic: Statistic, partials: Sequence[tuple[Tensor, int]], dims: int) -> Tensor:
-    """Combine the contributions of all tiles, from `_tile_part`, into the image's statistic."""
+    """Combine the contributions of all tiles, from `_partial`, into the image's statistic."""
     if len(partials) == 1:
         value = partials[0][0]
     elif _is_mean(statistic):
