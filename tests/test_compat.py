@@ -62,9 +62,12 @@ def test_results_are_as_they_were(release, name, opened, tmp_path):
     sigmas = {"blind": None, "told": 0.1, "map": noise_map, "profile": profile}
     for kind, result in safetensors.torch.load(archive.read(f"{name}/results.safetensors")).items():
         if not has_been_corrected(release, name, kind):
+            actual = module(x, sigmas[kind])[..., ::2, ::2]
             # Plug-and-play now fits its noise model to the profile itself, which is more exact.
-            is_refitted = name.startswith("plug-and-play") and kind == "profile"
-            close(module(x, sigmas[kind])[..., ::2, ::2], result, 1e-2 if is_refitted else 1e-6)
+            if name.startswith("plug-and-play") and kind == "profile":
+                assert (actual - result).square().mean().sqrt() < 0.004  # The noise has σ = 0.1.
+            else:
+                close(actual, result, 1e-6)
 
 
 @stored
