@@ -13,7 +13,7 @@ from ..ops.windows import window_sum
 
 HOT_PIXEL_HALO = 4
 _THRESHOLD = 12.0  # In units of σ. Noise never reaches it; lower spikes do little harm.
-_MEDIAN_DEVIATION = 0.55  # The median of |Gaussian noise − its 3×3 median|, in units of σ.
+MEDIAN_DEVIATION = 0.55  # The median of |Gaussian noise − its 3×3 median|, in units of σ.
 
 
 class HotPixels(NamedTuple):
@@ -47,5 +47,5 @@ def _distance(x: Tensor, median: Tensor) -> Tensor:
 
 @pointwise
 def _is_outlier(deviation: Tensor, local_median: Tensor, sigma: Tensor) -> Tensor:
-    local = local_median / _MEDIAN_DEVIATION
+    local = local_median / MEDIAN_DEVIATION
     return (deviation > _THRESHOLD * torch.maximum(local, sigma)).to(deviation.dtype)

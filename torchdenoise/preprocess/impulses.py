@@ -18,11 +18,11 @@ from ..ops.statistics import median as median_of
 from ..ops.statistics import plane_mean
 from ..ops.steps import step_function
 from ..ops.windows import window_mean, window_sum
+from .hot_pixels import MEDIAN_DEVIATION
 
 IMPULSE_HALO = 24
 IMPULSE_THRESHOLD = 3.5  # In local standard deviations.
 _PASSES = 3
-_MEDIAN_DEVIATION = 0.55  # Of Gaussian noise from its 3×3 median, in units of σ.
 _SHARPNESS = 3.0  # How many times a star's peak may exceed the rise of its surroundings.
 _DENSE = 0.04  # With this share each of salt and pepper, they form 2×2 blocks by chance.
 # A spike exceeds all its neighbours by so many local deviations, and by this share of the contrast.
@@ -120,7 +120,7 @@ def _typical_share(mask: Tensor) -> Tensor:
 
 def _spread(distance: Tensor) -> Tensor:
     """The local standard deviation, from each pixel's distance to its 3×3 median."""
-    return window_mean(window_median(distance, 5), 7) / _MEDIAN_DEVIATION
+    return window_mean(window_median(distance, 5), 7) / MEDIAN_DEVIATION
 
 
 def remove_impulses(
@@ -146,7 +146,7 @@ def _outlier_scores(x: Tensor, median: Tensor, tolerance: Tensor) -> tuple[Tenso
     """The distance from the 3×3 median (0 on a line or a star), and the local deviation."""
     distance = (x - median).abs()
     is_isolated = _is_isolated(x, median, tolerance, *neighbours(x, 3))
-    return distance * is_isolated * _is_sharp(x, median), _spread(distance)
+    return distance * is_isolated * _is_sharp(x, median, window_median(x, 5)), _spread(distance)
 
 
 @pointwise
@@ -164,9 +164,9 @@ def _is_isolated(x: Tensor, median: Tensor, tolerance: Tensor, *others: Tensor) 
     return ((similar < 2) & (beyond < 3)).to(x.dtype)
 
 
-def _is_sharp(x: Tensor, median: Tensor) -> Tensor:
+def _is_sharp(x: Tensor, median: Tensor, wide_median: Tensor) -> Tensor:
     """Optics spread a star over its neighbours, but not an impulse (van Dokkum 2001)."""
-    peak, rise = x - median, median - window_median(x, 5)
+    peak, rise = x - median, median - wide_median
     return peak.square() > _SHARPNESS * peak * rise
 
 
@@ -179,7 +179,7 @@ def _without_salt_and_pepper(
         # A saturated region, a glint or a stroke of ink covers at least 2×2 pixels.
         is_scene = _opened(values == extreme) & (~is_dense | (wide_median == extreme))
         corrupted = corrupted | ((values == extreme) & ~is_scene)
-    corrupted = corrupted & (is_dense | _is_sharp(values, window_median(values, 3)))
+    corrupted = corrupted & (is_dense | _is_sharp(values, window_median(values, 3), wide_median))
     valid = (~corrupted).to(x.dtype)
     known = x.masked_fill(corrupted, 0)
     sums, counts = [window_sum(v, 3) + 1e-3 * window_sum(v, 7) for v in (known, valid)]
