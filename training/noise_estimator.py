@@ -30,7 +30,8 @@ from torchdenoise.ops.borders import pad_to_multiple
 from torchdenoise.ops.color import to_opponent
 from torchdenoise.wavelets.filters import filters_of
 
-STEPS, RATE, BATCHES = 22_000, 0.003, 13_000
+STEPS, RATE, BATCHES = 42_000, 0.003, 14_200
+_ALIASED_BATCHES = 1_200
 _TAPS = filters_of(WAVELET).analysis
 _SHARES = torch.tensor(SCALE_WEIGHTS)[:, None, None, None] / 3
 # Error levels that matter little. A "clean" photograph may lose its own grain.
@@ -110,10 +111,11 @@ def simulate(folder: Path, photographs: Path) -> None:
     scenes = Photographs(photographs)
     for index in range(BATCHES):
         if not (folder / f"{index}.pt").exists():
-            chance = Chance(7, index)
+            chance, aliased = Chance(7, index), index >= BATCHES - _ALIASED_BATCHES
             size = chance.pick({32: 0.3, 64: 1, 96: 1, 128: 2, 160: 2, 192: 2, 256: 1.5})
-            grey, count = chance.odds(0.45), min(8, max(2, round(4 * (160 / size) ** 2)))
-            exposures = [expose(chance, scenes, size, grey) for _ in range(count)]
+            grey = chance.odds(0.75 if aliased else 0.45)
+            count = min(8, max(2, round(4 * (160 / size) ** 2)))
+            exposures = [expose(chance, scenes, size, grey, aliased) for _ in range(count)]
             examples = examples_of(exposures, _any_shape(chance, size))
             torch.save(tuple(examples), saved := io.BytesIO())
             write_atomically(folder / f"{index}.pt", saved.getvalue())
@@ -159,7 +161,7 @@ def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
     labels = *kinds.unbind(1), clean.float()
     clipping, toning, is_clean = map(F.binary_cross_entropy_with_logits, predicted[3:], labels)
     return (
-        (1.5 * change + 2 * change.relu()).mean()
+        (2.5 * change + 2 * change.relu()).mean()
         + accuracy
         + 0.03 * place.abs().mean()
         + 0.25 * clipping

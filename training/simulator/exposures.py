@@ -17,6 +17,7 @@ Device = Callable[[float], np.ndarray]
 # Camera noise is rare in grey images, where it looks much like sand.
 _GREY_DEVICES = {"none": 23, "additive": 42, "counter": 25, "coherent": 9, "camera": 2}
 _COLOUR_DEVICES = {"none": 16, "additive": 33, "counter": 10, "coherent": 1, "camera": 60}
+_ALIASED_DEVICES = {"none": 15, "additive": 20, "counter": 65}
 _ENLARGERS = {
     cv2.INTER_CUBIC: 3,
     cv2.INTER_LINEAR: 3,
@@ -40,12 +41,16 @@ class Exposures(NamedTuple):
     device: str
 
 
-def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> Exposures:
-    name = chance.pick(_GREY_DEVICES if grey else _COLOUR_DEVICES)
+def expose(
+    chance: Chance, photographs: Photographs, size: int, grey: bool, aliased: bool = False
+) -> Exposures:
+    """An `aliased` image has every other row and column, like one colour plane of a raw mosaic."""
+    name = chance.pick(_ALIASED_DEVICES if aliased else _GREY_DEVICES if grey else _COLOUR_DEVICES)
     zoom = 1.0
     if name != "none" and chance.odds(0.15 if name == "additive" else 0.06):
         zoom = chance.pick({2: 2, chance.between(1.1, 3): 2, chance.between(0.6, 0.95): 1})
-    scene, grainy = draw_scene(chance, photographs, 2 * round(size / zoom / 2), name)
+    side = 2 * round(size / zoom / 2)
+    scene, grainy = (_aliased_scene if aliased else draw_scene)(chance, photographs, side, name)
     weights = chance.dirichlet([2, 3, 1]).astype(np.float32)[:, None]
     as_grey = grey or chance.odds(0.04)  # Some grey images are stored as RGB.
     scene = scene @ weights if as_grey and name != "camera" else scene
@@ -91,6 +96,17 @@ def expose(chance: Chance, photographs: Photographs, size: int, grey: bool) -> E
         return Exposures(first, first, first, False, False, name)
     clipped = eight_bits and name == "additive"
     return Exposures(first, develop(1), develop(0), clipped, exact, name)
+
+
+def _aliased_scene(
+    chance: Chance, photographs: Photographs, size: int, device: str
+) -> tuple[np.ndarray, bool]:
+    if chance.odds(0.75):
+        scene, grainy = photographs.crop(chance, 2 * size, chance.odds(0.2)), True
+    else:
+        scene, grainy = draw_scene(chance, photographs, 2 * size, "additive")
+    is_linear = device == "counter" and chance.odds(0.75)
+    return scene[::2, ::2] ** (chance.uniform(1.8, 2.4) if is_linear else 1), grainy
 
 
 def _stored(image: np.ndarray, quality: int, sampling: int, shift: np.ndarray) -> np.ndarray:
