@@ -14,11 +14,6 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker has a core, and idle thre
     torch.set_num_threads(1)
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 @pytest.fixture
 def cli(monkeypatch, capsys):
     """Runs the command in this process, and returns its status, output and error output."""

@@ -41,6 +41,12 @@ def test_photographs_are_colour_and_no_mosaics(name):
     assert not are_unrelated(torch.randn(1, 3, 99, 99))
 
 
+@pytest.mark.parametrize("sigma", [0.05, 0.1, 0.15, 0.3])
+def test_a_smooth_scene_under_heavy_noise_is_colour(sigma):
+    ramps = torch.linspace(0, 1, 96).expand(20, 3, 96, 96)
+    assert not are_unrelated(td.add_noise(ramps, sigma)).any()
+
+
 def test_red_and_blue_may_differ_if_green_is_like_both():
     red, blue = photograph(192, 192), photograph(192, 192, "ascent")
     assert not are_unrelated(td.add_noise(torch.stack([red, (red + blue) / 2, blue]), 0.1)[None])

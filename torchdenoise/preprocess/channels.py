@@ -13,6 +13,7 @@ from .bayer import is_mosaic
 COLORS = "auto", "rgb", "independent", "mosaic"
 _MAX_CONTRAST_RATIO = 15.0  # Between two channels of a colour picture.
 _MIN_CORRELATION = 0.25  # Between the edges in two channels of a colour picture.
+_STRONG_CORRELATION = 0.85
 
 
 def choose_color(color: str, channels: int, noise: object = None) -> str:
@@ -46,7 +47,9 @@ def are_unrelated(images: Tensor) -> Tensor:
     has_edges = contrast > fine.square().mean(2).sqrt()
     # Red rock on a blue sky separates red from blue, but green still correlates with both.
     others = 1 - torch.eye(3, dtype=x.dtype, device=x.device)
-    isolated = (_correlations(fine).abs() * others).amax(2) < _MIN_CORRELATION
+    at_fine, at_coarse = [(_correlations(v).abs() * others).amax(2) for v in (fine, coarse)]
+    # Heavy noise on a smooth scene hides the correlation, except between large blocks.
+    isolated = (at_fine < _MIN_CORRELATION) & (at_coarse < _STRONG_CORRELATION)
     return unequal | (~correlated & (has_edges.sum(1) > 1) & (has_edges & isolated).any(1))
 
 

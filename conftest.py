@@ -1,0 +1,9 @@
+"""What the tests share with the examples in the docstrings."""
+
+import pytest
+import torch
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
