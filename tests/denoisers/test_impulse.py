@@ -30,6 +30,15 @@ def test_impulses_of_any_value_and_size():
     assert td.psnr(td.ImpulseFilter()(x), clean) > td.psnr(td.MedianFilter()(x), clean) + 1
 
 
+@pytest.mark.parametrize("share", [0.1, 0.2])
+def test_common_impulses_on_a_flat_drawing(share):
+    clean = torch.full((128, 128), 0.2)
+    clean[30:90, 20:70], clean[60:110, 50:120] = 0.9, 0.5
+    x = with_impulses(clean, share, torch.rand(clean.shape))
+    median = torch.tensor(scipy.ndimage.median_filter(x, 3))
+    assert td.psnr(td.ImpulseFilter()(x), clean) > td.psnr(median, clean) - 0.5
+
+
 def test_stars_lines_and_glints_are_kept():
     x = torch.zeros(64, 64)
     x[8:32:8, 8:60:8] = 3

@@ -53,6 +53,13 @@ def test_detected_impulses_are_shown_and_can_be_overruled(both_forms):
     close(td.AutoDenoiser()(batch), td.denoise(batch), 1e-4)
 
 
+def test_impulses_are_detected_on_white_paper_where_only_the_dark_ones_show():
+    page = torch.ones(128, 128)
+    page[8::12, 10:118] = page[9::12, 10:118] = 0
+    x = torch.where(torch.rand(128, 128) < 0.012, torch.rand(128, 128), page)
+    assert td.analyze(x).noise == "impulse" and td.analyze(page).noise == "none"
+
+
 @pytest.mark.parametrize("photons", [0.3, 3])
 def test_stars_and_single_photons_are_no_impulses(photons):
     stars = (torch.rand(128, 128) < 0.01) * torch.rand(128, 128) ** 3

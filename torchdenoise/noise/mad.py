@@ -15,7 +15,7 @@ from ..tiling.tiles import Tile, single_tile
 
 ESTIMATE_HALO = 4  # The receptive field radius of estimating σ and of evaluating a profile.
 _MIN_DEPTH = 16  # With fewer slices, too many coefficients would lie on a mirrored border.
-_MEDIAN_MAGNITUDE = NormalDist().inv_cdf(0.75)
+MEDIAN_MAGNITUDE = NormalDist().inv_cdf(0.75)  # Of a standard Gaussian.
 
 
 def mad_sigma(x: Tensor, opponent: bool = False, tiles: list[Tile] | None = None) -> Tensor:
@@ -29,7 +29,7 @@ def mad_sigma(x: Tensor, opponent: bool = False, tiles: list[Tile] | None = None
 
     mad = Statistic(magnitudes, lambda values: median(values, True))
     step = [1] * (x.ndim - 2 - dims) + [2] * dims
-    return measure_image(mad, x, tiles or single_tile(x.shape[2:]), step) / _MEDIAN_MAGNITUDE
+    return measure_image(mad, x, tiles or single_tile(x.shape[2:]), step) / MEDIAN_MAGNITUDE
 
 
 @with_shared_arguments

@@ -28,7 +28,7 @@ _DENSE = 0.04  # With this share each of salt and pepper, they form 2×2 blocks 
 # A spike exceeds all its neighbours by so many local deviations, and by this share of the contrast.
 _SPIKE, _MIN_HEIGHT = 5.5, 0.12
 # The shares of spikes from which on an image has impulse noise.
-_MIN_OF_EACH_SIGN, _MIN_EXTREME = 4e-4, 8e-3
+_MIN_OF_EACH_SIGN, _MIN_DARK, _MIN_EXTREME = 4e-4, 3e-3, 8e-3
 _REGIONS = 4  # Along each axis.
 
 
@@ -65,7 +65,7 @@ def measure_impulses(x: Tensor) -> ImpulseStatistics:
     spikes = height.abs() > torch.maximum(_SPIKE * spread, _MIN_HEIGHT * contrast)
     if none_if_empty(spikes) is None:
         return ImpulseStatistics(lowest, highest, is_dense, contrast, 0 * span, is_dense)
-    # Photons and speckle give spikes of one sign, but few of them come near the extremes.
+    # Photons and speckle give bright spikes, but few of them come near the extremes.
     is_extreme = ((x - lowest < span / 5) | (highest - x < span / 5)) & (height.abs() > 8 * spread)
     chosen = (
         height > 0,
@@ -74,9 +74,8 @@ def measure_impulses(x: Tensor) -> ImpulseStatistics:
         (x > lowest) & (x < highest),
     )
     above, below, extreme, share = [_typical_share((spikes & mask).to(x.dtype)) for mask in chosen]
-    is_present = (
-        is_dense | (torch.minimum(above, below) > _MIN_OF_EACH_SIGN) | (extreme > _MIN_EXTREME)
-    )
+    has_both_signs = torch.minimum(above, below) > _MIN_OF_EACH_SIGN
+    is_present = is_dense | has_both_signs | (below > _MIN_DARK) | (extreme > _MIN_EXTREME)
     return ImpulseStatistics(lowest, highest, is_dense, contrast, share, is_present)
 
 
@@ -130,23 +129,26 @@ def remove_impulses(
     x = _without_salt_and_pepper(as_float(x), *statistics[:3])
     # The rarer outliers are, the more likely a doubtful pixel is to be a detail of the scene.
     rarity = 1 / (1 + 200 * statistics.share)
-    factor, least = 0.6 + rarity, 0.05 * rarity.square() * statistics.contrast
-    tolerance = 0.3 + 0.45 * rarity
+    factor, least = 0.5 + 1.1 * rarity, 0.05 * rarity.square() * statistics.contrast
+    tolerance = 0.2 + 0.55 * rarity
+    # Common impulses also form chains that look like lines, so those are partly removed.
+    doubt = 0.3 * (1 - rarity).square()
     surrogate = torch.zeros_like(x)  # It is 0, and carries the threshold's gradient.
     for _ in range(_PASSES):
         median = window_median(x, 3)
-        excess, spread = _outlier_scores(x.detach(), median.detach(), tolerance)
+        excess, spread, is_isolated = _outlier_scores(x.detach(), median.detach(), tolerance)
         corrupted = step_function(excess, threshold * (factor * spread + least)) * excess.sign()
+        corrupted = corrupted * torch.maximum(is_isolated, doubt)
         surrogate = surrogate + (corrupted - corrupted.detach()) * (median - x).detach()
-        x = torch.where(corrupted > 0, median, x)
+        x = x.lerp(median, corrupted.detach())
     return x + surrogate
 
 
-def _outlier_scores(x: Tensor, median: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-    """The distance from the 3×3 median (0 on a line or a star), and the local deviation."""
+def _outlier_scores(x: Tensor, median: Tensor, tolerance: Tensor) -> tuple[Tensor, ...]:
+    """The distance from the 3×3 median (0 on a star), the local deviation, and what is no line."""
     distance = (x - median).abs()
     is_isolated = _is_isolated(x, median, tolerance, *neighbours(x, 3))
-    return distance * is_isolated * _is_sharp(x, median, window_median(x, 5)), _spread(distance)
+    return distance * _is_sharp(x, median, window_median(x, 5)), _spread(distance), is_isolated
 
 
 @pointwise

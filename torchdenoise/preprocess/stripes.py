@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ..noise.mad import MEDIAN_MAGNITUDE
 from ..ops.guarded import safe_divisor
 from ..ops.neighbours import window_median
 from ..ops.statistics import median, running_sum
 
-_MAD_TO_SIGMA = 1.4826
 _OUTLIER = 4.0  # In standard deviations.
 _WINDOW = 11  # A stripe that stands alone may be up to half as wide.
 _MIN_PENALTY = 0.002  # Periods of over about 140 pixels are left to the scene.
@@ -57,7 +57,7 @@ def _detrended(values: Tensor) -> Tensor:
 
 
 def _deviation(values: Tensor) -> Tensor:
-    return _MAD_TO_SIGMA * median(values.abs())[..., None]
+    return median(values.abs())[..., None] / MEDIAN_MAGNITUDE
 
 
 def _beyond(values: Tensor, limit: Tensor) -> Tensor:
