@@ -136,6 +136,9 @@ def _cases() -> tuple[list[tuple], list[tuple]]:
         ("3×3", td.MedianFilter(3), "OpenCV", peers.opencv_median[3], True),
         ("5×5", td.MedianFilter(5), "OpenCV", peers.opencv_median[5], True),
         ("", td.SigmaFilter(**known), "OpenCV bilateral", peers.opencv_bilateral, False),
+        ("", td.ImpulseFilter(), "OpenCV median", peers.opencv_median[3], False),
+        ("", td.StripeFilter(), "", None, False),
+        ("", td.NotchFilter(), "", None, False),
         ("periodic", td.WienerDeconvolution(**periodic), *squares, False),
         (
             "periodic, λ given",

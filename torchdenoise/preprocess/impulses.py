@@ -132,7 +132,7 @@ def remove_impulses(
     factor, least = 0.5 + 1.1 * rarity, 0.05 * rarity.square() * statistics.contrast
     tolerance = 0.2 + 0.55 * rarity
     # Common impulses also form chains that look like lines, so those are partly removed.
-    doubt = 0.3 * (1 - rarity).square()
+    doubt = 0.35 * (1 - 3 * rarity).relu()
     surrogate = torch.zeros_like(x)  # It is 0, and carries the threshold's gradient.
     for _ in range(_PASSES):
         median = window_median(x, 3)
