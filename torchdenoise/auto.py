@@ -68,7 +68,8 @@ class AutoDenoiser(HasEstimator, Method):
         color: What the channels are: `"rgb"`, `"independent"`, or one that is a Bayer `"mosaic"`.
             `"auto"` takes three channels as RGB unless they are clearly unrelated.
 
-    Learnable: `strength`, and `sigma` if given.
+    Learnable: `strength`, and `sigma` if given. `learnable=("strength", "denoiser")` also opens the
+    parameters of the default denoiser, which `True` does not.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -80,6 +81,7 @@ class AutoDenoiser(HasEstimator, Method):
 
     shrinkage: Any  # The denoiser, under the name that stored modules have for it.
     _colors = COLORS
+    _weights = ("denoiser",)
 
     def __init__(
         self,
@@ -94,7 +96,7 @@ class AutoDenoiser(HasEstimator, Method):
         spatial_dims: int = 2,
     ) -> None:
         super().__init__(spatial_dims)
-        self.denoiser, self.color, self.estimator = denoiser, color, NoiseEstimator()
+        self.shrinkage, self.color, self.estimator = nn.Identity(), color, NoiseEstimator()
         self.noise, self.chroma_strength = noise, chroma_strength
         settings = [Tunable("strength", strength, (), zero=True)]
         if sigma is None:
@@ -102,6 +104,7 @@ class AutoDenoiser(HasEstimator, Method):
         else:
             settings.append(Tunable("sigma", sigma, zero=True))
         self._register(learnable, *settings)
+        self.denoiser = denoiser
 
     @property
     def denoiser(self) -> Any:
@@ -110,10 +113,13 @@ class AutoDenoiser(HasEstimator, Method):
     @denoiser.setter
     def denoiser(self, value: nn.Module | None) -> None:
         dims = self._spatial_ndim
-        is_default = value is None
-        value = LearnedShrinkage(spatial_dims=dims) if is_default else value
-        self.shrinkage = checked_submodule("denoiser", value, dims)
-        self._has_default_denoiser = is_default
+        learns = not isinstance(self.learnable, bool) and self._learns("denoiser")
+        inner = LearnedShrinkage(learnable=learns, spatial_dims=dims) if value is None else value
+        inner = checked_submodule("denoiser", inner, dims)
+        if learns and not list(inner.parameters()):
+            name = type(inner).__name__
+            raise ValueError(f"learnable names the denoiser, so make it as {name}(learnable=True)")
+        self.shrinkage, self._has_default_denoiser = inner, value is None
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `nn.Module` would register a module under this name, and not call the setter.

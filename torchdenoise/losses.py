@@ -6,6 +6,8 @@
 | `sure` | σ | white Gaussian noise; the best substitute for clean images |
 | `blind_spot` | nothing | noise of unknown or varying level, independent between pixels |
 
+For other noise, give `supervised` a second exposure, or the result of `denoise`, as `clean`.
+
 The images are treated as volumes if `module` is, or contains, a module with `spatial_dims=3`.
 """
 
@@ -78,13 +80,9 @@ def sure(
         >>> td.losses.sure(layer, noisy, sigma=0.1).backward()
     """
     y = _batch_for(module, noisy, "noisy")
-    level = mad_sigma(y.detach()) if sigma is None else per_image(sigma, noisy, dims=y.ndim - 2)
-    level = level.detach()
+    level = None if sigma is None else per_image(sigma, noisy, dims=y.ndim - 2)
     step = number("step", step, zero=False)
-    signs = 2 * y.new_empty(y.shape).bernoulli_(0.5, generator=as_generator(seed, y.device)) - 1
-    denoised = module(y)
-    divergence = level * signs * (module(y + step * level * signs) - denoised) / step
-    return ((denoised - y).square() + 2 * divergence - level * level).mean()
+    return sure_errors(module, y, level, as_generator(seed, y.device), step).mean()
 
 
 @with_shared_arguments
@@ -109,7 +107,28 @@ def blind_spot(
     """
     y = _batch_for(module, noisy, "noisy")
     spacing = integer("spacing", spacing, 2)
-    generator = as_generator(seed, y.device)
+    return masked_mean(*blind_spot_errors(module, y, as_generator(seed, y.device), spacing))
+
+
+def sure_errors(
+    module: Denoise,
+    y: Tensor,
+    sigma: Tensor | None,
+    generator: torch.Generator | None,
+    step: float = 0.2,
+) -> Tensor:
+    """The term of `sure` at each pixel."""
+    level = (mad_sigma(y.detach()) if sigma is None else sigma).detach()
+    signs = 2 * y.new_empty(y.shape).bernoulli_(0.5, generator=generator) - 1
+    denoised = module(y)
+    divergence = level * signs * (module(y + step * level * signs) - denoised) / step
+    return (denoised - y).square() + 2 * divergence - level * level
+
+
+def blind_spot_errors(
+    module: Denoise, y: Tensor, generator: torch.Generator | None, spacing: int = 4
+) -> tuple[Tensor, Tensor]:
+    """The squared error at each pixel, and the mask of the hidden pixels, which alone count."""
 
     def lines(dim: int) -> Tensor:
         size = y.shape[dim]
@@ -121,8 +140,11 @@ def blind_spot(
     padded = pad_around(y, 1, border="reflect")
     horizontal = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
     neighbour_mean = (padded[..., :-2, 1:-1] + padded[..., 2:, 1:-1] + horizontal) / 4
-    errors = (module(torch.where(masked, neighbour_mean, y)) - y).square()
-    return (errors * masked).sum() / masked.sum()
+    return (module(torch.where(masked, neighbour_mean, y)) - y).square(), masked
+
+
+def masked_mean(errors: Tensor, mask: Tensor) -> Tensor:
+    return (errors * mask).sum() / mask.expand_as(errors).sum().clamp(min=1)
 
 
 def _batch_for(module: Denoise, images: Tensor, name: str) -> Tensor:

@@ -186,8 +186,11 @@ def _about_kind(named: str, measurements: Measurements, sigma: float) -> str:
     return "the corrupted pixels are replaced" if named in ("auto", "impulse") else "removed first"
 
 
-def _kind_of(profile: NoiseProfile) -> tuple[str, list[str]]:
-    """Judged by the noisiest channel, and without the extremes, which rest on few pixels."""
+def departures_from_white(profile: NoiseProfile) -> list[str]:
+    """The ways in which the noise is not white and uniform, with the strongest first.
+
+    They are judged in the noisiest channel, and without the extremes, which rest on few pixels.
+    """
     channel = int(profile.sigma.transpose(0, 1).flatten(1).mean(1).argmax())
 
     def unevenness(sigmas: Tensor | None, axes: int) -> float:
@@ -203,7 +206,11 @@ def _kind_of(profile: NoiseProfile) -> tuple[str, list[str]]:
         "non-uniform": unevenness(profile.place, 2),
     }
     found = [name for name, ratio in ratios.items() if ratio > _UNEVEN]
-    kind, *others = sorted(found, key=lambda name: -ratios[name]) or ["white"]
+    return sorted(found, key=lambda name: -ratios[name])
+
+
+def _kind_of(profile: NoiseProfile) -> tuple[str, list[str]]:
+    kind, *others = departures_from_white(profile) or ["white"]
     details = [f"also {' and '.join(others)}"] if others else []
     if profile.clipping is not None and profile.clipping.isfinite().any():
         details.append("clipped, and its bias is corrected")

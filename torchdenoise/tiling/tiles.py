@@ -61,6 +61,12 @@ def single_tile(size: Sequence[int]) -> list[Tile]:
     return [Tile(everything, everything, everything, tuple(size), True)]
 
 
+def crop_tile(starts: Sequence[int], sides: Sequence[int], size: Sequence[int]) -> Tile:
+    """A region with no halo."""
+    region = tuple([slice(a, a + side) for a, side in zip(starts, sides, strict=True)])
+    return Tile(region, tuple(map(slice, sides)), region, tuple(size))
+
+
 def in_tiles(function: Callable[[Tile], Tensor], tiles: list[Tile]) -> Tensor:
     """The image put together from `function`'s result for each tile."""
     if len(tiles) == 1:

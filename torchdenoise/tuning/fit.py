@@ -1,46 +1,34 @@
 """Tuning a module's learnable settings on the user's images."""
 
-import copy
-import math
 import warnings
-from collections.abc import Iterator
-from itertools import chain
+from itertools import islice
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch import distributed as dist
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .. import losses
 from ..base.module import spatial_dims_of
 from ..deblur.common.deblurrer import Deblurrer
 from ..inputs.arguments import Numbers, choice, integer, number, short_repr
 from ..io.progress import progress_bar
 from ..tunable import Tunable
-from .batches import Batch, batches
+from .batches import Cropper
+from .choice import choose_loss
+from .examples import Examples, peek, read_examples
+from .loop import History, train
+from .objective import Objective, measures_whole_images
+from .ranks import rank
+from .teacher import Teacher
 
 _LOSS_LABELS = {
     "supervised": "fitting to clean images",
-    "sure": "fitting by SURE, for white noise (else use loss='blind-spot')",
+    "sure": "fitting by SURE, for white noise",
     "blind-spot": "fitting by blind spots, for independent noise of any level",
+    "distill": "fitting to the results of denoise",
 }
-_CHECK_EVERY = 10
+_VALIDATION_BATCHES = 4
 _DEFAULT_CROP = {2: 256, 3: 48}
-
-
-class History(list[float]):
-    """The loss at each step of a fit.
-
-    Attributes:
-        loss: The name of the loss.
-        best_step: The step whose parameters the module kept, because they had the lowest loss.
-        diverged: Whether the fit stopped early because the loss was not finite.
-    """
-
-    loss: str
-    best_step: int = 0
-    diverged: bool = False
 
 
 def fit(
@@ -57,15 +45,21 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
 ) -> History:
-    """Tune `module` in place with Adam, and keep the parameters with the lowest loss.
+    """Tune `module` in place with Adam, and keep the parameters that do best on held-out data.
+
+    If no step does better there than the module as it was given, it is left unchanged, and a
+    warning says so.
 
     Args:
         module: Any module with parameters. Create a torchdenoise module with `learnable=`.
         noisy: A tensor; or a list, Dataset or DataLoader of images or of (noisy, clean) pairs.
             A NaN or an infinity in them raises an error.
-        clean: The ground truth for a tensor, list or Dataset.
-        loss: `"supervised"` (the default with clean images), `"sure"` (the default without, for
-            white Gaussian noise) or `"blind-spot"` (for independent noise of unknown level).
+        clean: The ground truth for a tensor, list or Dataset, or a second exposure of each scene
+            with independent noise (Noise2Noise).
+        loss: `"supervised"`, the default with `clean`; `"sure"`, for white Gaussian noise;
+            `"blind-spot"`, for noise that is independent between pixels; or `"distill"`, whose
+            targets are the results of `denoise`. Without `clean`, the noise is analysed, and the
+            default is `"sure"` if it is valid or `sigma` is given, and otherwise `"distill"`.
         sigma: The true noise level in the images' units, for SURE only. If None, it is estimated.
         steps: The number of Adam steps.
         lr: The initial learning rate, as a relative change of each setting. Other parameters,
@@ -75,6 +69,10 @@ def fit(
             with `border="periodic"`, which needs them whole. By default 256, and for volumes 48.
         seed: An integer, which makes the fit reproducible.
         progress: Whether to show a progress bar in a terminal or notebook.
+
+    Returns:
+        The training loss at each step, as a list with the attributes `loss`, `reason`,
+        `validation`, `best_step` and `diverged`.
 
     Under `torchrun`, once the process group is initialised, the ranks average their gradients.
 
@@ -86,101 +84,38 @@ def fit(
     """
     module = module.module if isinstance(module, DistributedDataParallel) else module
     optimiser = _optimiser(module, number("lr", lr, zero=False))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, integer("steps", steps))
-    distributed = dist.is_available() and dist.is_initialized()
-    rank = dist.get_rank() if distributed else 0
-    base_seed = int(torch.randint(2**31, ())) if seed is None else integer("seed", seed, 0)
-    generator = torch.Generator().manual_seed(base_seed + rank)
-    size, dims = integer("batch_size", batch_size), spatial_dims_of(module)
+    steps, size = integer("steps", steps), integer("batch_size", batch_size)
+    seed = int(torch.randint(2**31, ())) if seed is None else integer("seed", seed, 0)
+    generator, dims = torch.Generator().manual_seed(seed + rank()), spatial_dims_of(module)
     side = _DEFAULT_CROP[dims] if crop is None else integer("crop", crop)
+    examples = read_examples(noisy, clean, sigma, size, generator, dims)
+    first, training = peek(examples.training)
+    teacher, history = Teacher(module, next(module.parameters()).device), History()
     deblurrers = [part for part in module.modules() if isinstance(part, Deblurrer)]
-    periodic = any(part.border == "periodic" for part in deblurrers)  # A crop is not periodic.
-    device = next(module.parameters()).device
-    data: Iterator[Batch] = (
-        Batch._make(None if part is None else part.to(device) for part in batch)
-        for batch in batches(noisy, clean, sigma, size, None if periodic else side, generator, dims)
-    )
-    first_batch = next(data)
-    history = History()
-    history.loss = _choose_loss(loss, first_batch)
-    if history.loss != "supervised" and deblurrers:
-        raise ValueError(
-            f"a deblurrer needs clean images: {history.loss} would teach it to keep the blur"
+    loss = None if loss is None else choice("loss", loss, _LOSS_LABELS)
+    history.loss, history.reason = choose_loss(loss, first, teacher, bool(deblurrers))
+
+    is_periodic = any(part.border == "periodic" for part in deblurrers)  # A crop is not periodic.
+    needs_noise = history.loss == "distill" or measures_whole_images(module)
+    measure = teacher.measure if needs_noise else None
+    cropper = Cropper(None if is_periodic else side, generator, teacher.device, measure)
+    batches, validation = cropper.split(Examples(training, examples.held_out))
+    if history.loss == "distill":
+        batches, validation = teacher.with_targets(batches), teacher.with_targets(validation)
+    held_out = list(islice(validation, _VALIDATION_BATCHES))
+    objective, label = Objective(module, history.loss), _LOSS_LABELS[history.loss]
+    with progress_bar(label, steps, " steps", enabled=progress and rank() == 0) as bar:
+        train(objective, optimiser, batches, held_out, seed, history, bar)
+    if history.diverged:
+        advice = f"keeping the parameters of step {history.best_step}; try a lower lr"
+        warnings.warn(f"fit diverged at step {len(history)}, {advice}", stacklevel=2)
+    elif history.best_step == 0:
+        warnings.warn(
+            f"fit gained nothing on the held-out data with loss={history.loss!r}, so "
+            f"{type(module).__name__} is unchanged",
+            stacklevel=2,
         )
-    objective = _Objective(module, history.loss)
-    trained = (
-        DistributedDataParallel(objective, find_unused_parameters=True)
-        if distributed
-        else objective
-    )
-
-    def mean_over_ranks(value: Tensor) -> float:
-        """Average over the ranks, so that all of them make the same decisions."""
-        value = value.detach().clone()
-        if distributed:
-            dist.all_reduce(value)
-        return float(value) / (dist.get_world_size() if distributed else 1)
-
-    @torch.no_grad()
-    def monitored_loss() -> float:
-        """Compute the loss on the first batch, with the same random seed each time."""
-        return mean_over_ranks(objective(first_batch, base_seed))
-
-    # Adam's epsilon would otherwise depend on the scale of the images.
-    unit = 1e-4 * mean_over_ranks(first_batch.noisy.var(correction=0)) or 1.0
-    best, best_state = monitored_loss(), copy.deepcopy(module.state_dict())
-    bar = progress_bar(_LOSS_LABELS[history.loss], steps, " steps", enabled=progress and rank == 0)
-    try:
-        for step, batch in zip(range(1, steps + 1), chain([first_batch], data), strict=False):
-            optimiser.zero_grad()
-            with torch.enable_grad():
-                value = trained(batch, int(torch.randint(2**31, (), generator=generator)))
-                if not value.requires_grad:
-                    raise ValueError("no learnable parameter of module affects its output")
-                (value / unit).backward()
-            history.append(mean_over_ranks(value))
-            if not math.isfinite(history[-1]):
-                history.diverged = True
-                advice = f"keeping the parameters of step {history.best_step}; try a lower lr"
-                warnings.warn(f"fit diverged at step {step}, {advice}", stacklevel=2)
-                break
-            optimiser.step()
-            schedule.step()
-            bar.update()
-            if (step % _CHECK_EVERY == 0 or step == steps) and (current := monitored_loss()) < best:
-                best, history.best_step = current, step
-                best_state = copy.deepcopy(module.state_dict())
-                bar.set_postfix(loss=best)
-    finally:
-        bar.close()
-        optimiser.zero_grad()
-        module.load_state_dict(best_state)
     return history
-
-
-class _Objective(nn.Module):
-    """The whole loss as one forward pass, as DistributedDataParallel requires."""
-
-    def __init__(self, module: nn.Module, loss: str) -> None:
-        super().__init__()
-        self.module, self.loss = module, loss
-
-    def forward(self, batch: Batch, seed: int) -> Tensor:
-        if self.loss == "sure":
-            return losses.sure(self.module, batch.noisy, batch.sigma, seed=seed)
-        if self.loss == "blind-spot":
-            return losses.blind_spot(self.module, batch.noisy, seed=seed)
-        if batch.clean is None:
-            raise ValueError("loss='supervised' needs a clean image for every noisy one")
-        return losses.supervised(self.module, batch.noisy, batch.clean)
-
-
-def _choose_loss(loss: str | None, batch: Batch) -> str:
-    default = "sure" if batch.clean is None else "supervised"
-    loss = choice("loss", default if loss is None else loss, _LOSS_LABELS)
-    if batch.sigma is not None and loss != "sure":
-        raise ValueError(f"sigma is for loss='sure', not {loss!r}; give the module its own sigma=")
-    return loss
 
 
 def _optimiser(module: nn.Module, lr: float) -> torch.optim.Optimizer:

@@ -1,0 +1,68 @@
+"""What `fit` needs of `denoise`: its analysis of whole images, and its results as targets."""
+
+import zlib
+from collections.abc import Iterator
+from itertools import cycle
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..auto import AutoDenoiser
+from ..backend.dispatch import full_precision
+from ..base import Measurements
+from ..base.module import spatial_dims_of
+from ..functional.analysis import Analysis, describe
+from ..tiling.tiles import single_tile
+from .batches import Batch
+
+_MAX_CROPS = 96  # A target costs far more than a training step, so this many are used in turn.
+
+
+class Teacher:
+    """`denoise`, which treats each image only once, however often a data set returns it."""
+
+    def __init__(self, student: nn.Module, device: torch.device) -> None:
+        is_auto = isinstance(student, AutoDenoiser)
+        given: dict[str, Any] = {"noise": student.noise, "color": student.color} if is_auto else {}
+        self.auto = AutoDenoiser(**given, spatial_dims=spatial_dims_of(student)).to(device)
+        self.device = device
+        self._measurements: dict[Any, Measurements] = {}
+        self._targets: dict[Any, Tensor] = {}
+
+    @torch.no_grad()
+    def measure(self, image: Tensor) -> Measurements:
+        if (key := _fingerprint(image)) not in self._measurements:
+            x = image.to(self.device)
+            with full_precision(self.device.type):
+                given = self.auto._given(x, None, detect=True)
+                self._measurements[key] = self.auto._analyze(x, given)
+        return self._measurements[key]
+
+    def analyze(self, image: Tensor) -> Analysis:
+        return describe(image.to(self.device), self.measure(image), self.auto.noise, None)
+
+    @torch.no_grad()
+    def denoise(self, crop: Tensor, measurements: Measurements) -> Tensor:
+        if (key := _fingerprint(crop)) not in self._targets:
+            self._targets[key] = denoise_crop(self.auto, crop, measurements)
+        return self._targets[key]
+
+    def with_targets(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """Replace the ground truth of the first batches by results, and repeat those batches."""
+        done: list[Batch] = []
+        while sum([len(batch.noisy) for batch in done]) < _MAX_CROPS:
+            batch = next(batches)
+            targets = map(self.denoise, batch.noisy.split(1), batch.measurements or [])
+            done.append(batch._replace(clean=torch.cat(list(targets))))
+            yield done[-1]
+        yield from cycle(done)
+
+
+def denoise_crop(auto: AutoDenoiser, crop: Tensor, measurements: Measurements) -> Tensor:
+    with full_precision(crop.device.type):
+        return auto._apply_in_tiles(crop, measurements, single_tile(crop.shape[2:]))
+
+
+def _fingerprint(x: Tensor) -> tuple[Any, ...]:
+    return x.shape, zlib.crc32(x.contiguous().numpy(force=True).data)
