@@ -1,6 +1,5 @@
 """The scripts that fit the shipped parameters."""
 
-import copy
 from contextlib import suppress
 
 import numpy as np
@@ -18,27 +17,6 @@ from torchdenoise.noise.features import describe_blocks
 @pytest.fixture(autouse=True)
 def scripts(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "training")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("part", ["luminance", "chroma", "volume"])
-def test_the_quick_stage_is_the_stage(part):
-    from quick_stage import make_quick
-
-    cascade = getattr(td.LearnedShrinkage(learnable=True, spatial_dims=3), part)
-    make_quick(quick := copy.deepcopy(cascade))
-    depth = [6] * (part == "volume")
-    noisy, guide = 3 * torch.randn(2, 2, 1, *depth, 32, 48)
-    spectrum = 1 + torch.rand(2, *depth, 4, 3)
-    guide = torch.cat([guide, torch.rand_like(guide)], 1) if part == "volume" else guide
-    told = 1 + torch.rand_like(noisy), spectrum, None if part == "luminance" else guide
-
-    def outcome(module):
-        result = module(noisy, *told)
-        return result, *torch.autograd.grad(result.square().sum(), list(module.parameters()))
-
-    for ours, expected in zip(outcome(quick), outcome(cascade), strict=True):
-        assert (ours - expected).norm() < 1e-3 * expected.norm()
 
 
 def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
@@ -67,6 +45,16 @@ def test_simulated_examples_hold_the_true_noise_and_give_a_gradient(tmp_path):
     assert (
         network.colour.first.affine.grad.isfinite().all() and network.colour.first.affine.grad.any()
     )
+
+
+@pytest.mark.parametrize(
+    "file", sorted(ROOT.glob("torchdenoise/**/*.safetensors")), ids=lambda f: f.stem
+)
+def test_each_file_of_weights_says_how_it_was_trained(file):
+    with safetensors.safe_open(file, "pt") as weights:
+        record = weights.metadata()
+    assert set(record) == {"command", "commit", "steps"} and "dirty" not in record["commit"]
+    assert (ROOT / record["command"].split()[1]).is_file()
 
 
 def test_a_run_resumes_its_own_checkpoint_and_no_other(tmp_path, monkeypatch):

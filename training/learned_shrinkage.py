@@ -10,7 +10,6 @@ noise estimator first, then the parts in this order. A stopped run resumes from 
 
 import torch
 from loop import fit, parser_for
-from quick_stage import make_quick
 from shrinkage_examples import Crops
 from simulator import Photographs
 from simulator.chance import Chance
@@ -34,7 +33,6 @@ def main() -> None:
     cascade = getattr(td.LearnedShrinkage(learnable=True, spatial_dims=3), options.part)
     if options.from_scratch:
         initialise(cascade)
-    make_quick(cascade)
     photographs = Photographs(options.photographs)
     crops = (
         VolumeCrops(photographs) if options.part == "volume" else Crops(options.part, photographs)

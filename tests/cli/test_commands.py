@@ -66,8 +66,9 @@ def test_errors_name_the_invalid_option(args, message, cli, folder):
     assert status == 1 and message in errors
 
 
-@pytest.mark.parametrize("truth", [(), ("--clean", "clean.png")])
+@pytest.mark.parametrize("truth", [(), ("--clean", "clean.png"), ("--clean", "second.png")])
 def test_fit_then_run_the_model(truth, cli, folder):
+    Image.fromarray(td.add_noise(CLEAN, 15, seed=1).numpy()).save("second.png")
     method = "--method", "wavelet-threshold", "--option", "threshold=universal"
     assert (
         "threshold_gain"
@@ -184,3 +185,11 @@ def test_deblur_keeps_nodata_and_shows_tile_progress(cli, folder, monkeypatch):
     assert passes == [4] and torch.equal(result > -9999, valid)
     errors = [(x - CLEAN)[valid].float().std() for x in (result, observed)]
     assert errors[0] < 0.6 * errors[1]
+
+
+def test_fit_says_which_loss_it_used_and_when_it_gained_nothing(cli, folder):
+    status, out, errors = cli(
+        "fit", "noisy.png", "-o", "model", "--method", "auto", "--loss", "distill"
+    )
+    assert status == 0 and "The loss was distill, as it was named" in out
+    assert errors.startswith("warning: fit gained nothing")

@@ -5,7 +5,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchdenoise as td
-from tests.support import close, photograph, torchrun
+from tests.support import close, estimate_may_be_doubtful, photograph, torchrun
 
 QUICK = {"steps": 30, "lr": 0.15, "seed": 0, "progress": False}
 
@@ -152,3 +152,102 @@ def test_a_periodic_deblurrer_is_fitted_on_whole_images():
     before = td.psnr(module(blurred[0]), clean[0])
     td.fit(module, blurred, clean, crop=32, **QUICK)
     assert td.psnr(module(blurred[0]), clean[0]) >= before
+
+
+def camera_like(clean):
+    return clean + 0.2 * td.psf.blur(torch.randn_like(clean), td.psf.gaussian(0.8))
+
+
+NOISES = {
+    "white": (lambda x: td.add_noise(x, 0.1), "sure"),
+    "correlated": (camera_like, "distill"),
+    "signal-dependent": (lambda x: torch.poisson(20 * x) / 20, "distill"),
+    "not Gaussian": (lambda x: x + 0.1 * torch.empty_like(x).exponential_() - 0.1, "distill"),
+}
+
+
+@estimate_may_be_doubtful
+@pytest.mark.parametrize("name", NOISES)
+def test_without_ground_truth_the_loss_suits_the_noise_and_nearly_matches_pairs(name):
+    (add, loss), clean, unseen = NOISES[name], photograph(192, 192), photograph(name="ascent")
+    x, y, layers = add(clean), add(unseen), [td.MixedPriorBayes(learnable=True) for _ in range(2)]
+    history = td.fit(layers[0], x, **QUICK)
+    td.fit(layers[1], x, clean, **QUICK)
+    assert history.loss == loss and name in history.reason
+    assert td.psnr(layers[0](y), unseen) > td.psnr(layers[1](y), unseen) - 0.4
+
+
+@estimate_may_be_doubtful
+def test_the_same_grain_in_each_channel_is_not_taken_for_white_noise():
+    x = photograph() * torch.tensor([1, 0.8, 0.6])[:, None, None] + 0.08 * torch.randn(128, 128)
+    assert run_fit(x, steps=10)[1].loss == "distill"
+
+
+@pytest.mark.filterwarnings("ignore:fit gained nothing")
+@pytest.mark.parametrize("options", [{"loss": "sure"}, {"loss": "blind-spot"}, {"sigma": 0.07}])
+def test_a_named_loss_that_the_noise_contradicts_draws_a_warning(options):
+    with pytest.warns(UserWarning, match="not valid.*correlated between pixels"):
+        _, history = run_fit(camera_like(photograph()), steps=2, **options)
+    assert history.loss == options.get("loss", "sure")
+
+
+class Memory(torch.nn.Module):
+    """Can only learn the noise of each pixel by heart."""
+
+    def __init__(self, *shape):
+        super().__init__()
+        self.offsets, self.trained_on = torch.nn.Parameter(torch.zeros(shape)), set()
+
+    def forward(self, x):
+        if torch.is_grad_enabled():
+            self.trained_on.update(x[:, 0, 0, 0].tolist())
+        return x + self.offsets
+
+
+@pytest.mark.parametrize("count", [1, 4, 20])
+def test_a_fit_that_only_memorises_changes_nothing_and_says_so(count):
+    x, module = torch.randn(count, 1, 48, 48), Memory(48, 48)
+    with pytest.warns(UserWarning, match="gained nothing.*Memory is unchanged"):
+        history = td.fit(module, x, 0 * x, **QUICK | {"lr": 5, "batch_size": 16})
+    assert history[-1] < 0.97 * history[0] and history.best_step == 0 and not module.offsets.any()
+    assert list(history.validation) == [0, 10, 20, 30]
+    assert len(module.trained_on) == {20: 16}.get(count, count)
+
+
+def test_a_second_exposure_serves_as_well_as_the_ground_truth():
+    clean = photograph(256, 256)
+    first, second, scores = camera_like(clean), camera_like(clean), []
+    for target in (clean, second):
+        td.fit(layer := td.MixedPriorBayes(learnable=True), first, target, **QUICK)
+        scores.append(td.psnr(layer(first), clean))
+    assert scores[1] > scores[0] - 0.1 > td.psnr(td.MixedPriorBayes()(first), clean) + 2
+
+
+@estimate_may_be_doubtful
+def test_denoise_has_nothing_to_learn_from_itself():
+    module = td.AutoDenoiser(learnable=True)
+    with pytest.warns(UserWarning, match="AutoDenoiser is unchanged"):
+        td.fit(module, camera_like(photograph()), **QUICK)
+    assert module.strength == 1
+
+
+def test_an_auto_denoiser_measures_each_whole_image_once(monkeypatch):
+    clean, sizes, analyze = photograph(96, 128), [], td.AutoDenoiser._analyze
+    monkeypatch.setattr(
+        td.AutoDenoiser, "_analyze", lambda *a: sizes.append(a[1].shape[2:]) or analyze(*a)
+    )
+    module = td.AutoDenoiser(0.5, denoiser=td.MixedPriorBayes(), learnable=True)
+    td.fit(module, [camera_like(clean), camera_like(clean)], [clean, clean], crop=40, **QUICK)
+    assert sizes == [(96, 128)] * 2 and module.strength > 0.8
+
+
+def test_learnable_opens_the_inner_denoiser_and_the_result_can_be_saved(tmp_path):
+    assert len(list(td.AutoDenoiser(learnable=True).parameters())) == 1
+    module, clean = td.AutoDenoiser(learnable="denoiser"), photograph(64, 64)
+    x, clean = camera_like(clean), td.psf.blur(clean, td.psf.gaussian(1.0))  # A softer target.
+    before = td.psnr(module(x), clean)
+    td.fit(module, x, clean, **QUICK | {"steps": 10})
+    td.save(module, tmp_path / "tuned")
+    assert td.psnr(td.load(tmp_path / "tuned")(x), clean) == td.psnr(module(x), clean) > before
+    with pytest.raises(ValueError, match=r"LocalWiener\(learnable=True\)"):
+        td.AutoDenoiser(denoiser=td.LocalWiener(), learnable="denoiser")

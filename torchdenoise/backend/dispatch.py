@@ -84,7 +84,7 @@ def _make_dispatcher(
                 return find_kernel(True)(inputs[:count], inputs[count:])
             except Exception as error:
                 failure = _summary(error)
-        return _handle_failure(failure, _gradients_of(reference, inputs[:count], inputs[count:]))
+        return _handle_failure(failure, gradients_of(reference, inputs[:count], inputs[count:]))
 
     @wraps(reference)
     def run(*args: Any) -> Any:
@@ -187,24 +187,30 @@ def checkpointed(function: Function) -> Function:
         count = len(args)
 
         def backward(*inputs: Any) -> Gradients:
-            return _gradients_of(function, inputs[:count], inputs[count:])
+            return gradients_of(function, inputs[:count], inputs[count:])
 
         return _WithBackward.apply(function, backward, False, *args)
 
     return cast(Function, run)
 
 
-def _gradients_of(
-    function: Callable[..., Any], args: Sequence[Any], grads: Sequence[Tensor]
+def gradients_of(
+    function: Callable[..., Any], args: Sequence[Any], grads: Gradients | Callable[..., Gradients]
 ) -> Gradients:
-    """Compute by autograd the gradient of each tensor in `args`, or None if it needs none."""
+    """Compute by autograd the gradient of each tensor in `args`, or None if it needs none.
+
+    `grads` has the gradient of each resulting tensor, or is a function from the results to those.
+    """
     create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Use views, so that an argument's gradient excludes paths through another argument.
         args = [arg.view_as(arg) if isinstance(arg, Tensor) else arg for arg in args]
         results = function(*args)
     tensors, results = _tensors_in(args), [results] if isinstance(results, Tensor) else results
-    pairs = [pair for pair in zip(results, grads, strict=True) if pair[0].requires_grad]
+    grads = grads(*results) if callable(grads) else grads
+    pairs = [
+        pair for pair in zip(_tensors_in(results), grads, strict=True) if pair[0].requires_grad
+    ]
     if not pairs:
         return [None] * len(tensors)
     outputs, incoming = zip(*pairs, strict=True)

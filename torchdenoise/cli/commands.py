@@ -1,5 +1,6 @@
 """The commands and their options. Imports are deferred so that `--help` is fast."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -166,10 +167,15 @@ def _restore(
 def fit(
     noisy: Annotated[Path, Argument(help="A noisy image, or a folder of them.")],
     output: OutputFile,
-    clean: Annotated[Path | None, Option(help="Ground truth with the same file names.")] = None,
+    clean: Annotated[
+        Path | None, Option(help="Ground truth or second exposures, with the same file names.")
+    ] = None,
     method: Annotated[str, Option(help=_METHOD_HELP)] = "mixed-prior-bayes",
     options: Options = None,
-    loss: Annotated[str | None, Option(help="Loss without --clean: sure or blind-spot.")] = None,
+    loss: Annotated[
+        str | None,
+        Option(help="Without --clean: sure, blind-spot or distill. By default it suits the noise."),
+    ] = None,
     sigma: Annotated[
         float | None, Option(min=0, help="The true noise level, which the SURE loss needs.")
     ] = None,
@@ -201,9 +207,15 @@ def fit(
         raise ValueError(f"{method} has no tunable parameters")
     for message in sigma_warnings(images[0], sigma):
         log(f"warning: {sources[0]}: {message}")
-    td.fit(module, images, references or None, loss=loss, sigma=sigma, steps=steps, seed=seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        history = td.fit(
+            module, images, references or None, loss=loss, sigma=sigma, steps=steps, seed=seed
+        )
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        log(f"warning: {message}")
     td.save(module, output)
-    print(f"{module}\nWrote {output}")
+    print(f"{module}\nThe loss was {history.loss}, as {history.reason}.\nWrote {output}")
 
 
 @app.command()

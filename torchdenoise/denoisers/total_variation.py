@@ -33,8 +33,8 @@ def dual_step(weight: Any, *terms: Any) -> list[Any]:
 _dual_step = pointwise(dual_step)
 
 
+@primitive(backward="kernel")
 @checkpointed
-@primitive()
 def total_variation_residual(y: Tensor, weight: Tensor, iterations: int) -> Tensor:
     """Return the divergence of the dual field, which is the residual to subtract from `y`."""
     axes, residual = spatial_axes(y), torch.zeros_like(y)

@@ -13,6 +13,9 @@ from ..backend.lanewise import copy, lanewise
 from ..backend.pointers import first, offset_pointers, row
 from ..backend.threads import ThreadScratch, launch
 from .total_variation import dual_step
+from .total_variation_gradients_kernel import total_variation_residual_gradients
+
+__all__ = ["total_variation_residual", "total_variation_residual_gradients"]
 
 
 def total_variation_residual(y: Tensor, weight: Tensor, iterations: int) -> Tensor:

@@ -35,7 +35,13 @@ def similarity_residual(
     dims, precision = x.ndim - 2, 1 / positive(safe_divisor(bandwidth.square()))
     penalties = _gaussian_penalties(per_axis(window, dims), width)
     terms = precision, allowance, penalties, per_axis(patch, dims), patchwise
-    return nonlocal_residual(x, guide, *terms) * bandwidth.detach().sign()
+    total, count = nonlocal_sums(x, guide, *terms)
+    return _ratio_where_positive(total, count, bandwidth.detach())
+
+
+@pointwise
+def _ratio_where_positive(total: Tensor, count: Tensor, bandwidth: Tensor) -> Tensor:
+    return total / count * bandwidth.sign()
 
 
 def patch_radii(patch: Size, patchwise: bool) -> list[int]:
@@ -60,8 +66,8 @@ def similarity_weight(distance: Any, precision: Any, allowance: Any, penalty: An
 _fused_weight = pointwise(similarity_weight)
 
 
-@primitive()
-def nonlocal_residual(
+@primitive(backward="kernel")
+def nonlocal_sums(
     x: Tensor,
     guide: Tensor,
     precision: Tensor,
@@ -69,8 +75,8 @@ def nonlocal_residual(
     penalties: Tensor,
     patch: Size,
     patchwise: bool,
-) -> Tensor:
-    """Return each pixel of `(N, C, ...)` images minus the weighted mean of its mirrored window.
+) -> tuple[Tensor, Tensor]:
+    """Sum each pixel's weighted differences from its mirrored window, and sum the weights.
 
     A weight is the `similarity_weight` of the mean squared difference between patches of `guide`.
     `penalties` has one value per window offset. `patchwise` averages the weights over a patch,
@@ -94,7 +100,7 @@ def nonlocal_residual(
         settings = precision, allowance, penalties[offset], patch, patchwise
         sums = _sum_window_row(x, centre, pixel_row, guide_row, *settings)
         total, count = total + sums[0], count + sums[1]
-    return total / count
+    return total, count
 
 
 @checkpointed

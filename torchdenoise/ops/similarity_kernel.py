@@ -9,64 +9,110 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, planes
+from ..backend.compiling import bare_kernel, empty, helper, planes
+from ..backend.dispatch import Gradients
+from ..backend.lanes import backpropagate
 from ..backend.lanewise import lanewise
 from ..backend.pointers import address, row
 from ..backend.rows import weighted_sums
 from ..backend.threads import launch
-from .borders import last_axes, pad_around
+from .borders import fold, last_axes, pad_around
 from .geometry import Size
 from .similarity import patch_radii, similarity_weight
 
 _BOX = {2: (64, 256), 3: (16, 32, 64)}
+# The maps of a block. The forward pass uses the first seven.
+_X, _GUIDE, _PRECISION, _TOTAL, _COUNT, _WORK, _SPARE, _THIRD, _GRADS = range(9)
 
 
-def nonlocal_residual(
-    x: Tensor,
-    guide: Tensor,
-    precision: Tensor,
-    allowance: Tensor,
-    penalties: Tensor,
-    patch: Size,
-    patchwise: bool,
-) -> Tensor:
-    dims, result, halves = len(patch), empty(x, x.shape), np.array(penalties.shape) // 2
-    radii = np.array(patch_radii(patch, patchwise))
-    halo, results = halves + radii, planes(result, dims)
-
-    def padded(values: Tensor) -> np.ndarray:
-        if max(values.shape[2:]) > 1:
-            return planes(pad_around(values.expand_as(x), halo.tolist(), dims), dims)
-        constants = planes(values.expand(*x.shape[:2], *values.shape[2:]), dims)
-        return np.broadcast_to(constants, (len(constants), *(x.shape[2:] + 2 * halo)))
-
-    pixels = padded(x)
-    inputs = pixels, pixels if guide is x else padded(guide), padded(precision)
-    corners = list(product(*map(range, [0] * dims, x.shape[2:], _BOX[dims])))
-    offsets = np.indices(penalties.shape).reshape(dims, -1).T - halves
-    taps = np.array([[1 / side] * max(patch) for side in patch], results.dtype)
-    settings = float(allowance), planes(penalties, 0), np.array(patch), taps, patchwise
+def nonlocal_sums(x: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    blocks, results = _Blocks(x, *rest), (empty(x, x.shape), empty(x, x.shape))
+    outputs = [planes(result, x.ndim - 2) for result in results]
 
     def work(start: int, stop: int) -> None:
-        for job in range(start, stop):
-            image, corner = job // len(corners), np.array(corners[job % len(corners)])
-            size = np.minimum(_BOX[dims], x.shape[2:] - corner)
-            shape = size + 2 * halo
-            # Three inputs, two sums, two work buffers, and one for reads past their end.
-            maps = np.zeros((8, *shape), results.dtype)
-            maps[:3] = [array[image][_box(corner, shape)] for array in inputs]
-            steps = np.array([math.prod(shape[dim + 1 :]) for dim in range(dims)])
-            first = int(halves @ steps)
-            sources = np.empty(max(patch), np.intp)
-            _sums(maps.reshape(8, -1), first, offsets @ steps, steps, *settings, sources)
-            total, count = maps[3:5][_box(halo, size)]
-            with np.errstate(all="ignore"):
-                results[image][_box(corner, size)] = total / count
+        for image, corner, size in blocks.jobs[start:stop]:
+            maps, arguments = blocks.load(image, corner, size, _THIRD)
+            _sums(*arguments)
+            for output, values in zip(outputs, maps[_TOTAL:_WORK], strict=True):
+                output[image][_box(corner, size)] = values[_box(blocks.halo, size)]
 
-    launch(work, len(results) * len(corners), x.numel() * len(offsets))
-    return result
+    launch(work, len(blocks.jobs), blocks.cost)
+    return results
+
+
+def nonlocal_sums_gradients(*inputs: Any) -> Gradients:
+    (x, guide, precision, _, penalties), blocks = inputs[:5], _Blocks(*inputs[:-2])
+    halo, grads = blocks.halo, [planes(grad, x.ndim - 2) for grad in inputs[-2:]]
+    # Blocks overlap, so their gradients are added afterwards, and always in the same order.
+    parts: list[Any] = [None] * len(blocks.jobs)
+    sums = x.new_zeros(len(blocks.jobs), penalties.numel(), 2)
+
+    def work(start: int, stop: int) -> None:
+        for job, (image, corner, size) in enumerate(blocks.jobs[start:stop], start):
+            maps, arguments = blocks.load(image, corner, size, _GRADS + 3)
+            maps[_TOTAL:_WORK][_box(halo, size)] = [g[image][_box(corner, size)] for g in grads]
+            _sums_adjoint(*arguments, x.requires_grad, guide.requires_grad, sums[job].numpy())
+            parts[job] = maps[_GRADS:].copy()
+
+    launch(work, len(blocks.jobs), 2 * blocks.cost)
+    padded = x.new_zeros(3, len(grads[0]), *(x.shape[2:] + 2 * halo))
+    for (image, corner, size), part in zip(blocks.jobs, parts, strict=True):
+        padded[:, image][_box(corner, size + 2 * halo)] += torch.from_numpy(part)
+    folded = fold(padded, tuple([(side, side) for side in halo.tolist()]), "symmetric")
+    grad_x, grad_guide, grad_precision = folded.reshape(3, *x.shape)
+    grad_allowance, grad_penalties = sums[..., 0].sum(), sums[..., 1].sum(0).view(penalties.shape)
+    maps = grad_x, grad_guide, grad_precision.sum_to_size(precision.shape)
+    return *maps, grad_allowance, grad_penalties
+
+
+class _Blocks:
+    """The padded inputs, and a job for each block: its image, corner and size."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        guide: Tensor,
+        precision: Tensor,
+        allowance: Tensor,
+        penalties: Tensor,
+        patch: Size,
+        patchwise: bool,
+    ) -> None:
+        dims, self.halves = len(patch), np.array(penalties.shape) // 2
+        self.halo = self.halves + patch_radii(patch, patchwise)
+
+        def padded(values: Tensor) -> np.ndarray:
+            if max(values.shape[2:]) > 1:
+                return planes(pad_around(values.expand_as(x), self.halo.tolist(), dims), dims)
+            constants = planes(values.expand(*x.shape[:2], *values.shape[2:]), dims)
+            return np.broadcast_to(constants, (len(constants), *(x.shape[2:] + 2 * self.halo)))
+
+        pixels = padded(x)
+        self.inputs = pixels, pixels if guide is x else padded(guide), padded(precision)
+        corners = np.array(list(product(*map(range, [0] * dims, x.shape[2:], _BOX[dims]))))
+        sizes = np.minimum(_BOX[dims], x.shape[2:] - corners)
+        self.jobs = [
+            (k, *box) for k in range(len(pixels)) for box in zip(corners, sizes, strict=True)
+        ]
+        self.offsets = np.indices(penalties.shape).reshape(dims, -1).T - self.halves
+        taps = np.array([[1 / side] * max(patch) for side in patch], pixels.dtype)
+        self.patch, self.cost = (np.array(patch), taps), x.numel() * len(self.offsets)
+        self.weighting = float(allowance.detach()), planes(penalties, 0), patchwise
+
+    def load(self, image: int, corner: Any, size: Any, count: int) -> tuple[np.ndarray, Any]:
+        """Return `count` maps of a block, with its inputs filled in, and the kernels' arguments."""
+        shape = size + 2 * self.halo
+        steps = np.array([math.prod(shape[dim + 1 :]) for dim in range(len(shape))])
+        margin = int(self.patch[0] // 2 @ steps)  # Zeros, for the patches at both ends of a map.
+        flat = np.zeros((count, math.prod(shape) + 2 * margin), self.inputs[0].dtype)
+        maps = flat[:, margin : flat.shape[1] - margin].reshape(count, *shape)
+        maps[:_TOTAL] = [array[image][_box(corner, shape)] for array in self.inputs]
+        patch = *self.patch, steps, np.empty(self.patch[1].shape[1], np.intp)
+        first = margin + int(self.halves @ steps)
+        return maps, (flat, first, self.offsets @ steps, patch, *self.weighting)
 
 
 def _box(corner: np.ndarray, size: np.ndarray) -> Any:
@@ -78,6 +124,41 @@ _weight = lanewise(lambda *terms: [similarity_weight(*terms)])
 _accumulate = lanewise(
     lambda total, count, weight, a, b: [total + weight * (a - b), count + weight]
 )
+_accumulate_adjoint = lanewise(
+    lambda grad_total, grad_count, a, b: [grad_total * (a - b) + grad_count]
+)
+_product_adjoint = lanewise(lambda total, grad, weight: [own := grad * weight, total + own])
+_subtract = lanewise(lambda total, a: [total - a])
+_squared_distance_adjoint = lanewise(
+    lambda total, grad, a, b: [own := 2 * grad * (a - b), total + own]
+)
+
+
+def _weight_and_gradients(grad_precision: Any, grad: Any, *terms: Any) -> Any:
+    weights = []
+
+    def formula(*terms: Any) -> Any:
+        weights.append(similarity_weight(*terms))
+        return weights
+
+    grad_distance, own, *scalars = backpropagate(formula, terms, [grad], range(len(terms)))
+    return [*weights, grad_distance, grad_precision + own, *scalars]
+
+
+_weight_adjoint = lanewise(_weight_and_gradients, sums=2)
+
+
+@helper
+def _patch_mean(current: Any, spare: Any, count: int, patch: Any) -> tuple[Any, Any]:
+    """Return the buffer that holds the mean, and then the other. The mean is its own adjoint."""
+    sides, taps, steps, sources = patch
+    for axis in range(len(sides)):
+        if sides[axis] > 1:
+            for k in range(sides[axis]):
+                row(sources)[k] = address(row(current, (k - sides[axis] // 2) * steps[axis]))
+            weighted_sums(spare, spare, row(sources), row(taps, axis), 1, sides[axis], count)
+            current, spare = spare, current
+    return current, spare
 
 
 @bare_kernel
@@ -85,30 +166,67 @@ def _sums(
     maps: np.ndarray,
     first: int,
     shifts: np.ndarray,
-    steps: np.ndarray,
+    patch: Any,
     allowance: float,
     penalties: np.ndarray,
-    patch: np.ndarray,
-    taps: np.ndarray,
     patchwise: bool,
-    sources: np.ndarray,
 ) -> None:
-    count = maps.shape[1] - 2 * first
-    x, guide, precision = row(maps, 0, first), row(maps, 1, first), row(maps, 2, first)
-    sums = row(maps, 3, first), row(maps, 4, first)
+    count, sums = maps.shape[1] - 2 * first, (row(maps, _TOTAL, first), row(maps, _COUNT, first))
+    x, guide, precision = (
+        row(maps, _X, first),
+        row(maps, _GUIDE, first),
+        row(maps, _PRECISION, first),
+    )
+    work, spare = row(maps, _WORK, first), row(maps, _SPARE, first)
     for index in range(len(shifts)):
-        current, spare = row(maps, 5, first), row(maps, 6, first)
-        _squared_distance(count, (current,), (guide, row(guide, shifts[index])))
-        for stage in range(1 + patchwise):
-            for axis in range(len(patch)):
-                if patch[axis] > 1:
-                    for k in range(patch[axis]):
-                        row(sources)[k] = address(
-                            row(current, (k - patch[axis] // 2) * steps[axis])
-                        )
-                    weights = row(taps, axis)
-                    weighted_sums(spare, spare, row(sources), weights, 1, patch[axis], count)
-                    current, spare = spare, current
-            if stage == 0:
-                _weight(count, (current,), (current, precision, allowance, penalties[index]))
-        _accumulate(count, sums, (*sums, current, x, row(x, shifts[index])))
+        _squared_distance(count, (work,), (guide, row(guide, shifts[index])))
+        work, spare = _patch_mean(work, spare, count, patch)
+        _weight(count, (work,), (work, precision, allowance, penalties[index]))
+        if patchwise:
+            work, spare = _patch_mean(work, spare, count, patch)
+        _accumulate(count, sums, (*sums, work, x, row(x, shifts[index])))
+
+
+@bare_kernel
+def _sums_adjoint(
+    maps: np.ndarray,
+    first: int,
+    shifts: np.ndarray,
+    patch: Any,
+    allowance: float,
+    penalties: np.ndarray,
+    patchwise: bool,
+    wants_x: bool,
+    wants_guide: bool,
+    sums: np.ndarray,
+) -> None:
+    """The maps of the two sums hold their gradients. `sums` gets those of the two scalars."""
+    count, grads = maps.shape[1] - 2 * first, (row(maps, _TOTAL, first), row(maps, _COUNT, first))
+    x, guide, precision = (
+        row(maps, _X, first),
+        row(maps, _GUIDE, first),
+        row(maps, _PRECISION, first),
+    )
+    work, spare, grad = row(maps, _WORK, first), row(maps, _SPARE, first), row(maps, _THIRD, first)
+    grad_x, grad_guide = row(maps, _GRADS + _X, first), row(maps, _GRADS + _GUIDE, first)
+    grad_precision = row(maps, _GRADS + _PRECISION, first)
+    for index in range(len(shifts)):
+        shift = shifts[index]
+        _squared_distance(count, (work,), (guide, row(guide, shift)))
+        work, spare = _patch_mean(work, spare, count, patch)
+        _accumulate_adjoint(count, (grad,), (*grads, x, row(x, shift)))
+        if patchwise:
+            grad, spare = _patch_mean(grad, spare, count, patch)
+        results = work, grad, grad_precision, row(sums, index, 0), row(sums, index, 1)
+        terms = work, precision, allowance, penalties[index]
+        _weight_adjoint(count, results, (grad_precision, grad, *terms))
+        if wants_x:
+            if patchwise:
+                work, spare = _patch_mean(work, spare, count, patch)
+            _product_adjoint(count, (work, grad_x), (grad_x, grads[0], work))
+            _subtract(count, (row(grad_x, shift),), (row(grad_x, shift), work))
+        if wants_guide:
+            grad, spare = _patch_mean(grad, spare, count, patch)
+            pair = guide, row(guide, shift)
+            _squared_distance_adjoint(count, (grad, grad_guide), (grad_guide, grad, *pair))
+            _subtract(count, (row(grad_guide, shift),), (row(grad_guide, shift), grad))

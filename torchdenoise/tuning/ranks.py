@@ -9,7 +9,7 @@ def is_distributed() -> bool:
 
 
 def rank() -> int:
-    return dist.getrank() if is_distributed() else 0
+    return dist.get_rank() if is_distributed() else 0
 
 
 def mean_over_ranks(value: Tensor) -> float:

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ...backend.compiling import helper, planes, summing_kernel
 from ...backend.dispatch import Gradients
+from ...backend.lanewise import copy, lanewise
+from ...backend.pointers import row
 from ...backend.threads import launch
 from ...ops.borders import fold, pad_around
 from ...ops.windows import window_mean
@@ -26,6 +28,7 @@ from .patches_kernel import (
 )
 
 _STRIP = 16  # Rows of blocks per strip, or slices of blocks for volumes.
+_RUN = 400  # The short rows of a volume are joined up to this length, to share their overhead.
 
 
 def band_energies_gradients(
@@ -113,19 +116,24 @@ def _energies_backward(
     _, _, bands, height, _, blocks = grad_maps.shape
     size, depth = grad_filters.shape[-1], grad_filters.shape[-2]
     middle, scale = images.shape[3] - depth + 1, images.dtype.type(0.25 / min(depth, 2))
-    sources = np.empty(analysis.shape[1], np.intp)
-    rows = np.zeros((len(images), padded_bands(len(analysis)), 2 * blocks), images.dtype)
-    parts = np.empty((len(transposed), 2 * blocks), images.dtype)
+    sources, pitch, width = np.empty(analysis.shape[1], np.intp), images.shape[4], 2 * blocks
+    joined = max(1, min(_RUN // pitch, middle))
+    rows = np.zeros((len(images), padded_bands(len(analysis)), joined * pitch), images.dtype)
+    parts, runs = np.empty((len(transposed), joined * pitch), images.dtype), -(-middle // joined)
     for job in range(start, stop):
         plane, strip = jobs[job]
         end = min((strip + 1) * _STRIP, height)
-        for row in range(2 * strip * _STRIP * middle, 2 * end * middle):
-            u, v = divmod(row, middle)
+        for index in range(2 * strip * _STRIP * runs, 2 * end * runs):
+            u, first = index // runs, index % runs * joined
+            count = min(joined, middle - first)
+            run = u, first, (count - 1) * pitch + width
             for n in range(len(images)):
-                window_offsets(sources, images[n], plane, u, v, size)
-                multiply_rows(rows[n], analysis, images[n], sources, 2 * blocks)
-            for b in range(bands):
-                q, g, grad_qq = rows[0, b], rows[-1, b], grad_maps[0, plane, b, u // 2, v // 2]
+                window_offsets(sources, images[n], plane, u, first, size)
+                multiply_rows(rows[n], analysis, images[n], sources, run[2])
+            _clear_gaps(rows, count, width, pitch)
+            for b, line in np.ndindex(bands, count):
+                q, g, v = rows[0, b, line * pitch :], rows[-1, b, line * pitch :], first + line
+                grad_qq = grad_maps[0, plane, b, u // 2, v // 2]
                 if len(images) == 1:
                     for j in range(blocks):
                         for half in range(2):
@@ -140,10 +148,26 @@ def _energies_backward(
                         q[at] = (x + x) * grad_qq[j] + y * grad_qg[j]
                         g[at] = (y + y) * grad_gg[j] + x * grad_qg[j]
             for n in range(len(images)):
-                add_to_window(grad_images[n, plane], (u, v), rows[n], transposed, parts, size)
+                add_to_window(grad_images[n, plane], run, rows[n], transposed, parts, size)
                 if learnable:
                     taps = grad_filters[plane * strips + strip, 0]
-                    add_to_filters(taps, rows[n], images[n, plane], (u, v))
+                    add_to_filters(taps, rows[n], images[n, plane], run)
+
+
+def _shrink_gradients(q: Any, d: Any, g: Any, grad: Any, *terms: Any) -> Any:
+    """The gradients of q, d and g; the shrunk coefficient; those of the maps, and of a and k."""
+    ratio, weight, guide_gain, a, k = terms
+    gain = 1 / (1 + ratio + weight * q * q)
+    removed = ((1 + a) * q + (1 + k) * d - guide_gain * g) * gain
+    grad_numerator = grad * gain
+    grad_divisor = -grad_numerator * removed
+    grad_q = (1 + a) * grad_numerator + 2 * grad_divisor * weight * q
+    bands = grad_q, (1 + k) * grad_numerator - k * grad, -guide_gain * grad_numerator
+    maps = grad_divisor, grad_divisor * q * q, -grad_numerator * g
+    return *bands, removed - k * d, *maps, grad_numerator * q, (grad_numerator - grad) * d
+
+
+_shrink_adjoint = lanewise(_shrink_gradients, sums=2)
 
 
 @summing_kernel
@@ -168,60 +192,65 @@ def _shrink_backward(
     _, bands, height, _, blocks = maps[0].shape
     middle = images.shape[3] - grad_filters.shape[-2] + 1
     size, width, guided = grad_filters.shape[-1], 2 * blocks, len(images) == 3
-    zero, one = images.dtype.type(0), images.dtype.type(1)
-    sources = np.empty(analysis.shape[1], np.intp)
-    rows = np.zeros((4, padded_bands(len(analysis)), width), images.dtype)
-    parts = np.empty((len(transposed), width), images.dtype)
+    sources, sums = np.empty(analysis.shape[1], np.intp), np.empty(2, images.dtype)
+    pitch, joined = images.shape[4], max(1, min(_RUN // images.shape[4], middle))
+    rows = np.zeros((4, padded_bands(len(analysis)), joined * pitch), images.dtype)
+    parts, runs = np.empty((len(transposed), joined * pitch), images.dtype), -(-middle // joined)
     # The maps and their gradients, with an entry for each coefficient of a row.
     wide, grad_wide = np.zeros((3, width), images.dtype), np.empty((3, width), images.dtype)
     for job in range(start, stop):
         plane, strip = jobs[job]
         end = min((strip + 1) * _STRIP, height)
-        for row in range(2 * strip * _STRIP * middle, 2 * end * middle):
-            u, v = divmod(row, middle)
+        for index in range(2 * strip * _STRIP * runs, 2 * end * runs):
+            u, first = index // runs, index % runs * joined
+            count = min(joined, middle - first)
+            run = u, first, (count - 1) * pitch + width
             for n in range(len(images)):
-                window_offsets(sources, images[n], plane, u, v, size)
-                multiply_rows(rows[n], analysis, images[n], sources, width)
-            window_offsets(sources, grad, plane, u, v, size)
-            multiply_rows(rows[3], synthesis, grad, sources, width)
-            for b in range(bands):
+                window_offsets(sources, images[n], plane, u, first, size)
+                multiply_rows(rows[n], analysis, images[n], sources, run[2])
+            window_offsets(sources, grad, plane, u, first, size)
+            multiply_rows(rows[3], synthesis, grad, sources, run[2])
+            _clear_gaps(rows, count, width, pitch)
+            for b, line in np.ndindex(bands, count):
+                at, i, m = line * pitch, u // 2, (first + line) // 2
                 for n in range(2 + guided):
-                    _repeat(wide[n], maps[n][plane, b, u // 2, v // 2])
-                a, k = constants[0][b], constants[1][b]
-                grad_a = grad_k = zero
-                for j in range(width):
-                    q, d, g, grad_out = rows[0, b, j], rows[1, b, j], rows[2, b, j], rows[3, b, j]
-                    gain = one / (one + wide[0, j] + wide[1, j] * q * q)
-                    removed = ((one + a) * q + (one + k) * d - wide[2, j] * g) * gain
-                    grad_numerator = grad_out * gain
-                    grad_divisor = -grad_numerator * removed
-                    grad_a += grad_numerator * q
-                    grad_k += (grad_numerator - grad_out) * d
-                    grad_wide[0, j], grad_wide[1, j] = grad_divisor, grad_divisor * q * q
-                    grad_wide[2, j] = -grad_numerator * g
-                    rows[0, b, j] = (one + a) * grad_numerator + grad_divisor * wide[1, j] * (q + q)
-                    rows[1, b, j] = (one + k) * grad_numerator - k * grad_out
-                    rows[2, b, j], rows[3, b, j] = -wide[2, j] * grad_numerator, removed - k * d
-                grad_constants[plane, b, u // 2, 0] += grad_a
-                grad_constants[plane, b, u // 2, 1] += grad_k
+                    _repeat(row(wide, n), row(maps[n], plane, b, i, m), blocks)
+                own = (
+                    row(rows, 0, b, at),
+                    row(rows, 1, b, at),
+                    row(rows, 2, b, at),
+                    row(rows, 3, b, at),
+                )
+                local = row(wide, 0), row(wide, 1), row(wide, 2), constants[0][b], constants[1][b]
+                results = row(grad_wide, 0), row(grad_wide, 1), row(grad_wide, 2)
+                _shrink_adjoint(width, (*own, *results, row(sums, 0), row(sums, 1)), (*own, *local))
+                for n in range(2):
+                    grad_constants[plane, b, i, n] += sums[n]
                 for n in range(2 + guided):
-                    _add_pairs(grad_maps[n, plane, b, u // 2, v // 2], grad_wide[n])
+                    _add_pairs(row(grad_maps, n, plane, b, i, m), row(grad_wide, n), blocks)
             taps = grad_filters[plane * strips + strip]
             for n in range(len(images)):
-                add_to_window(grad_images[n, plane], (u, v), rows[n], transposed, parts, size)
+                add_to_window(grad_images[n, plane], run, rows[n], transposed, parts, size)
                 if learnable:
-                    add_to_filters(taps[0], rows[n], images[n, plane], (u, v))
+                    add_to_filters(taps[0], rows[n], images[n, plane], run)
             if learnable:
-                add_to_filters(taps[1], rows[3], grad[plane], (u, v))
+                add_to_filters(taps[1], rows[3], grad[plane], run)
 
 
 @helper
-def _repeat(wide: np.ndarray, narrow: np.ndarray) -> None:
-    for j in range(len(narrow)):
-        wide[np.uintp(2 * j)] = wide[np.uintp(2 * j + 1)] = narrow[j]
+def _clear_gaps(rows: np.ndarray, count: int, width: int, pitch: int) -> None:
+    """Between the rows of a run lie coefficients whose filter spans two rows of pixels."""
+    for n, b, line in np.ndindex(len(rows), rows.shape[1], count - 1):
+        copy(pitch - width, (row(rows, n, b, line * pitch + width),), (0,))
 
 
 @helper
-def _add_pairs(narrow: np.ndarray, wide: np.ndarray) -> None:
-    for j in range(len(narrow)):
-        narrow[j] += wide[np.uintp(2 * j)] + wide[np.uintp(2 * j + 1)]
+def _repeat(wide: Any, narrow: Any, count: int) -> None:
+    for j in range(count):
+        wide[2 * j] = wide[2 * j + 1] = narrow[j]
+
+
+@helper
+def _add_pairs(narrow: Any, wide: Any, count: int) -> None:
+    for j in range(count):
+        narrow[j] += wide[2 * j] + wide[2 * j + 1]

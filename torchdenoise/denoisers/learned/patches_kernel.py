@@ -7,10 +7,17 @@ import numpy as np
 from torch import Tensor
 
 from ...backend.compiling import helper, kernel, planes, summing_kernel
+from ...backend.lanewise import lanewise
+from ...backend.pointers import first, offset_pointers, row
 from ...backend.products import matrix_rows
 from ...ops.borders import pad_around
 
-_GROUP = 6  # The number of bands whose products with a row of pixels are summed at once.
+Run = tuple[int, int, int]
+"""Consecutive rows of a slice, as one long row: the first two coordinates, and the length."""
+
+# The dot products of so many bands with so many shifted rows of pixels are summed at once.
+_BANDS, _TAPS = 4, 5
+_EACH_TAP, _EACH_SUM = tuple(range(_TAPS)), tuple(range(_BANDS * _TAPS))
 
 
 def as_volumes(x: Tensor, dims: int, kept: int = 0) -> np.ndarray:
@@ -30,7 +37,7 @@ def as_matrix(filters: Tensor) -> np.ndarray:
 @helper
 def padded_bands(bands: int) -> int:
     """Round a number of bands up to the number of rows that `add_to_filters` needs."""
-    return -(-bands // _GROUP) * _GROUP
+    return -(-bands // _BANDS) * _BANDS
 
 
 @kernel
@@ -50,43 +57,51 @@ def window_offsets(
     depth = len(sources) // (size * size)
     for a in range(size):
         for b in range(depth):
-            first = ((plane * x.shape[1] + u + a) * x.shape[2] + v + b) * x.shape[3]
+            start = ((plane * x.shape[1] + u + a) * x.shape[2] + v + b) * x.shape[3]
             for c in range(size):
-                sources[(a * depth + b) * size + c] = first + c
+                sources[(a * depth + b) * size + c] = start + c
 
 
 @summing_kernel
 def add_to_window(
     image: np.ndarray,
-    row: tuple[int, int],
+    run: Run,
     bands: np.ndarray,
     transposed: np.ndarray,
     parts: np.ndarray,
     size: int,
 ) -> None:
-    """Add the adjoint of the filtering of one row to `image`, using the transposed filters."""
-    width, taps = bands.shape[1], size * size * (size if image.shape[1] > 1 else 1)
-    multiply_rows(parts, transposed, bands, np.arange(0, transposed.shape[1] * width, width), width)
+    """Add the adjoint of the filtering of a run to `image`, using the transposed filters."""
+    (u, v, length), pitch = run, bands.shape[1]
+    taps = size * size * (size if image.shape[1] > 1 else 1)
+    multiply_rows(
+        parts, transposed, bands, np.arange(0, transposed.shape[1] * pitch, pitch), length
+    )
     for tap in range(taps):
         a, b = divmod(tap // size, taps // (size * size))
-        target, part = image[row[0] + a, row[1] + b, tap % size :], parts[tap]
-        for j in range(width):
-            target[j] += part[j]
+        target = row(row(image, u + a, v + b), tap % size)
+        _add(length, (target,), (target, row(parts, tap)))
 
 
-@summing_kernel
-def add_to_filters(
-    filters: np.ndarray, bands: np.ndarray, image: np.ndarray, row: tuple[int, int]
-) -> None:
-    """Add to each tap the dot product of its band's row with the pixels that the tap reads."""
+_add = lanewise(lambda a, b: [a + b])
+_dot_products = lanewise(
+    lambda bands, pixels: [band * x for band in bands for x in pixels], sums=_BANDS * _TAPS
+)
+
+
+@kernel
+def add_to_filters(filters: np.ndarray, bands: np.ndarray, image: np.ndarray, run: Run) -> None:
+    """Add to each tap the dot product of its band's run with the pixels that the tap reads."""
     count, size, depth, _ = filters.shape
-    for first, u, v, column in np.ndindex(len(bands) // _GROUP, size, depth, size):
-        group, pixels = bands[_GROUP * first :], image[row[0] + u, row[1] + v, column:]
-        a = b = c = d = e = f = filters.dtype.type(0)
-        for j in range(bands.shape[1]):
-            x = pixels[j]
-            a, b, c = a + group[0, j] * x, b + group[1, j] * x, c + group[2, j] * x
-            d, e, f = d + group[3, j] * x, e + group[4, j] * x, f + group[5, j] * x
-        for band, total in enumerate((a, b, c, d, e, f), _GROUP * first):
-            if band < count:
-                filters[band, u, v, column] += total
+    taps, (u, v, length) = size * depth * size, run
+    sources = np.zeros(taps + _TAPS, np.intp)
+    window_offsets(sources[:taps], image[None], 0, u, v, size)
+    sums, totals = np.empty(_BANDS * _TAPS, filters.dtype), row(filters)
+    for band in range(0, count, _BANDS):
+        rows = row(bands, band), row(bands, band + 1), row(bands, band + 2), row(bands, band + 3)
+        for tap in range(0, taps, _TAPS):
+            pixels = offset_pointers(row(image), first(row(sources, tap), _EACH_TAP))
+            _dot_products(length, offset_pointers(row(sums), _EACH_SUM), (rows, pixels))
+            for b in range(min(_BANDS, count - band)):
+                for k in range(min(_TAPS, taps - tap)):
+                    totals[(band + b) * taps + tap + k] += sums[b * _TAPS + k]

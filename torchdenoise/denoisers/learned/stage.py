@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ...backend.dispatch import checkpointed, primitive
+from ...backend.dispatch import checkpointed, pointwise, primitive
 from ...noise.profile import SCALES
 from ...ops.axes import add_spatial_axes, spatial_axes
 from ...ops.blocks import block_mean
-from ...ops.convolution import convolve
+from ...ops.depthwise import filter_channels
 from .bands import band_energies, shrink_bands
 
 
@@ -78,9 +78,15 @@ class Weights(NamedTuple):
     window: Tensor
 
 
+@primitive(backward="kernel")
 @checkpointed
-@primitive()
 def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    state, *terms = state_and_shrinkage(dilation, noise, state, *rest)
+    return shrink_bands(*terms), state
+
+
+def state_and_shrinkage(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Any, ...]:
+    """Return the new state, and then the arguments of `shrink_bands`."""
     count = len(StageInput._fields)
     inputs, params = StageInput(*rest[:count]), Weights(*rest[count:])
     dims, axes = noise.ndim - 2, spatial_axes(noise)
@@ -94,10 +100,20 @@ def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Ten
         params, band_energies(image, inputs.guide, analysis), precision
     )
     state = _update_state(params, state, features, inputs.spectrum, dilation)
-    ratio = _signal_to_noise(params, state, features[:, : len(analysis)])
-    weight = ratio * (precision * add_spatial_axes(log_w.exp(), dims))
-    terms = analysis, synthesis, a, k, ratio, weight, guide_gain
-    return shrink_bands(image, noise, inputs.guide, *terms), state
+    logs = _log_signal_to_noise(params, state, features[:, : len(analysis)])
+    ratio, weight = _ratio_and_weight(logs, precision, add_spatial_axes(log_w.exp(), dims))
+    return state, image, noise, inputs.guide, analysis, synthesis, a, k, ratio, weight, guide_gain
+
+
+@pointwise
+def _ratio_and_weight(logs: Tensor, precision: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    ratio = logs.clamp(-20, 20).exp()
+    return ratio, ratio * (precision * w)
+
+
+@pointwise
+def _log_energy(energy: Tensor, precision: Tensor, floor: Tensor) -> Tensor:
+    return torch.addcmul(floor, energy, precision).log()
 
 
 def _features(
@@ -106,7 +122,7 @@ def _features(
     """Return the log band energies relative to the noise, and the gain of the guide's bands."""
     dims = precision.ndim - 2
     floor = add_spatial_axes(params.constants[:, 3].exp(), dims)
-    features = torch.addcmul(floor, energies[0], precision).log()
+    features = _log_energy(energies[0], precision, floor)
     if len(energies) == 1:
         return features, None
     guide, cross = torch.addcmul(floor, energies[1], precision), energies[2] * precision
@@ -128,7 +144,7 @@ def _update_state(
     dims = state.ndim - 2
     bias = F.linear(spectrum.mean(-1).log(), params.read[:, -SCALES - 1 : -1], params.read[:, -1])
     state = _dense(state + broadcast_bands(bias), params.read[:, : -SCALES - 1], features)
-    hidden = _filter_channels(state, params.spread[:, :-1], params.spread[:, -1], dilation)
+    hidden = filter_channels(state, params.spread, dilation)
     hidden = _dense(
         add_spatial_axes(params.gate[None, :, -1], dims), params.gate[:, :-1], hidden
     ).relu()
@@ -136,11 +152,9 @@ def _update_state(
     return _dense(skip, params.mix[:, :-1], hidden)
 
 
-def _signal_to_noise(params: Weights, state: Tensor, features: Tensor) -> Tensor:
-    bias = params.window[:, -1] + params.write[:, -1]
-    logs = _filter_channels(features, params.window[:, :-1], bias, 1)
-    logs = _dense(logs, params.write[:, :-1], state)
-    return F.hardtanh(logs, -20, 20).exp()
+def _log_signal_to_noise(params: Weights, state: Tensor, features: Tensor) -> Tensor:
+    window = params.window + F.pad(params.write[:, -1:], (params.window.shape[1] - 1, 0))
+    return _dense(filter_channels(features, window, 1), params.write[:, :-1], state)
 
 
 def band_variances(spectrum: Tensor, scales: Tensor, filters: Tensor) -> Tensor:
@@ -162,12 +176,6 @@ def broadcast_bands(values: Tensor) -> Tensor:
 
 def _zeros(*shape: int) -> nn.Parameter:
     return nn.Parameter(torch.zeros(shape))
-
-
-def _filter_channels(x: Tensor, taps: Tensor, bias: Tensor, dilation: int) -> Tensor:
-    """Apply a depthwise convolution with three taps per axis and zero padding."""
-    taps, bias = taps.reshape(-1, 1, *[3] * (x.ndim - 2)), bias.contiguous()
-    return convolve(x, taps, bias, padding=dilation, dilation=dilation, groups=len(taps))
 
 
 def _dense(base: Tensor, weights: Tensor, x: Tensor) -> Tensor:

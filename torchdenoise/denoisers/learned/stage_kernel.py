@@ -15,11 +15,14 @@ import torch
 from torch import Tensor
 
 from ...backend.compiling import empty, planes
+from ...backend.dispatch import Gradients, gradients_of
 from ...backend.lanes import LANES
 from ...backend.threads import launch
 from ...noise.profile import SCALES
 from ...ops.borders_kernel import sources
-from .stage import StageInput, Weights, band_variances
+from .bands import is_wide, shrink_bands
+from .gradients_kernel import shrink_bands_gradients
+from .stage import StageInput, Weights, band_variances, state_and_shrinkage
 from .sweep_kernel import EXTRA, Bounds, Matrices, Offsets, Scratch, gather, sweep
 
 Box = tuple[tuple[int, int], ...]
@@ -78,6 +81,18 @@ def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Ten
 
     launch(work, len(noise) * len(boxes), noise.numel() * 16)
     return results
+
+
+def refine_gradients(*arguments: Any) -> Gradients:
+    """Recompute all but the last step, whose own backward pass needs only its arguments."""
+    *arguments, grad_noise, grad_state = arguments
+
+    def incoming(_: Tensor, *terms: Any) -> Gradients:
+        if not is_wide(*terms):
+            return [grad_state, *gradients_of(shrink_bands, terms, [grad_noise])]
+        return [grad_state, *shrink_bands_gradients(*terms, grad_noise)]
+
+    return gradients_of(state_and_shrinkage, arguments, incoming)
 
 
 def _boxes(
