@@ -96,6 +96,7 @@ class AutoDenoiser(HasEstimator, Method):
         spatial_dims: int = 2,
     ) -> None:
         super().__init__(spatial_dims)
+        # The placeholder keeps the order of a `state_dict`. The denoiser depends on `learnable`.
         self.shrinkage, self.color, self.estimator = nn.Identity(), color, NoiseEstimator()
         self.noise, self.chroma_strength = noise, chroma_strength
         settings = [Tunable("strength", strength, (), zero=True)]
