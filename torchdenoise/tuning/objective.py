@@ -9,6 +9,7 @@ from ..auto import AutoDenoiser
 from ..base import Measurements
 from ..losses import blind_spot_errors, masked_mean, sure_errors
 from ..noise.synthesis import as_generator
+from ..tiling.slices import map_tensors
 from .batches import Batch
 from .teacher import denoise_crop
 
@@ -36,6 +37,9 @@ class Objective(nn.Module):
     def _denoise(self, measurements: list[Measurements] | None, crops: Tensor) -> Tensor:
         if measurements is None or not measures_whole_images(self.module):
             return self.module(crops)
+        if len({one.color for one in measurements}) == 1:
+            joined = map_tensors(lambda *parts: torch.cat(parts), *measurements)
+            return denoise_crop(self.module, crops, joined)
         denoise = partial(denoise_crop, self.module)
         return torch.cat(list(map(denoise, crops.split(1), measurements)))
 
