@@ -251,3 +251,13 @@ def test_learnable_opens_the_inner_denoiser_and_the_result_can_be_saved(tmp_path
     assert td.psnr(td.load(tmp_path / "tuned")(x), clean) == td.psnr(module(x), clean) > before
     with pytest.raises(ValueError, match=r"LocalWiener\(learnable=True\)"):
         td.AutoDenoiser(denoiser=td.LocalWiener(), learnable="denoiser")
+
+
+@estimate_may_be_doubtful
+def test_a_stripe_filter_is_not_taught_to_keep_the_stripes():
+    clean = photograph()
+    x = td.add_noise(clean, 0.02) + 0.05 * torch.randn(128)
+    module = td.StripeFilter("columns", gain=0.02, learnable=True)
+    before = td.psnr(module(x), clean)
+    assert "stripes" in td.fit(module, x, **QUICK).reason
+    assert td.psnr(module(x), clean) > before + 1

@@ -66,7 +66,7 @@ class Cropper(NamedTuple):
             for whole, side in zip(size, sides, strict=True)
         ]
         tile = crop_tile(starts, sides, size)
-        counted = _held_out_blocks(tile, self.side or _BLOCK * 4, example.number)
+        counted = _held_out_blocks(tile, self.side or sys.maxsize, example.number)
         counted = torch.ones_like(counted) if held_out is None else counted == held_out
         maps = [*map(tile.of, example[:3]), counted.view(*[1] * len(size), *sides[-2:])]
         maps = [None if x is None else x.to(self.device) for x in maps]

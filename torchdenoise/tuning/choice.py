@@ -68,8 +68,9 @@ def _objection(
 
 
 def _departures(analysis: Analysis) -> list[str]:
-    is_measured = analysis.profile is not None and analysis.noise != "none"
-    return departures_from_white(analysis.profile) if is_measured else []
+    if analysis.profile is None or analysis.noise == "none":
+        return []
+    return departures_from_white(analysis.profile)
 
 
 def _against_blind_spot(analysis: Analysis) -> str | None:

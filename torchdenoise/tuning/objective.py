@@ -1,6 +1,7 @@
 """The loss of a batch, as a module."""
 
 from functools import partial
+from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -44,7 +45,7 @@ class Objective(nn.Module):
         return torch.cat(list(map(denoise, crops.split(1), measurements)))
 
 
-def measures_whole_images(module: nn.Module) -> bool:
+def measures_whole_images(module: nn.Module) -> TypeGuard[AutoDenoiser]:
     """Whether the module estimates a noise profile, which a crop would show less well."""
     is_plain = isinstance(module, AutoDenoiser) and type(module).forward is AutoDenoiser.forward
     return is_plain and module.sigma is None and not module._needs_whole_planes

@@ -12,10 +12,16 @@ from ..auto import AutoDenoiser
 from ..backend.dispatch import full_precision
 from ..base import Measurements
 from ..base.module import spatial_dims_of
+from ..compose.variance_stabilized import VarianceStabilized
+from ..denoisers.impulse import ImpulseFilter
+from ..denoisers.notch import NotchFilter
+from ..denoisers.stripe import StripeFilter
 from ..functional.analysis import Analysis, describe
+from ..preprocess.noise_kinds import NOISE_KINDS
 from ..tiling.tiles import single_tile
 from .batches import Batch
 
+_FILTERS = {ImpulseFilter: "impulse", StripeFilter: "stripes", NotchFilter: "periodic"}
 _MAX_CROPS = 96  # A target costs far more than a training step, so this many are used in turn.
 
 
@@ -23,9 +29,9 @@ class Teacher:
     """`denoise`, which treats each image only once, however often a data set returns it."""
 
     def __init__(self, student: nn.Module, device: torch.device) -> None:
-        is_auto = isinstance(student, AutoDenoiser)
-        given: dict[str, Any] = {"noise": student.noise, "color": student.color} if is_auto else {}
-        self.auto = AutoDenoiser(**given, spatial_dims=spatial_dims_of(student)).to(device)
+        color = student.color if isinstance(student, AutoDenoiser) else "auto"
+        noise, dims = _kind_of_noise(student), spatial_dims_of(student)
+        self.auto = AutoDenoiser(noise=noise, color=color, spatial_dims=dims).to(device)
         self.device = device
         self._measurements: dict[Any, Measurements] = {}
         self._targets: dict[Any, Tensor] = {}
@@ -57,6 +63,17 @@ class Teacher:
             done.append(batch._replace(clean=torch.cat(list(targets))))
             yield done[-1]
         yield from cycle(done)
+
+
+def _kind_of_noise(student: nn.Module) -> str:
+    """A module for one kind of noise names it. `"auto"` would teach it to leave that noise."""
+    for part in student.modules():
+        if isinstance(part, AutoDenoiser | VarianceStabilized) and part.noise in NOISE_KINDS:
+            return part.noise
+        for kind, name in _FILTERS.items():
+            if isinstance(part, kind):
+                return name
+    return "auto"
 
 
 def denoise_crop(auto: AutoDenoiser, crop: Tensor, measurements: Measurements) -> Tensor:

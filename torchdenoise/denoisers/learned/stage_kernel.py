@@ -83,14 +83,14 @@ def refine(dilation: int, noise: Tensor, state: Tensor, *rest: Any) -> tuple[Ten
     return results
 
 
-def refine_gradients(*arguments: Any) -> Gradients:
+def refine_gradients(*inputs: Any) -> Gradients:
     """Recompute all but the last step, whose own backward pass needs only its arguments."""
-    *arguments, grad_noise, grad_state = arguments
+    *arguments, grad_noise, grad_state = inputs
 
     def incoming(_: Tensor, *terms: Any) -> Gradients:
         if not is_wide(*terms):
             return [grad_state, *gradients_of(shrink_bands, terms, [grad_noise])]
-        return [grad_state, *shrink_bands_gradients(*terms, grad_noise)]
+        return [grad_state, *shrink_bands_gradients(*[*terms, grad_noise])]
 
     return gradients_of(state_and_shrinkage, arguments, incoming)
 
