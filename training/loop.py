@@ -52,15 +52,17 @@ def fit(
     rate: float,
     checkpoint: Path,
     output: Path,
+    earlier_steps: int = 0,
 ) -> None:
-    names, parameters = zip(*module.named_parameters(), strict=True)
+    trained = [pair for pair in module.named_parameters() if pair[1].requires_grad]
+    names, parameters = zip(*trained, strict=True)
     filters = "analysis", "synthesis"
     optimiser = Soap(parameters, [0.3 if name.endswith(filters) else 1.0 for name in names])
     # A run resumes only its own checkpoint: one from the same start, and with the same schedule.
     run = zlib.crc32(safetensors.torch.save(module.state_dict()) + f"{steps} {rate}".encode())
     checkpoint = checkpoint.with_stem(f"{checkpoint.stem}-{run:08x}")
     checkpoint.parent.mkdir(parents=True, exist_ok=True)
-    record = {"command": _command(), "commit": _commit(), "steps": str(steps)}
+    record = {"command": _command(), "commit": _commit(), "steps": str(earlier_steps + steps)}
     done, losses, start = 0, [], time.perf_counter()
     if checkpoint.exists():
         done, state, optimiser.state = torch.load(checkpoint)

@@ -30,8 +30,10 @@ from torchdenoise.ops.borders import pad_to_multiple
 from torchdenoise.ops.color import to_opponent
 from torchdenoise.wavelets.filters import filters_of
 
-STEPS, RATE, BATCHES = 42_000, 0.003, 14_200
-_ALIASED_BATCHES = 1_200
+STEPS, RATE = 42_000, 0.003
+# The grey network is then trained further, to miss less noise where it looks like texture.
+GREY_STEPS, GREY_RATE = 6_000, 0.0008
+BATCHES = [None] * 13_000 + ["aliased"] * 1_200 + ["camera"] * 600  # The last are for that.
 _TAPS = filters_of(WAVELET).analysis
 _SHARES = torch.tensor(SCALE_WEIGHTS)[:, None, None, None] / 3
 # Error levels that matter little. A "clean" photograph may lose its own grain.
@@ -109,19 +111,20 @@ def _any_shape(chance: Chance, size: int) -> tuple[slice, ...]:
 def simulate(folder: Path, photographs: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     scenes = Photographs(photographs)
-    for index in range(BATCHES):
+    for index, special in enumerate(BATCHES):
         if not (folder / f"{index}.pt").exists():
-            chance, aliased = Chance(7, index), index >= BATCHES - _ALIASED_BATCHES
+            chance = Chance(7, index)
             size = chance.pick({32: 0.3, 64: 1, 96: 1, 128: 2, 160: 2, 192: 2, 256: 1.5})
-            grey = chance.odds(0.75 if aliased else 0.45)
+            grey = chance.odds({None: 0.45, "aliased": 0.75, "camera": 1}[special])
             count = min(8, max(2, round(4 * (160 / size) ** 2)))
-            exposures = [expose(chance, scenes, size, grey, aliased) for _ in range(count)]
+            exposures = [expose(chance, scenes, size, grey, special) for _ in range(count)]
             examples = examples_of(exposures, _any_shape(chance, size))
             torch.save(tuple(examples), saved := io.BytesIO())
             write_atomically(folder / f"{index}.pt", saved.getvalue())
 
 
-def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
+def loss_of(network: NoiseNetworks, examples: Examples, clean_weight: float = 1.0) -> Tensor:
+    """`clean_weight` is the cost of harm to a clean image, relative to that to a noisy one."""
     inputs, brightness, knots, noise, signal, floor, kinds = (x.float() for x in examples)
     channels = noise.shape[1]
     predicted = network(inputs, brightness, channels == 3)
@@ -161,7 +164,7 @@ def loss_of(network: NoiseNetworks, examples: Examples) -> Tensor:
     labels = *kinds.unbind(1), clean.float()
     clipping, toning, is_clean = map(F.binary_cross_entropy_with_logits, predicted[3:], labels)
     return (
-        (2.5 * change + 2 * change.relu()).mean()
+        ((2.5 * change + 2 * change.relu()) * torch.where(clean, clean_weight, 1)).mean()
         + accuracy
         + 0.03 * place.abs().mean()
         + 0.25 * clipping
@@ -189,14 +192,34 @@ def main() -> None:
     checksum = zlib.crc32(b"".join(map(Path.read_bytes, sources)))
     folder = options.checkpoints / f"examples-{checksum:08x}"
     simulate(folder, options.photographs)
-    batches = [Examples(*torch.load(folder / f"{index}.pt")) for index in range(BATCHES)]
+    batches = [Examples(*torch.load(folder / f"{index}.pt")) for index in range(len(BATCHES))]
+    steps, checkpoint = options.steps or STEPS, options.checkpoints / "estimator.pt"
+    train_both(network, batches[: BATCHES.index("camera")], steps, checkpoint)
+    train_grey(network, batches, steps, checkpoint)
+
+
+def train_both(
+    network: NoiseNetworks, batches: list[Examples], steps: int, checkpoint: Path
+) -> None:
     kinds = [[batch for batch in batches if batch.noise.shape[1] == count] for count in (1, 3)]
 
     def loss_at(step: int) -> Tensor:
         chance = Chance(3, step)
         return sum(loss_of(network, kind[chance.integers(len(kind))]) for kind in kinds) / 3
 
-    fit(network, loss_at, options.steps or STEPS, RATE, options.checkpoints / "estimator.pt", FILE)
+    fit(network, loss_at, steps, RATE, checkpoint, FILE)
+
+
+def train_grey(
+    network: NoiseNetworks, batches: list[Examples], done: int, checkpoint: Path
+) -> None:
+    grey = [batch for batch in batches if batch.noise.shape[1] == 1]
+    network.colour.requires_grad_(False)
+
+    def loss_at(step: int) -> Tensor:
+        return loss_of(network, grey[Chance(4, step).integers(len(grey))], clean_weight=0.5) / 3
+
+    fit(network, loss_at, GREY_STEPS * done // STEPS or 1, GREY_RATE, checkpoint, FILE, done)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ Device = Callable[[float], np.ndarray]
 # Camera noise is rare in grey images, where it looks much like sand.
 _GREY_DEVICES = {"none": 23, "additive": 42, "counter": 25, "coherent": 9, "camera": 2}
 _COLOUR_DEVICES = {"none": 16, "additive": 33, "counter": 10, "coherent": 1, "camera": 60}
-_ALIASED_DEVICES = {"none": 15, "additive": 20, "counter": 65}
+_SPECIAL_DEVICES = {"aliased": {"none": 15, "additive": 20, "counter": 65}, "camera": {"camera": 1}}
 _ENLARGERS = {
     cv2.INTER_CUBIC: 3,
     cv2.INTER_LINEAR: 3,
@@ -42,10 +42,14 @@ class Exposures(NamedTuple):
 
 
 def expose(
-    chance: Chance, photographs: Photographs, size: int, grey: bool, aliased: bool = False
+    chance: Chance, photographs: Photographs, size: int, grey: bool, special: str | None = None
 ) -> Exposures:
-    """An `aliased` image has every other row and column, like one colour plane of a raw mosaic."""
-    name = chance.pick(_ALIASED_DEVICES if aliased else _GREY_DEVICES if grey else _COLOUR_DEVICES)
+    """`special` is `"camera"`, or `"aliased"` for an image like one plane of a raw mosaic."""
+    usual = _GREY_DEVICES if grey else _COLOUR_DEVICES
+    name, aliased = (
+        chance.pick(_SPECIAL_DEVICES[special] if special else usual),
+        special == "aliased",
+    )
     zoom = 1.0
     if name != "none" and chance.odds(0.15 if name == "additive" else 0.06):
         zoom = chance.pick({2: 2, chance.between(1.1, 3): 2, chance.between(0.6, 0.95): 1})
