@@ -123,13 +123,13 @@ def test_an_unknown_kind_is_named():
 
 @pytest.mark.parametrize(
     ("name", "least"),
-    [("sidd", 13.47), ("cc15", 2.46), ("polyu", 3.9), ("fmd", 6.22), ("oct", 5.83)],
+    [("sidd", 12.0), ("cc15", 3.53), ("polyu", 3.45), ("fmd", 8.32), ("oct", 8.02)],
 )
 @estimate_may_be_doubtful
 def test_the_gain_on_real_pairs_does_not_fall(name, least):
     """Each bound is 0.15 dB under the gain of the shipped estimator."""
-    gains = []
-    for file in sorted((data_folder() / name).glob("*_real.*"))[:2]:
+    gains, files = [], sorted((data_folder() / name).glob("*_real.*"))
+    for file in (files[0], files[len(files) // 2], files[-1]):
         x, truth = [
             torch.tensor(np.atleast_3d(np.array(Image.open(path)))[:256, :256])
             .movedim(-1, 0)

@@ -51,6 +51,21 @@ def test_missed_correlated_noise_is_reported_and_strength_removes_it(blind_netwo
     assert td.psnr(forced, CLEAN) > td.psnr(kept, CLEAN) + 4
 
 
+@pytest.mark.parametrize(("log_odds", "count"), [(-1.0, 1), (5.0, 0)])
+def test_widely_correlated_noise_is_reported_if_the_network_suspects_it(
+    log_odds, count, monkeypatch
+):
+    forward = NoiseNetworks.forward
+
+    def clean(*arguments):
+        predicted = forward(*arguments)
+        return predicted._replace(bands=predicted.bands - 12, clean=0 * predicted.clean + log_odds)
+
+    monkeypatch.setattr(NoiseNetworks, "forward", clean)
+    found = td.analyze(td.add_noise(CLEAN, 0.1, "correlated", width=0.65, seed=0)).warnings
+    assert sum("kept as texture" in message for message in found) == count
+
+
 def test_white_uses_no_network(monkeypatch):
     monkeypatch.delattr(NoiseNetworks, "forward")
     x = td.add_noise(CLEAN.expand(3, -1, -1), 0.1, seed=0)

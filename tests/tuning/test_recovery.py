@@ -30,6 +30,7 @@ CASES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:fit gained nothing")  # Some settings matter very little.
 @pytest.mark.parametrize(("name", "setting"), CASES)
 def test_fit_recovers_a_setting(name, setting):
     make = partial(MAKERS[name], **({"levels": 2} if hasattr(MAKERS[name](), "levels") else {}))

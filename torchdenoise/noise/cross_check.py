@@ -20,7 +20,6 @@ _DISAGREEMENT = 1.5  # The ratio of the floor's σ to the network's.
 _WHITE, _PERHAPS_NOISE = 1.8, 3.5
 _MIN_COVERAGE = 0.25
 _PERHAPS_CLEAN = -3.0  # Log-odds of 1 in 20.
-_SURELY_CLEAN = 1.5  # Most of the simulated heavy noise that the network misses lies under this.
 
 
 class CrossCheck(NamedTuple):
@@ -52,9 +51,8 @@ def cross_check(
     is_missed = is_heavy & (sigma > _DISAGREEMENT * finest)
     overruled = is_missed & (slope < _WHITE)
     is_like_noise = (slope < _PERHAPS_NOISE) & (sigma > _VERY_HEAVY * span)
-    is_like_noise = is_like_noise | (
-        (clean < _SURELY_CLEAN) & (profile.sigma < sigma / _DISAGREEMENT)
-    )
+    # The network may give better than even odds of noise, and still find next to none.
+    is_like_noise = is_like_noise | ((clean < 0) & (_DISAGREEMENT * profile.sigma < sigma))
     may_stay_noisy = is_missed & ~overruled & is_like_noise
     # With no region as flat as the network says, nothing confirms the noise that it found.
     is_doubtful = (clean > _PERHAPS_CLEAN) | (is_missed & (profile.sigma > _VERY_HEAVY * span))
