@@ -115,7 +115,7 @@ def catalogue(data: Path, targets: Targets) -> None:
 def pairs(data: Path, targets: Targets) -> None:
     halves, module = Halves(data / "sidd"), td.AutoDenoiser(learnable=("strength", "denoiser"))
     before, start = halves.gain(module), time.perf_counter()
-    after = halves.fitted(module, True, crop=128, batch_size=4)
+    after = halves.fitted(module, True, steps=200, crop=128, batch_size=4)
     seconds = time.perf_counter() - start
     row = f"{before:.2f}", f"{after:.2f}", f"{seconds:.0f}"
     table("`AutoDenoiser`, fitted to pairs of sidd", ["gain before", "after", "seconds"], [row])

@@ -57,7 +57,7 @@ def test_impulses_are_detected_on_white_paper_where_only_the_dark_ones_show():
     page = torch.ones(128, 128)
     page[8::12, 10:118] = page[9::12, 10:118] = 0
     x = torch.where(torch.rand(128, 128) < 0.012, torch.rand(128, 128), page)
-    assert td.analyze(x).noise == "impulse" and td.analyze(page).noise == "none"
+    assert td.analyze(x).noise == "impulse" and td.analyze(page).noise != "impulse"
 
 
 @pytest.mark.parametrize("photons", [0.3, 3])

@@ -51,5 +51,7 @@ def test_fit_recovers_a_setting(name, setting):
 
     best, factor = max((score(2 ** (k / 4)), 2 ** (k / 4)) for k in range(-8, 9))
     score(min(2 * factor, factor / 2, key=score))  # Start on the worse side.
-    td.fit(module, noisy, clean, steps=80, seed=0, progress=False)
+    # The best weight of a linear filter differs between regions. In five copies, each is held out.
+    copies = 5 if name in ("wiener", "least-squares") else 1
+    td.fit(module, [noisy] * copies, [clean] * copies, steps=80, seed=0, progress=False)
     assert score() > best - 0.1
