@@ -118,6 +118,7 @@ def test_nothing_is_read_until_it_is_asked_for_and_slips_are_named_at_once():
 
 
 @pytest.mark.thorough
+@estimate_may_be_doubtful
 def test_the_recipe_from_zarr_to_zarr_on_two_worker_processes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     x = td.add_noise((solids(130, 24, 24) * 2000).short(), 200, seed=0).numpy()
