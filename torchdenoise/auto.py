@@ -30,8 +30,10 @@ from .preprocess.missing import fill_by_mirroring, find_missing, select
 from .preprocess.noise_kinds import (
     NOISE_KINDS,
     after_denoising,
+    as_applied,
     before_denoising,
     changes_input,
+    corrects_bias,
     measure_kind,
 )
 from .preprocess.tone_curve import TONE_CURVE_HALO, correct_tone_curve_bias
@@ -219,7 +221,7 @@ class AutoDenoiser(HasEstimator, Method):
             profile = plain_profile((mad_sigma(x, True) if opponent else white)[..., 0], opponent)
         elif is_blind:
             without_hot = replace_hot_pixels(x, white).replaced
-            profile, check = self.estimator.checked_profile(without_hot, opponent)
+            profile, check = self.estimator.profile(without_hot, opponent)
         color = "rgb" if opponent else "independent"
         return Measurements(
             profile, color, white_sigma=white, kind_statistics=statistics, cross_check=check
@@ -255,13 +257,10 @@ class AutoDenoiser(HasEstimator, Method):
         return from_batch(result, x)
 
     def _kind_statistics(self, measurements: Measurements) -> Any:
-        statistics, noise = measurements.kind_statistics, measurements.noise
-        if self.noise == "rician" and isinstance(noise, Tensor) and measurements.color != "mosaic":
-            return noise
-        if self.noise == "auto" and statistics is not None:  # A strength of 0 changes nothing.
-            is_wanted = self.setting("strength", statistics.share) > 0
-            return with_fields(statistics, is_present=statistics.is_present & is_wanted)
-        return statistics
+        noise = measurements.noise
+        sigma = noise if isinstance(noise, Tensor) and measurements.color != "mosaic" else None
+        is_wanted = self.setting("strength", measurements.white_sigma) > 0
+        return as_applied(self.noise, measurements.kind_statistics, sigma, is_wanted)
 
     def _scaled_noise(self, x: Tensor, measurements: Measurements) -> Any:
         noise, strength = measurements.noise, self.setting("strength", measurements.white_sigma)
@@ -298,8 +297,7 @@ class AutoDenoiser(HasEstimator, Method):
 
         The result gets the dtype of `x` here, slice by slice, so that no float volume is kept.
         """
-        # Speckle and Rician noise have their own corrections.
-        if profile is not None and self.noise not in ("speckle", "rician"):
+        if profile is not None and not corrects_bias(self.noise):
             variance = profile.pixel_variance(means.detach())
             means = correct_tone_curve_bias(means, hot.replaced, variance, profile)
             means = correct_clipping_bias(means, variance, profile)

@@ -63,8 +63,8 @@ def test_the_stop_band_corrects_a_wrong_noise_estimate(monkeypatch):
     for factor, low, high in ((1e-3, 0.7, 1.3), (30, 1, 2.3)):
 
         def wrong_profile(*arguments, factor=factor):
-            profile = measure(*arguments)
-            return profile._replace(scales=factor * profile.scales)
+            profile, check = measure(*arguments)
+            return profile._replace(scales=factor * profile.scales), check
 
         monkeypatch.setattr(module.estimator, "profile", wrong_profile)
         assert low < module.noise_profile(blurred(photograph(), DISK, 0.02)).sigma / 0.02 < high

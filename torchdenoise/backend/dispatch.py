@@ -78,13 +78,13 @@ def _make_dispatcher(
     defaults, arg_count = unwrapped.__defaults__ or (), unwrapped.__code__.co_argcount
 
     def kernel_backward(count: int, *inputs: Any) -> Gradients:
-        failure = None
-        if not torch.is_grad_enabled() and _can_use_kernels(_tensors_in(inputs)):
+        args, grads, failure = inputs[:count], inputs[count:], None
+        if not torch.is_grad_enabled() and _can_use_kernels(_tensors_in(inputs)) and when(*args):
             try:
-                return find_kernel(True)(inputs[:count], inputs[count:])
+                return find_kernel(True)(args, grads)
             except Exception as error:
                 failure = _summary(error)
-        return _handle_failure(failure, gradients_of(reference, inputs[:count], inputs[count:]))
+        return _handle_failure(failure, gradients_of(reference, args, grads))
 
     @wraps(reference)
     def run(*args: Any) -> Any:
@@ -105,7 +105,13 @@ def _make_dispatcher(
             return _WithBackward.apply(run, backward, linear, *args)
         return _handle_failure(failure, reference(*args))
 
+    cast(Any, run).kernel_backward = kernel_backward
     return cast(Function, run)
+
+
+def backward_pass(primitive: Any, args: Sequence[Any], grads: Gradients) -> Gradients:
+    """Run the backward pass of a primitive that has a kernel for it, without its forward pass."""
+    return primitive.kernel_backward(len(args), *args, *grads)
 
 
 def _handle_failure(failure: str | None, result: Any) -> Any:

@@ -62,7 +62,7 @@ class _Task(NamedTuple):
         if not self.wanted:
             return self.results(*lanes)
         count = self.constants.count(Tensor)
-        return backpropagate(self.results, lanes[:count], lanes[count:], self.wanted)
+        return backpropagate(self.results, lanes[:count], lanes[count:], self.wanted)[1]
 
     def results(self, *lanes: Lanes) -> Sequence[Lanes]:
         given = iter(lanes)

@@ -201,8 +201,8 @@ def backpropagate(
     inputs: Sequence[Lanes],
     grads: Sequence[Lanes],
     wanted: Sequence[int],
-) -> list[Lanes]:
-    """Return the gradients of the inputs at the indices `wanted`, given those of the results."""
+) -> tuple[Sequence[Lanes], list[Lanes]]:
+    """Return the results and, given their `grads`, the gradients of the inputs in `wanted`."""
     for k in wanted:
         inputs[k].requires_grad = True
     with torch.enable_grad():
@@ -221,4 +221,4 @@ def backpropagate(
         _, node = heapq.heappop(pending)
         for parent, backward in node.parents:
             accumulate(parent, backward(totals[node.serial]))
-    return [totals.get(inputs[k].serial, inputs[k].as_lanes(0)) for k in wanted]
+    return results, [totals.get(inputs[k].serial, inputs[k].as_lanes(0)) for k in wanted]

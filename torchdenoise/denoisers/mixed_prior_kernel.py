@@ -72,7 +72,7 @@ def _shrink(y: Any, energy: Any, flagged: Any, sigma: Any, size: Any, complex_va
 
 
 def _flag_backward(y: Any, sums: Any, limit: Any, grad_y: Any, *grads: Any) -> Any:
-    grad_energy, grad_limit = backpropagate(_flag, [y, sums, limit], grads, [0, 2])
+    _, (grad_energy, grad_limit) = backpropagate(_flag, [y, sums, limit], grads, [0, 2])
     return grad_y + grad_energy, grad_limit
 
 
@@ -80,7 +80,7 @@ _square_rows = lanewise(lambda y: [y * y])
 _flag_rows, _shrink_rows = lanewise(_flag), lanewise(_shrink)
 _flag_rows_grad = lanewise(_flag_backward, sums=1)
 _shrink_rows_grad = lanewise(
-    lambda grad, *inputs: backpropagate(_shrink, inputs, [grad], range(4)), sums=1
+    lambda grad, *inputs: backpropagate(_shrink, inputs, [grad], range(4))[1], sums=1
 )
 
 

@@ -33,6 +33,12 @@ def dual_step(weight: Any, *terms: Any) -> list[Any]:
 _dual_step = pointwise(dual_step)
 
 
+def divergence(field: Any, behind: Any) -> Any:
+    """`behind` has each component of the field at the previous sample along its own axis."""
+    parts = [a - b for a, b in zip(field, behind, strict=True)]
+    return sum(parts[1:], parts[0])
+
+
 @primitive(backward="kernel")
 @checkpointed
 def total_variation_residual(y: Tensor, weight: Tensor, iterations: int) -> Tensor:
@@ -43,8 +49,7 @@ def total_variation_residual(y: Tensor, weight: Tensor, iterations: int) -> Tens
         slopes = [g - _forward_diff(residual, dim) for g, dim in zip(grad_y, axes, strict=True)]
         duals = _dual_step(weight, *duals, *slopes)
         # The last entry along each axis is 0, so `roll` shifts a 0 to the front.
-        parts = [dual - dual.roll(1, dim) for dual, dim in zip(duals, axes, strict=True)]
-        residual = sum(parts[1:], parts[0])
+        residual = divergence(duals, [d.roll(1, dim) for d, dim in zip(duals, axes, strict=True)])
     return residual
 
 

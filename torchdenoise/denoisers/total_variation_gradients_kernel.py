@@ -15,7 +15,8 @@ from ..backend.lanes import LANES, backpropagate
 from ..backend.lanewise import copy, lanewise
 from ..backend.pointers import first, offset_pointers, row
 from ..backend.threads import ThreadScratch, launch
-from .total_variation import dual_step
+from ..ops.borders import crop_to
+from .total_variation import divergence, dual_step
 
 
 def total_variation_residual_gradients(
@@ -23,7 +24,7 @@ def total_variation_residual_gradients(
 ) -> Gradients:
     dims, grads = y.ndim - 2, y.new_zeros(2, *y.shape)
     # An offset does not change the gradients, but it would increase rounding errors.
-    centred = y - y.flatten(2)[..., :1].view(*y.shape[:2], *[1] * dims)
+    centred = y - crop_to(y, (1,) * dims)
     maps = [
         planes(x if dims == 3 else x.unsqueeze(2), 3)
         for x in (centred, weight.expand_as(y), grad, *grads)
@@ -36,10 +37,6 @@ def total_variation_residual_gradients(
     arguments = *maps, lag, tuple(range(0, dims * pitch, pitch)), records, ThreadScratch((2, 3))
     launch(_sweep, len(maps[0]), 3 * y.numel() * iterations, *arguments)
     return grads[0], grads[1].sum_to_size(weight.shape)
-
-
-def _divergence(field: Any, behind: Any) -> Any:
-    return sum([a - b for a, b in zip(field, behind, strict=True)])
 
 
 @lanewise
@@ -55,13 +52,13 @@ def _update_duals_adjoint(
     grad_duals, grad_residual, grad_ahead = incoming
     grads = [g - (a - grad_residual) for g, a in zip(grad_duals, grad_ahead, strict=True)]
     inputs = [weight, *duals, *[value - x for value in ahead]]
-    own, *others = backpropagate(dual_step, inputs, grads, range(len(inputs)))
+    _, (own, *others) = backpropagate(dual_step, inputs, grads, range(len(inputs)))
     return [grad_weight + own, *others]
 
 
-_subtract_divergence = lanewise(lambda y, *fields: [y - _divergence(*fields)])
+_subtract_divergence = lanewise(lambda y, *fields: [y - divergence(*fields)])
 _divergence_adjoint = lanewise(
-    lambda grad_y, *fields: [value := _divergence(*fields), grad_y - value]
+    lambda grad_y, *fields: [value := divergence(*fields), grad_y - value]
 )
 
 

@@ -12,7 +12,7 @@ from ..backend.compiling import bare_kernel, planes
 from ..backend.lanewise import copy, lanewise
 from ..backend.pointers import first, offset_pointers, row
 from ..backend.threads import ThreadScratch, launch
-from .total_variation import dual_step
+from .total_variation import divergence, dual_step
 from .total_variation_gradients_kernel import total_variation_residual_gradients
 
 __all__ = ["total_variation_residual", "total_variation_residual_gradients"]
@@ -41,9 +41,7 @@ def _update_duals(weight: Any, duals: Any, y: Any, residual: Any, *shifted: Any)
     return dual_step(weight, *duals, *slopes)
 
 
-@lanewise
-def _divergence(duals: Any, previous: Any) -> Any:
-    return [sum([a - b for a, b in zip(duals, previous, strict=True)])]
+_divergence = lanewise(lambda *fields: [divergence(*fields)])
 
 
 @bare_kernel

@@ -39,12 +39,11 @@ class NoiseEstimator(NoiseNetworks):
             self.to_empty(device="cpu")
         load_weights(self, FILE)
 
-    def profile(self, x: Tensor, opponent: bool) -> NoiseProfile:
-        """Estimate the noise profile of float `(N, C, H, W)` images (RGB if `opponent`)."""
-        return _per_image(self._predict(x, opponent)[0], x.shape[0])
+    def profile(self, x: Tensor, opponent: bool) -> tuple[NoiseProfile, CrossCheck]:
+        """Estimate the noise of float `(N, C, H, W)` images, which are RGB if `opponent`.
 
-    def checked_profile(self, x: Tensor, opponent: bool) -> tuple[NoiseProfile, CrossCheck]:
-        """Estimate the profile, and correct it where the noise floor shows it to be far too low."""
+        The network is corrected where the noise floor shows it to be far too low.
+        """
         profile, blocks, clean = self._predict(x, opponent)
         floor = noise_floor(blocks.energies, blocks.varies)
         check = cross_check(profile, floor, blocks.extremes.diff(), clean[:, None])

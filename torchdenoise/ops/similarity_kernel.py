@@ -119,8 +119,12 @@ def _box(corner: np.ndarray, size: np.ndarray) -> Any:
     return last_axes(list(map(slice, corner, corner + size)))
 
 
+def _weight_formula(*terms: Any) -> Any:
+    return [similarity_weight(*terms)]
+
+
 _squared_distance = lanewise(lambda a, b: [(a - b).square()])
-_weight = lanewise(lambda *terms: [similarity_weight(*terms)])
+_weight = lanewise(_weight_formula)
 _accumulate = lanewise(
     lambda total, count, weight, a, b: [total + weight * (a - b), count + weight]
 )
@@ -135,17 +139,20 @@ _squared_distance_adjoint = lanewise(
 
 
 def _weight_and_gradients(grad_precision: Any, grad: Any, *terms: Any) -> Any:
-    weights = []
-
-    def formula(*terms: Any) -> Any:
-        weights.append(similarity_weight(*terms))
-        return weights
-
-    grad_distance, own, *scalars = backpropagate(formula, terms, [grad], range(len(terms)))
+    weights, (grad_distance, own, *scalars) = backpropagate(
+        _weight_formula, terms, [grad], range(len(terms))
+    )
     return [*weights, grad_distance, grad_precision + own, *scalars]
 
 
 _weight_adjoint = lanewise(_weight_and_gradients, sums=2)
+
+
+@helper
+def _inputs_at(maps: np.ndarray, start: int, first: int) -> tuple[Any, Any, Any]:
+    """Return the image, the guide and the precision or, from `_GRADS`, their gradients."""
+    x, guide = row(maps, start + _X, first), row(maps, start + _GUIDE, first)
+    return x, guide, row(maps, start + _PRECISION, first)
 
 
 @helper
@@ -172,11 +179,7 @@ def _sums(
     patchwise: bool,
 ) -> None:
     count, sums = maps.shape[1] - 2 * first, (row(maps, _TOTAL, first), row(maps, _COUNT, first))
-    x, guide, precision = (
-        row(maps, _X, first),
-        row(maps, _GUIDE, first),
-        row(maps, _PRECISION, first),
-    )
+    x, guide, precision = _inputs_at(maps, _X, first)
     work, spare = row(maps, _WORK, first), row(maps, _SPARE, first)
     for index in range(len(shifts)):
         _squared_distance(count, (work,), (guide, row(guide, shifts[index])))
@@ -202,14 +205,9 @@ def _sums_adjoint(
 ) -> None:
     """The maps of the two sums hold their gradients. `sums` gets those of the two scalars."""
     count, grads = maps.shape[1] - 2 * first, (row(maps, _TOTAL, first), row(maps, _COUNT, first))
-    x, guide, precision = (
-        row(maps, _X, first),
-        row(maps, _GUIDE, first),
-        row(maps, _PRECISION, first),
-    )
+    x, guide, precision = _inputs_at(maps, _X, first)
     work, spare, grad = row(maps, _WORK, first), row(maps, _SPARE, first), row(maps, _THIRD, first)
-    grad_x, grad_guide = row(maps, _GRADS + _X, first), row(maps, _GRADS + _GUIDE, first)
-    grad_precision = row(maps, _GRADS + _PRECISION, first)
+    grad_x, grad_guide, grad_precision = _inputs_at(maps, _GRADS, first)
     for index in range(len(shifts)):
         shift = shifts[index]
         _squared_distance(count, (work,), (guide, row(guide, shift)))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backend.records import with_fields
 from ..inputs.images import as_float, none_if_empty
 from .impulses import IMPULSE_HALO, measure_impulses, remove_impulses
 from .periodic import periodic_pattern
@@ -29,12 +30,23 @@ NOISE_KINDS = {
 
 
 def measure_kind(x: Tensor, kind: str) -> Any:
-    """What the other two functions need to know about whole planes."""
+    """What the other functions need to know about whole planes."""
     if kind in ("auto", "impulse"):
         return measure_impulses(x)
     if kind == "speckle":
         return least_value(x)
     return rician_sigma(x) if kind == "rician" else None
+
+
+def as_applied(kind: str, statistics: Any, sigma: Tensor | None, is_wanted: Tensor) -> Any:
+    """The statistics, after a σ that the user gave, and whether anything is to be removed."""
+    if kind == "auto" and statistics is not None:
+        return with_fields(statistics, is_present=statistics.is_present & is_wanted)
+    return sigma if kind == "rician" and sigma is not None else statistics
+
+
+def corrects_bias(kind: str) -> bool:
+    return kind in ("speckle", "rician")
 
 
 def changes_input(kind: str, statistics: Any) -> bool:

@@ -16,6 +16,7 @@ _EXAMINED_IMAGES = 8
 _SAMPLE_SIDE = {2: 256, 3: 48}  # Of the region in which the noise's distribution is examined.
 _MAX_SKEWNESS, _MAX_KURTOSIS = 0.25, 4.0
 _MAX_CHANNEL_RATIO, _MIN_MAD_RATIO = 1.5, 0.8
+_CORRELATED = "correlated between pixels"
 
 
 def choose_loss(
@@ -74,7 +75,7 @@ def _departures(analysis: Analysis) -> list[str]:
 
 
 def _against_blind_spot(analysis: Analysis) -> str | None:
-    return "correlated between pixels" if "correlated" in _departures(analysis) else None
+    return _CORRELATED if "correlated" in _departures(analysis) else None
 
 
 def _against_sure(
@@ -85,8 +86,8 @@ def _against_sure(
         return None if has_sigma else "too weak to measure"
     if analysis.noise not in ("white", *departures):
         return f"of the kind {analysis.noise!r}"
-    if reason := _against_blind_spot(analysis):
-        return reason
+    if "correlated" in departures:
+        return _CORRELATED
     # Noise that is independent between R, G and B is about as strong in luminance as in chroma.
     levels = profile.sigma.transpose(0, 1).flatten(1).mean(1)
     if analysis.color == "rgb" and levels.max() > _MAX_CHANNEL_RATIO * levels.min():

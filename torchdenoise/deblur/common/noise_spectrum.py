@@ -58,7 +58,8 @@ def blurred_image_profile(
     x: Tensor, estimator: NoiseEstimator, opponent: bool, measured: Periodogram, psf: Tensor
 ) -> NoiseProfile:
     """Estimate the noise profile of `(N, C, H, W)` images that were blurred by `psf`."""
-    profile = with_poisson_gaussian_fit(estimator.profile(x, opponent), conversions(opponent)[0](x))
+    profile, _ = estimator.profile(x, opponent)
+    profile = with_poisson_gaussian_fit(profile, conversions(opponent)[0](x))
     varying = plane_mean((x != x.roll(1, -1)).to(x.dtype)).amax(1)
     detached = Periodogram(*[values.detach() for values in measured])
     return with_stopband(profile, detached, psf, varying)

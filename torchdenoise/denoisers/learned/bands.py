@@ -17,11 +17,11 @@ from ...ops.convolution import convolve
 _MIN_WIDTH = 16  # The CPU kernels process this many columns at a time.
 
 
-def is_wide(image: Tensor, *_: object) -> bool:
+def _is_wide(image: Tensor, *_: object) -> bool:
     return image.shape[-1] >= _MIN_WIDTH
 
 
-@primitive(when=is_wide, backward="kernel")
+@primitive(when=_is_wide, backward="kernel")
 def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> tuple[Tensor, ...]:
     """Return each block's mean of q² and, with a guide, of g² and q·g, as `(N, B, h, w)`.
 
@@ -35,7 +35,7 @@ def band_energies(image: Tensor, guide: Tensor | None, filters: Tensor) -> tuple
     return _energy(q), _energy(g), (q * g).sum(1)
 
 
-@primitive(when=is_wide, backward="kernel")
+@primitive(when=_is_wide, backward="kernel")
 def shrink_bands(
     image: Tensor,
     noise: Tensor,

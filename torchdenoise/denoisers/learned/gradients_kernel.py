@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...backend.compiling import helper, planes, summing_kernel
 from ...backend.dispatch import Gradients
+from ...backend.lanes import backpropagate
 from ...backend.lanewise import copy, lanewise
 from ...backend.pointers import row
 from ...backend.threads import launch
@@ -124,9 +125,7 @@ def _energies_backward(
         plane, strip = jobs[job]
         end = min((strip + 1) * _STRIP, height)
         for index in range(2 * strip * _STRIP * runs, 2 * end * runs):
-            u, first = index // runs, index % runs * joined
-            count = min(joined, middle - first)
-            run = u, first, (count - 1) * pitch + width
+            u, first, count, run = _run_at(index, joined, middle, pitch, width)
             for n in range(len(images)):
                 window_offsets(sources, images[n], plane, u, first, size)
                 multiply_rows(rows[n], analysis, images[n], sources, run[2])
@@ -154,17 +153,17 @@ def _energies_backward(
                     add_to_filters(taps, rows[n], images[n, plane], run)
 
 
-def _shrink_gradients(q: Any, d: Any, g: Any, grad: Any, *terms: Any) -> Any:
-    """The gradients of q, d and g; the shrunk coefficient; those of the maps, and of a and k."""
+def _shrunk(q: Any, d: Any, g: Any, *terms: Any) -> Any:
     ratio, weight, guide_gain, a, k = terms
     gain = 1 / (1 + ratio + weight * q * q)
-    removed = ((1 + a) * q + (1 + k) * d - guide_gain * g) * gain
-    grad_numerator = grad * gain
-    grad_divisor = -grad_numerator * removed
-    grad_q = (1 + a) * grad_numerator + 2 * grad_divisor * weight * q
-    bands = grad_q, (1 + k) * grad_numerator - k * grad, -guide_gain * grad_numerator
-    maps = grad_divisor, grad_divisor * q * q, -grad_numerator * g
-    return *bands, removed - k * d, *maps, grad_numerator * q, (grad_numerator - grad) * d
+    return [((1 + a) * q + (1 + k) * d - guide_gain * g) * gain - k * d]
+
+
+def _shrink_gradients(q: Any, d: Any, g: Any, grad: Any, *terms: Any) -> Any:
+    """The gradients of q, d and g; the shrunk coefficient; and the gradients of the terms."""
+    inputs = [q, d, g, *terms]
+    shrunk, grads = backpropagate(_shrunk, inputs, [grad], range(len(inputs)))
+    return *grads[:3], *shrunk, *grads[3:]
 
 
 _shrink_adjoint = lanewise(_shrink_gradients, sums=2)
@@ -202,9 +201,7 @@ def _shrink_backward(
         plane, strip = jobs[job]
         end = min((strip + 1) * _STRIP, height)
         for index in range(2 * strip * _STRIP * runs, 2 * end * runs):
-            u, first = index // runs, index % runs * joined
-            count = min(joined, middle - first)
-            run = u, first, (count - 1) * pitch + width
+            u, first, count, run = _run_at(index, joined, middle, pitch, width)
             for n in range(len(images)):
                 window_offsets(sources, images[n], plane, u, first, size)
                 multiply_rows(rows[n], analysis, images[n], sources, run[2])
@@ -235,6 +232,14 @@ def _shrink_backward(
                     add_to_filters(taps[0], rows[n], images[n, plane], run)
             if learnable:
                 add_to_filters(taps[1], rows[3], grad[plane], run)
+
+
+@helper
+def _run_at(index: int, joined: int, middle: int, pitch: int, width: int) -> Any:
+    """Return a run's slice, first row and number of rows, and the run as the patches take it."""
+    u, first = divmod(index, -(-middle // joined))
+    count = min(joined, middle - first * joined)
+    return u, first * joined, count, (u, first * joined, (count - 1) * pitch + width)
 
 
 @helper

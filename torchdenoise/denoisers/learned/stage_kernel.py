@@ -15,13 +15,12 @@ import torch
 from torch import Tensor
 
 from ...backend.compiling import empty, planes
-from ...backend.dispatch import Gradients, gradients_of
+from ...backend.dispatch import Gradients, backward_pass, gradients_of
 from ...backend.lanes import LANES
 from ...backend.threads import launch
 from ...noise.profile import SCALES
 from ...ops.borders_kernel import sources
-from .bands import is_wide, shrink_bands
-from .gradients_kernel import shrink_bands_gradients
+from .bands import shrink_bands
 from .stage import StageInput, Weights, band_variances, state_and_shrinkage
 from .sweep_kernel import EXTRA, Bounds, Matrices, Offsets, Scratch, gather, sweep
 
@@ -88,9 +87,7 @@ def refine_gradients(*inputs: Any) -> Gradients:
     *arguments, grad_noise, grad_state = inputs
 
     def incoming(_: Tensor, *terms: Any) -> Gradients:
-        if not is_wide(*terms):
-            return [grad_state, *gradients_of(shrink_bands, terms, [grad_noise])]
-        return [grad_state, *shrink_bands_gradients(*[*terms, grad_noise])]
+        return [grad_state, *backward_pass(shrink_bands, terms, [grad_noise])]
 
     return gradients_of(state_and_shrinkage, arguments, incoming)
 
