@@ -1,4 +1,5 @@
 import pytest
+import torch
 
 import torchdenoise as td
 from tests.support import close, photograph
@@ -70,3 +71,11 @@ def test_white_uses_no_network(monkeypatch):
     monkeypatch.delattr(NoiseNetworks, "forward")
     x = td.add_noise(CLEAN.expand(3, -1, -1), 0.1, seed=0)
     close(td.denoise(x, noise="white"), td.LearnedShrinkage()(x), 1e-4)
+
+
+@pytest.mark.parametrize("width", [0.5, 0.6, 0.7])
+@pytest.mark.parametrize("sigma", [0.02, 0.04])
+def test_missed_noise_with_a_short_correlation_is_reported(blind_network, width, sigma):
+    ramp = torch.linspace(0, 1, 256).expand(256, 256)
+    found = td.analyze(td.add_noise(ramp, sigma, "correlated", width=width, seed=0)).warnings
+    assert any("kept as texture" in message for message in found)

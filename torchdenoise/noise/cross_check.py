@@ -18,7 +18,8 @@ _VISIBLE, _HEAVY, _VERY_HEAVY = 0.01, 0.015, 0.03  # σ, as a share of the image
 _DISAGREEMENT = 1.5  # The ratio of the floor's σ to the network's.
 # The variance at the second scale over that in the finest diagonal band: 1 for white noise.
 _WHITE, _PERHAPS_NOISE = 1.8, 3.5
-_MIN_COVERAGE = 0.25
+_FLAT = 1.3  # The variance at the third scale over that at the second. A scene's is 2 or more.
+_MIN_COVERAGE, _FULL_COVERAGE = 0.25, 0.95
 _PERHAPS_CLEAN = -3.0  # Log-odds of 1 in 20.
 
 
@@ -53,12 +54,20 @@ def cross_check(
     is_like_noise = (slope < _PERHAPS_NOISE) & (sigma > _VERY_HEAVY * span)
     # The network may give better than even odds of noise, and still find next to none.
     is_like_noise = is_like_noise | ((clean < 0) & (_DISAGREEMENT * profile.sigma < sigma))
-    may_stay_noisy = is_missed & ~overruled & is_like_noise
+    may_stay_noisy = ~overruled & (is_missed & is_like_noise | _misses_grain(profile, floor, span))
     # With no region as flat as the network says, nothing confirms the noise that it found.
     is_doubtful = (clean > _PERHAPS_CLEAN) | (is_missed & (profile.sigma > _VERY_HEAVY * span))
     may_be_texture = ~overruled & is_doubtful & (profile.sigma > _VISIBLE * span)
     fields = finest, sigma, overruled, may_stay_noisy, may_be_texture
     return CrossCheck(*[values[..., None, None] for values in fields])
+
+
+def _misses_grain(profile: NoiseProfile, floor: NoiseFloor, span: Tensor) -> Tensor:
+    """Noise with a short correlation is weak in the finest band, but white at coarser scales."""
+    first, second, third = floor.bands.mean(-1).unbind(-1)
+    sigma = safe_sqrt(first.lerp(second, 0.25))
+    is_missed = (sigma > _HEAVY * span) & (sigma > _DISAGREEMENT * profile.sigma)
+    return is_missed & (third < _FLAT * second) & (floor.coverage > _FULL_COVERAGE)
 
 
 def corrected(profile: NoiseProfile, check: CrossCheck) -> NoiseProfile:

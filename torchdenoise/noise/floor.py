@@ -19,7 +19,7 @@ class NoiseFloor(NamedTuple):
     """For each channel.
 
     Attributes:
-        bands: `(N, C, 2, 3)` the variance in the bands of the two finest scales.
+        bands: `(N, C, 3, 3)` the variance in the bands of the three finest scales.
         coverage: `(N, 1)` the share of the image that has no constant regions.
     """
 
@@ -35,7 +35,7 @@ def noise_floor(energies: Tensor, varies: Tensor) -> NoiseFloor:
     detail = energies[:, :1, 2].mean(2).masked_fill(~is_valid, torch.inf)
     limit = detail.sort(-1).values.gather(-1, is_valid.sum(-1, keepdim=True) // _QUIETEST)
     weights = ((detail <= limit) & is_valid).to(energies.dtype)[:, :, None, None]
-    bands = (energies[:, :, :2] * weights).sum(-1) / safe_divisor(weights.sum(-1))
+    bands = (energies * weights).sum(-1) / safe_divisor(weights.sum(-1))
     return NoiseFloor(bands, is_valid.to(bands.dtype).mean(-1))
 
 
@@ -44,7 +44,7 @@ def floor_profile(x: Tensor, taps: Taps) -> NoiseProfile:
     planes = in_whole_blocks(x.detach().flatten(0, 1)[:, None])
     bands = detail_bands(planes - planes[..., :1, :1], taps)
     fine = noise_floor(block_energies(bands), varying_share(planes)).bands
-    fine = fine.reshape(*x.shape[:2], 2, 3)
+    fine = fine[:, :, :2].reshape(*x.shape[:2], 2, 3)
     # Coarser scales hold too much of the scene, and are taken to be like the second.
     variances = torch.cat([fine, *[fine[:, :, 1:]] * 2], 2)
     by_scale = variances.mean(-1)
