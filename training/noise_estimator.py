@@ -33,7 +33,9 @@ from torchdenoise.wavelets.filters import filters_of
 STEPS, RATE = 42_000, 0.003
 # The grey network is then trained further, to miss less noise where it looks like texture.
 GREY_STEPS, GREY_RATE = 6_000, 0.0008
-BATCHES = [None] * 13_000 + ["aliased"] * 1_200 + ["camera"] * 600  # The last are for that.
+BATCHES = [None] * 13_000 + ["aliased"] * 1_200
+_FIRST_BATCHES = len(BATCHES)
+BATCHES += ["camera"] * 600 + ["blurred"] * 450
 _TAPS = filters_of(WAVELET).analysis
 _SHARES = torch.tensor(SCALE_WEIGHTS)[:, None, None, None] / 3
 # Error levels that matter little. A "clean" photograph may lose its own grain.
@@ -115,7 +117,7 @@ def simulate(folder: Path, photographs: Path) -> None:
         if not (folder / f"{index}.pt").exists():
             chance = Chance(7, index)
             size = chance.pick({32: 0.3, 64: 1, 96: 1, 128: 2, 160: 2, 192: 2, 256: 1.5})
-            grey = chance.odds({None: 0.45, "aliased": 0.75, "camera": 1}[special])
+            grey = chance.odds({None: 0.45, "aliased": 0.75}.get(special, 1))
             count = min(8, max(2, round(4 * (160 / size) ** 2)))
             exposures = [expose(chance, scenes, size, grey, special) for _ in range(count)]
             examples = examples_of(exposures, _any_shape(chance, size))
@@ -194,7 +196,7 @@ def main() -> None:
     simulate(folder, options.photographs)
     batches = [Examples(*torch.load(folder / f"{index}.pt")) for index in range(len(BATCHES))]
     steps, checkpoint = options.steps or STEPS, options.checkpoints / "estimator.pt"
-    train_both(network, batches[: BATCHES.index("camera")], steps, checkpoint)
+    train_both(network, batches[:_FIRST_BATCHES], steps, checkpoint)
     train_grey(network, batches, steps, checkpoint)
 
 

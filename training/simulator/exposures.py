@@ -17,7 +17,11 @@ Device = Callable[[float], np.ndarray]
 # Camera noise is rare in grey images, where it looks much like sand.
 _GREY_DEVICES = {"none": 23, "additive": 42, "counter": 25, "coherent": 9, "camera": 2}
 _COLOUR_DEVICES = {"none": 16, "additive": 33, "counter": 10, "coherent": 1, "camera": 60}
-_SPECIAL_DEVICES = {"aliased": {"none": 15, "additive": 20, "counter": 65}, "camera": {"camera": 1}}
+_SPECIAL_DEVICES = {
+    "aliased": {"none": 15, "additive": 20, "counter": 65},
+    "camera": {"camera": 1},
+    "blurred": {"blurred": 1},
+}
 _ENLARGERS = {
     cv2.INTER_CUBIC: 3,
     cv2.INTER_LINEAR: 3,
@@ -44,7 +48,7 @@ class Exposures(NamedTuple):
 def expose(
     chance: Chance, photographs: Photographs, size: int, grey: bool, special: str | None = None
 ) -> Exposures:
-    """`special` is `"camera"`, or `"aliased"` for an image like one plane of a raw mosaic."""
+    """`special` is `"camera"`, `"blurred"` noise, or `"aliased"` like a plane of a raw mosaic."""
     usual = _GREY_DEVICES if grey else _COLOUR_DEVICES
     name, aliased = (
         chance.pick(_SPECIAL_DEVICES[special] if special else usual),
@@ -63,11 +67,14 @@ def expose(
     if chance.odds(0.3 if name == "camera" else 0.05):  # Blown highlights, which have no noise.
         scene = scene * chance.uniform(1.05, 1.5) / (np.quantile(scene, 0.97) + 0.1)
     devices = {"additive": _additive, "counter": _counter, "coherent": _coherent, "camera": _camera}
+    devices["blurred"] = _blurred_noise
     capture, method = (
         devices.get(name, _perfect)(chance, scene.astype(np.float32)),
         chance.pick(_ENLARGERS),
     )
-    odds = {"none": 0.35, "additive": 0.2, "counter": 0.03, "coherent": 0.08, "camera": 0.5}[name]
+    odds = {"none": 0.35, "additive": 0.2, "counter": 0.03, "coherent": 0.08, "camera": 0.5}.get(
+        name, 0
+    )
     quality = chance.odds(odds) and round(
         chance.uniform(85, 100)
         if name == "camera" and chance.odds(0.75)
@@ -175,6 +182,17 @@ def _additive(chance: Chance, scene: np.ndarray) -> Device:
     return lambda amount: (
         scene + amount * level * gains * (noise() + banding()) if amount else scene
     )
+
+
+def _blurred_noise(chance: Chance, scene: np.ndarray) -> Device:
+    """Simulate Gaussian noise with a short correlation, which is the most like a grainy surface."""
+    level, width = chance.between(2, 30) / 255, chance.uniform(0.4, 0.85)
+
+    def capture(amount: float) -> np.ndarray:
+        noise = blurred(chance.white(*scene.shape), width)
+        return scene + amount * level * noise / noise.std()
+
+    return capture
 
 
 def _coherent(chance: Chance, scene: np.ndarray) -> Device:

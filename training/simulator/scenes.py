@@ -25,8 +25,10 @@ def draw_scene(
     weights[sand] = 14 if device == "none" else 1
     if device == "counter" and chance.odds(0.6):
         weights |= {None: 25, cells: 90, stars: 18, shading: 14}
+    if device == "blurred":
+        weights[shading] = 45
     kind = chance.pick(weights)
-    soft = chance.odds(0.75 if device == "camera" else 0.2)
+    soft = chance.odds(0.75 if device in ("camera", "blurred") else 0.2)
     if kind is None:
         return photographs.crop(chance, size, soft), True
     if overlaid := kind in (texture, grains, sand, weave, halftone):
