@@ -32,7 +32,7 @@ from torchdenoise.wavelets.filters import filters_of
 
 STEPS, RATE = 42_000, 0.003
 # The grey network is then trained further, to miss less noise where it looks like texture.
-GREY_STEPS, GREY_RATE = 6_000, 0.0008
+GREY_STEPS, GREY_RATE = 18_000, 0.001
 BATCHES = [None] * 13_000 + ["aliased"] * 1_200
 _FIRST_BATCHES = len(BATCHES)
 BATCHES += ["camera"] * 600 + ["blurred"] * 450
@@ -219,7 +219,7 @@ def train_grey(
     network.colour.requires_grad_(False)
 
     def loss_at(step: int) -> Tensor:
-        return loss_of(network, grey[Chance(4, step).integers(len(grey))], clean_weight=0.5) / 3
+        return loss_of(network, grey[Chance(4, step).integers(len(grey))], clean_weight=0.3) / 3
 
     fit(network, loss_at, GREY_STEPS * done // STEPS or 1, GREY_RATE, checkpoint, FILE, done)
 
