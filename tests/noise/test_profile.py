@@ -11,10 +11,7 @@ from tests.support import close, noisy, photograph
 RAMP = torch.linspace(0, 1, 256).expand(256, 256)
 
 
-TAKEN_FOR_GRAIN = pytest.mark.xfail(strict=True, reason="a known limit; see docs/best-quality.md")
-
-
-@pytest.mark.parametrize("width", [0, pytest.param(0.6, marks=TAKEN_FOR_GRAIN), 1.0])
+@pytest.mark.parametrize("width", [0, 0.6, 1.0])
 def test_the_profile_has_the_noise_of_each_scale(width):
     noise = td.add_noise(torch.zeros(256, 256), 0.02, "correlated", width=width, seed=0)
     levels = pywt.wavedec2(noise.numpy(), "sym4", "periodization", 3)[:0:-1]

@@ -65,7 +65,7 @@ def estimate_warnings(measurements: Measurements, strength: float = 1.0) -> list
 
     if check.overruled.any() and strength > 0:
         messages.append(
-            f"{levels(check.overruled)}. That is removed as white noise. If it is texture, give "
+            f"{levels(check.overruled)}. That is removed as noise. If it is texture, give "
             "sigma, or strength=0"
         )
     if check.may_stay_noisy.any() and strength <= 1:

@@ -12,7 +12,7 @@ from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.statistics import plane_mean
 from ..tiling.slices import map_tensors
 from ..wavelets.filters import filters_of
-from .cross_check import CrossCheck, corrected, cross_check
+from .cross_check import CrossCheck, cross_check
 from .features import BlockFeatures, describe_blocks, in_whole_blocks
 from .floor import noise_floor
 from .network import NoiseNetworks, knot_weights
@@ -46,8 +46,8 @@ class NoiseEstimator(NoiseNetworks):
         """
         profile, blocks, clean = self._predict(x, opponent)
         floor = noise_floor(blocks.energies, blocks.varies)
-        check = cross_check(profile, floor, blocks.extremes.diff(), clean[:, None])
-        return _per_image(corrected(profile, check), x.shape[0]), _per_image(check, x.shape[0])
+        profile, check = cross_check(profile, floor, blocks.extremes.diff(), clean[:, None])
+        return _per_image(profile, x.shape[0]), _per_image(check, x.shape[0])
 
     def _predict(self, x: Tensor, opponent: bool) -> tuple[NoiseProfile, BlockFeatures, Tensor]:
         """Also return the log-odds of no noise. Independent channels become separate images."""

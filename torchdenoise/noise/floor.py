@@ -43,10 +43,13 @@ def floor_profile(x: Tensor, taps: Taps) -> NoiseProfile:
     """The profile of stationary noise, which may be correlated, in each channel of float images."""
     planes = in_whole_blocks(x.detach().flatten(0, 1)[:, None])
     bands = detail_bands(planes - planes[..., :1, :1], taps)
-    fine = noise_floor(block_energies(bands), varying_share(planes)).bands
-    fine = fine[:, :, :2].reshape(*x.shape[:2], 2, 3)
-    # Coarser scales hold too much of the scene, and are taken to be like the second.
-    variances = torch.cat([fine, *[fine[:, :, 1:]] * 2], 2)
+    floor = noise_floor(block_energies(bands), varying_share(planes))
+    return stationary_profile(floor.bands.reshape(*x.shape[:2], 3, 3))
+
+
+def stationary_profile(bands: Tensor) -> NoiseProfile:
+    """From a floor's `bands`. Coarser scales hold much of the scene, so they repeat the second."""
+    variances = torch.cat([bands[:, :, :2], *[bands[:, :, 1:2]] * 2], 2)
     by_scale = variances.mean(-1)
     orientation = safe_sqrt(variances / safe_divisor(by_scale)[..., None])
     return with_fields(plain_profile(safe_sqrt(by_scale), False), orientation=orientation)
