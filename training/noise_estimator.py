@@ -35,7 +35,7 @@ STEPS, RATE = 42_000, 0.003
 GREY_STEPS, GREY_RATE = 18_000, 0.001
 BATCHES = [None] * 13_000 + ["aliased"] * 1_200
 _FIRST_BATCHES = len(BATCHES)
-BATCHES += ["camera"] * 600 + ["blurred"] * 450
+BATCHES += ["camera"] * 600 + ["blurred"] * 450 + ["wide"] * 300
 _TAPS = filters_of(WAVELET).analysis
 _SHARES = torch.tensor(SCALE_WEIGHTS)[:, None, None, None] / 3
 # Error levels that matter little. A "clean" photograph may lose its own grain.

@@ -21,6 +21,7 @@ _SPECIAL_DEVICES = {
     "aliased": {"none": 15, "additive": 20, "counter": 65},
     "camera": {"camera": 1},
     "blurred": {"blurred": 1},
+    "wide": {"wide": 1},
 }
 _ENLARGERS = {
     cv2.INTER_CUBIC: 3,
@@ -48,7 +49,7 @@ class Exposures(NamedTuple):
 def expose(
     chance: Chance, photographs: Photographs, size: int, grey: bool, special: str | None = None
 ) -> Exposures:
-    """`special` is `"camera"`, `"blurred"` noise, or `"aliased"` like a plane of a raw mosaic."""
+    """`special` names a device, or is `"aliased"` for an image like one plane of a raw mosaic."""
     usual = _GREY_DEVICES if grey else _COLOUR_DEVICES
     name, aliased = (
         chance.pick(_SPECIAL_DEVICES[special] if special else usual),
@@ -67,7 +68,7 @@ def expose(
     if chance.odds(0.3 if name == "camera" else 0.05):  # Blown highlights, which have no noise.
         scene = scene * chance.uniform(1.05, 1.5) / (np.quantile(scene, 0.97) + 0.1)
     devices = {"additive": _additive, "counter": _counter, "coherent": _coherent, "camera": _camera}
-    devices["blurred"] = _blurred_noise
+    devices |= {"blurred": _blurred_noise, "wide": _wide_range_counter}
     capture, method = (
         devices.get(name, _perfect)(chance, scene.astype(np.float32)),
         chance.pick(_ENLARGERS),
@@ -81,7 +82,7 @@ def expose(
         else chance.uniform(45, 98)
     )
     sampling = chance.pick({0x221111: 3, 0x211111: 1, 0x111111: 1})
-    eight_bits = bool(quality) or name == "camera" or chance.odds(0.55)
+    eight_bits = bool(quality) or name == "camera" or (name != "wide" and chance.odds(0.55))
     shift = chance.integers(0, 8, 2) * chance.odds(0.6)  # A crop moves the JPEG's grid.
 
     exact = not (grainy or eight_bits)
@@ -251,6 +252,14 @@ def _counter(chance: Chance, scene: np.ndarray) -> Device:
         return offset + gain * counts / photons
 
     return capture
+
+
+def _wide_range_counter(chance: Chance, scene: np.ndarray) -> Device:
+    """Simulate photon counts that span several decades, as in astronomy and diffraction."""
+    heights = (scene - scene.min()) / (np.ptp(scene) + 1e-6)
+    exponents = chance.uniform(1.5, 5.5) * heights.astype(np.float64) ** chance.between(1, 4)
+    counts = chance.between(1, 100) * 10**exponents
+    return lambda amount: (chance.poisson(counts) if amount else counts) / counts.max()
 
 
 def _camera(chance: Chance, scene: np.ndarray) -> Device:

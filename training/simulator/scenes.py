@@ -27,6 +27,8 @@ def draw_scene(
         weights |= {None: 25, cells: 90, stars: 18, shading: 14}
     if device == "blurred":
         weights[shading] = 45
+    if device == "wide":
+        weights = {shading: 2, cells: 1, stars: 1}
     kind = chance.pick(weights)
     soft = chance.odds(0.75 if device in ("camera", "blurred") else 0.2)
     if kind is None:
