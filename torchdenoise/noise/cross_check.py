@@ -22,7 +22,7 @@ _WHITE, _PERHAPS_NOISE = 1.8, 3.5
 _FLAT = 1.4  # The variance at the third scale over that at the second. A scene's is 2 or more.
 _ISOTROPIC = 1.5  # The ratio of the variances in the horizontal and vertical bands.
 _MIN_COVERAGE, _FULL_COVERAGE = 0.25, 0.95
-_PERHAPS_CLEAN = -3.0  # Log-odds of 1 in 20.
+_PERHAPS_CLEAN, _LIKELY_NOISY = -4.0, -0.7  # Log-odds of 1 in 55, and of 1 to 2.
 
 
 class CrossCheck(NamedTuple):
@@ -56,11 +56,13 @@ def cross_check(
     is_heavy = (sigma > _HEAVY * span) & (floor.coverage > _MIN_COVERAGE)
     is_missed = is_heavy & (sigma > _DISAGREEMENT * finest)
     is_white = is_missed & (slope < _WHITE)
-    overruled = is_white | _misses_grain(profile, floor, span)
+    misses_grain = _misses_grain(profile, floor, span)
+    # In colour the network can tell a camera's noise from sand, so there it is only doubted.
+    overruled = is_white if profile.opponent else is_white | misses_grain
     is_like_noise = (slope < _PERHAPS_NOISE) & (sigma > _VERY_HEAVY * span)
-    # The network may give better than even odds of noise, and still find next to none.
-    is_like_noise = is_like_noise | ((clean < 0) & (_DISAGREEMENT * profile.sigma < sigma))
-    may_stay_noisy = is_missed & ~overruled & is_like_noise
+    # The network may give good odds of noise, and still find next to none.
+    is_like_noise = is_like_noise | ((clean < _LIKELY_NOISY) & (_DISAGREEMENT * profile.sigma < sigma))
+    may_stay_noisy = ~overruled & (misses_grain | is_missed & is_like_noise)
     # With no region as flat as the network says, nothing confirms the noise that it found.
     is_doubtful = (clean > _PERHAPS_CLEAN) | (is_missed & (profile.sigma > _VERY_HEAVY * span))
     may_be_texture = ~overruled & is_doubtful & (profile.sigma > _VISIBLE * span)
