@@ -4,6 +4,7 @@ from .auto import AutoDenoiser
 from .base.denoiser import Denoiser
 from .compose.cycle_spin import CycleSpin
 from .compose.pipeline import Pipeline
+from .compose.subspace import Subspace
 from .compose.tiled import Tiled
 from .compose.variance_stabilized import VarianceStabilized
 from .core.level import Level
@@ -78,6 +79,7 @@ __all__ = [
     "SigmaFilter",
     "Statistic",
     "StripeFilter",
+    "Subspace",
     "Tiled",
     "TotalVariation",
     "Tunable",

@@ -13,6 +13,7 @@ from .backend.records import with_fields
 from .base import ImageModule, Learnable, Measurements, Method
 from .base.measurements import PER_PLANE
 from .compose.parts import call_on_unit_range, checked_submodule
+from .compose.subspace import SUBSPACE_HALO, as_separate_images, denoise_in_subspace
 from .core.settings import overridable
 from .denoisers.learned_shrinkage import LearnedShrinkage
 from .inputs.arguments import Numbers, choice, number
@@ -23,7 +24,13 @@ from .noise.mad import ESTIMATE_HALO, mad_sigma
 from .noise.profile import NoiseProfile, pixel_sigma, plain_profile, with_scaled_chroma
 from .ops.axes import Sides, add_spatial_axes, max_side, per_axis
 from .preprocess.bayer import as_color_images, as_mosaics, has_diagonal_green
-from .preprocess.channels import COLORS, are_unrelated, choose_color, detect_color
+from .preprocess.channels import (
+    COLORS,
+    MIN_SPECTRAL_CHANNELS,
+    are_unrelated,
+    choose_color,
+    detect_color,
+)
 from .preprocess.clipping import correct_clipping_bias
 from .preprocess.hot_pixels import HOT_PIXEL_HALO, HotPixels, replace_hot_pixels
 from .preprocess.missing import fill_by_mirroring, find_missing, select
@@ -36,13 +43,15 @@ from .preprocess.noise_kinds import (
     corrects_bias,
     measure_kind,
 )
+from .preprocess.principal_components import Basis, measure_basis
 from .preprocess.tone_curve import TONE_CURVE_HALO, correct_tone_curve_bias
 from .tiling.plan import plan_tiles
-from .tiling.slices import by_slice, map_tensors, middle_slice
-from .tiling.strips import sample_strips
+from .tiling.slices import by_slice, middle_slice
+from .tiling.strips import sample_slices, sample_strips
 from .tiling.tiles import Tile, requested_tiling, single_tile
 from .tunable import Tunable
 
+_MAX_EXCESS_NOISE = 1.6
 __getattr__ = moved_from_auto
 
 
@@ -54,10 +63,10 @@ class AutoDenoiser(HasEstimator, Method):
     are returned unchanged, and do not affect the others. The bias that clipping or a
     camera's tone curve gives to noise is corrected. In a volume, each slice's noise is measured.
 
-    A module does not branch on the values of an image, so only `denoise` detects a Bayer mosaic,
-    takes masks and `nodata`, and gives warnings. For the same reason, on a GPU and in a traced
-    graph, `color="auto"` computes both treatments of three channels and selects one. Give `color`
-    there, which saves two thirds of the work.
+    A module does not branch on the values of an image, so only `denoise` detects a Bayer mosaic or
+    spectral channels, takes masks and `nodata`, and gives warnings. For the same reason, on a GPU
+    and in a traced graph, `color="auto"` computes both treatments of three channels and selects
+    one. Give `color` there, which saves two thirds of the work.
 
     Args:
         strength: A factor on the noise level: 0 changes nothing, and above 1 smooths more.
@@ -67,8 +76,9 @@ class AutoDenoiser(HasEstimator, Method):
             gets images from 0 to 1, and one σ per image on that scale if its `forward` takes one.
         sigma: The standard deviation of white noise, in the image's units and in any form that the
             other modules take. If None, the noise's profile is measured.
-        color: What the channels are: `"rgb"`, `"independent"`, or one that is a Bayer `"mosaic"`.
-            `"auto"` takes three channels as RGB unless they are clearly unrelated.
+        color: What the channels are: `"rgb"`, `"independent"`, many correlated `"spectral"` ones
+            (see `Subspace`), or one that is a Bayer `"mosaic"`. `"auto"` takes three channels as
+            RGB unless they are clearly unrelated.
 
     Learnable: `strength`, and `sigma` if given. `learnable=("strength", "denoiser")` also opens the
     parameters of the default denoiser, which `True` does not.
@@ -155,7 +165,7 @@ class AutoDenoiser(HasEstimator, Method):
 
     @overridable
     def halo(self) -> Sides | None:
-        return self._halo_for("mosaic" if self.color == "mosaic" else "rgb")
+        return self._halo_for(self.color if self.color in ("mosaic", "spectral") else "rgb")
 
     @overridable
     def grid(self) -> Sides:
@@ -172,6 +182,8 @@ class AutoDenoiser(HasEstimator, Method):
         """The halo, leaving aside any filter that needs whole planes."""
         inner = self.denoiser
         added = HOT_PIXEL_HALO + TONE_CURVE_HALO + (NOISE_KINDS[self.noise] or 0)
+        if color == "spectral":
+            color, added = "independent", added + SUBSPACE_HALO
         halo = inner._halo_for(color) if isinstance(inner, Method) else getattr(inner, "halo", None)
         return None if halo is None else self._in_pixels(halo, color, added)
 
@@ -201,7 +213,20 @@ class AutoDenoiser(HasEstimator, Method):
         should_detect = detect and self.color == "auto" and not isinstance(sigma, NoiseProfile)
         color = choose_color(detect_color(x) if should_detect else self.color, x.shape[1], sigma)
         green = has_diagonal_green(x) if color == "mosaic" else None
+        has_many = detect and self.color == "auto" and x.shape[1] >= MIN_SPECTRAL_CHANNELS
+        if color == "spectral" or has_many:
+            basis = self._measure_basis(x, sigma)
+            if color == "spectral" or 3 * basis.correlated.sum() >= x.shape[1]:
+                return Measurements(sigma, "spectral", basis=basis)
         return Measurements(sigma, color, diagonal_green=green)
+
+    def _measure_basis(self, x: Tensor, sigma: Any) -> Basis:
+        x = sample_slices(x if self._needs_whole_planes else sample_strips(x))
+        if self.noise != "auto":
+            x = by_slice(
+                before_denoising, x, self.noise, by_slice(measure_kind, as_float(x), self.noise)
+            )
+        return measure_basis(x, sigma if isinstance(sigma, Tensor) else None)
 
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
         # A plain σ says that the noise is white, so nothing else is looked for.
@@ -246,11 +271,15 @@ class AutoDenoiser(HasEstimator, Method):
         if changes_input(self.noise, statistics):
             additive = by_slice(before_denoising, images, self.noise, statistics)
         hot = by_slice(replace_hot_pixels, additive, measurements.white_sigma, profile)
-        pixels, noise = self._for_denoiser(hot.replaced, noise, measurements)
         # One of our modules takes the three steps itself, on this tile.
         is_ours = isinstance(self.denoiser, ImageModule)
         denoise = self.denoiser if is_ours else partial(call_on_unit_range, self.denoiser)
-        denoised = denoise(pixels, noise).reshape(images.shape)
+        if measurements.color == "spectral":
+            basis = _where_noise_is_independent(measurements)
+            denoised = denoise_in_subspace(denoise, hot.replaced, noise, basis)
+        else:
+            denoised = denoise(*self._for_denoiser(hot.replaced, noise, measurements))
+        denoised = denoised.reshape(images.shape)
         result = by_slice(self._finish, images, additive, hot, denoised, profile, statistics)
         if measurements.color == "mosaic":
             result = as_mosaics(result, measurements.diagonal_green, tuple(x.shape[2:]))
@@ -278,7 +307,7 @@ class AutoDenoiser(HasEstimator, Method):
         self, x: Tensor, noise: Any, measurements: Measurements
     ) -> tuple[Tensor, Any]:
         if not measurements.opponent:
-            return _as_separate_images(x, noise) if x.shape[1] == 3 else (x, noise)
+            return as_separate_images(x, noise) if x.shape[1] == 3 else (x, noise)
         if isinstance(noise, NoiseProfile) and not noise.opponent:
             noise = pixel_sigma(noise, x)
         is_scaled = self.chroma_strength != 1
@@ -311,10 +340,10 @@ def split_if_mosaic(x: Tensor, measurements: Measurements) -> Tensor:
     return as_color_images(x, measurements.diagonal_green) if is_mosaic else x
 
 
-def _as_separate_images(x: Tensor, noise: Any) -> tuple[Tensor, Any]:
-    """Three independent channels become three images, which no denoiser can take for colours."""
-
-    def apart(values: Tensor) -> Tensor:
-        return values.expand(*x.shape[:2], *values.shape[2:]).flatten(0, 1)[:, None]
-
-    return apart(x), map_tensors(apart, noise)
+def _where_noise_is_independent(measurements: Measurements) -> Basis:
+    """Noise far above what the regression found is shared, and is removed channel by channel."""
+    basis, noise = measurements.basis, measurements.noise
+    if not isinstance(noise, NoiseProfile):
+        return basis
+    is_shared = noise.sigma[..., None, None] > _MAX_EXCESS_NOISE * basis.sigma
+    return with_fields(basis, related=basis.related & ~is_shared)

@@ -21,14 +21,15 @@ class Measurements(NamedTuple):
     Attributes:
         noise: σ, a map of it, or a `NoiseProfile`. A denoiser or deblurrer converts it to the
             channels that it processes.
-        color: How the channels are processed: `"rgb"` as luminance and chroma, `"independent"`, or
-            as a Bayer `"mosaic"`.
+        color: How the channels are processed: `"rgb"` as luminance and chroma, `"independent"`,
+            as a Bayer `"mosaic"`, or as `"spectral"` components.
         statistics: What the method itself measures, such as the energy of each wavelet band.
         mean: The mean of each channel, for a wavelet transform that is sensitive to it.
         white_sigma: The MAD estimate of σ, against which `AutoDenoiser` detects hot pixels.
         kind_statistics: What it measured for the kind of noise, such as the share of impulses.
         cross_check: How the network's estimate compares with a plain one, if it made one.
         diagonal_green: For a mosaic, whether its first pixel is green.
+        basis: The principal components of spectral channels.
         psf, periodic: A deblurrer's PSF, with the batch's axes, and whether the blur is circular.
         saturation: The range of each channel, and its saturation level.
         observation: The `Observation` of an image that is a single tile, so that it is made once.
@@ -47,6 +48,7 @@ class Measurements(NamedTuple):
     kind_statistics: Any = None
     cross_check: Any = None
     diagonal_green: Any = None
+    basis: Any = None
     # Deblurrers
     psf: Any = None
     periodic: bool = False
@@ -60,7 +62,7 @@ class Measurements(NamedTuple):
     @property
     def opponent(self) -> bool:
         """Whether the processed channels are luminance and chroma."""
-        return self.color != "independent"
+        return self.color in ("rgb", "mosaic")
 
     def in_tile(self, tile: Tile) -> "Measurements":
         """With the maps cut to what a tile reads."""

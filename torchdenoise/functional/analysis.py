@@ -31,6 +31,7 @@ _COLORS = {
     "rgb": "denoised as luminance and chroma",
     "independent": "each channel is denoised on its own",
     "mosaic": "a raw Bayer mosaic, denoised in colour",
+    "spectral": "correlated channels, denoised in their principal components",
 }
 
 
@@ -46,7 +47,7 @@ class Analysis:
             out impulses, stripes and periodic patterns. For speckle, it is the logarithm's.
         profile: Its full description, which `denoise` and every module take as `sigma`, unless it
             is that of a mosaic or of a sample of slices. None if a plain σ was given.
-        color: How the channels are treated: `"rgb"`, `"independent"` or `"mosaic"`.
+        color: How the channels are treated: `"rgb"`, `"independent"`, `"mosaic"` or `"spectral"`.
         missing: How many values are NaN, infinite, masked or `nodata`.
         saturated: How many values lie at a channel's maximum, if neighbouring pixels share that.
         hot_pixels: How many isolated values lie far beyond the noise. They are left unchanged.
@@ -162,6 +163,10 @@ def describe(x: Tensor, measurements: Measurements, named: str, missing: Tensor 
     if named not in ("auto", "white") or changes_input(named, statistics):
         rest = [_about_kind(named, measurements, sigma), f"what is left is {kind}"]
         kind, details = "impulse" if named == "auto" else named, [*rest, *details]
+    if (basis := measurements.basis) is not None:
+        details.append(
+            f"{int(basis.rank)} component(s) of {int(basis.related.sum())} channels exceed it"
+        )
     warnings = estimate_warnings(measurements)
     warnings += suspicions(additive, hot, sigma) if named == "auto" else []
     return Analysis(kind, sigma, profile, measurements.color, *counts, details, warnings)

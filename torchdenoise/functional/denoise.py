@@ -47,8 +47,9 @@ def denoise(
         chroma_strength: A further factor on the level of colour noise, in an RGB image or a mosaic.
         denoiser: The module that removes the measured noise; by default `LearnedShrinkage`.
         channel_axis: The axis of the channels, such as -1.
-        color: What the channels are: `"rgb"`, `"independent"`, or one that is a Bayer `"mosaic"`.
-            `"auto"` detects this for each image. A profile has its own treatment, which is used.
+        color: What the channels are: `"rgb"`, `"independent"`, many correlated `"spectral"` ones
+            (see `Subspace`), or one that is a Bayer `"mosaic"`. `"auto"` detects this for each
+            image. A profile says whether they are RGB.
         nodata: A value that marks missing pixels. They are treated as NaN is.
         spatial_dims: 3 for volumes and video, `(D, H, W)` or `(..., C, D, H, W)`.
 

@@ -17,16 +17,16 @@ from ..base import Measurements
 from ..base.measurements import PER_PLANE
 from ..inputs.images import as_batch
 from ..ops.axes import per_axis
-from ..preprocess.channels import choose_color
+from ..preprocess.channels import MIN_SPECTRAL_CHANNELS, choose_color
 from ..tiling.dask import map_chunks, object_per_chunk, plan_chunks, sample_strips_lazily
 from ..tiling.slices import map_tensors
+from ..tiling.strips import slice_step
 from ..tiling.tiles import Tile
 from .checks import check_is_magnitude, estimate_warnings, sigma_warnings
 from .containers import channels_first, check_channel_axis, unpack
 from .prepared import PreparedImage
 
 _SLAB = 2**24  # The most values that one task measures, unless a slice has more.
-_SAMPLED_SLICES = 16
 
 
 def denoise_lazily(
@@ -53,7 +53,7 @@ def computed_sample(x: Any, axis: int | None, dims: int) -> np.ndarray:
     """The strips of some slices, with the axes of `x`, for `analyze`. `x` may be a map of σ."""
     x = x if isinstance(x, da.Array) else da.from_array(np.asarray(x))
     stack = _stacked(x, axis, dims)[(0,) * (dims + 2 - x.ndim)]
-    step = -(-stack.shape[-3] // _SAMPLED_SLICES) if dims == 3 else 1
+    step = slice_step(stack.shape[-3]) if dims == 3 else 1
     sample = sample_strips_lazily(stack[..., ::step, :, :] if step > 1 else stack).compute()
     return sample if axis is None else np.moveaxis(sample, -1 - dims, axis)
 
@@ -105,15 +105,26 @@ def _analyze(auto: AutoDenoiser, stack: Any, noise: Any, nodata: float | None) -
     if dims == 2:
         sample = sample.rechunk(one_image)
         found = object_per_chunk(measured, sample, object_per_chunk(given_for, sample))
-    else:  # The channels are judged by the middle slice, and the noise is measured in slabs.
-        middle = sample_strips_lazily(stack[..., stack.shape[-3] // 2, None, :, :]).rechunk(
-            one_image
+    else:  # The channels are judged by one or a few slices, and the noise is measured in slabs.
+        count, size = stack.shape[-3], math.prod(sample.shape[-4:]) // stack.shape[-3]
+        is_spectral = _widest_color(auto, stack.shape[-4]) == "spectral"
+        chosen = (
+            slice(None, None, slice_step(count))
+            if is_spectral
+            else slice(count // 2, count // 2 + 1)
         )
-        depth = max(1, min(stack.chunksize[-3], _SLAB * math.prod(counts) // middle.size))
+        middle = sample[..., chosen, :, :].rechunk(one_image)
+        depth = max(1, min(stack.chunksize[-3], _SLAB // size))
         slabs = sample.rechunk((*one_image[:-3], depth, -1, -1))
         found = object_per_chunk(measured, slabs, object_per_chunk(given_for, middle))
         found = object_per_chunk(joined, found.rechunk({-3: -1}))
     return found.rechunk((*stack.chunks[: len(counts)], *[1] * (1 + dims)))
+
+
+def _widest_color(auto: AutoDenoiser, channels: int) -> str:
+    """The treatment to prepare for, before any pixel is read."""
+    may_be_spectral = auto.color == "auto" and channels >= MIN_SPECTRAL_CHANNELS
+    return "spectral" if may_be_spectral else choose_color(auto.color, channels)
 
 
 def _plan(auto: AutoDenoiser, stack: Any) -> tuple[list[list[int]], list[int]]:
@@ -121,7 +132,7 @@ def _plan(auto: AutoDenoiser, stack: Any) -> tuple[list[list[int]], list[int]]:
     dims, channels = auto.spatial_dims, stack.shape[-1 - auto.spatial_dims]
     # A mosaic that is only detected later gets the halo of a grey image. Its own is four times as
     # wide, for little gain, and would slow down every grey image. `color="mosaic"` is exact.
-    halo = auto._local_halo(choose_color(auto.color, channels))
+    halo = auto._local_halo(_widest_color(auto, channels))
     if halo is None:
         raise ValueError(
             f"the receptive field of {type(auto.denoiser).__name__} is not known, so it cannot run "

@@ -1,4 +1,4 @@
-"""Deciding whether an image's channels are a colour picture, unrelated, or a Bayer mosaic."""
+"""Deciding whether an image's channels are a colour picture, spectra, unrelated, or a mosaic."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,8 @@ from ..tiling.slices import middle_slice
 from ..tiling.strips import normalised_strips
 from .bayer import is_mosaic
 
-COLORS = "auto", "rgb", "independent", "mosaic"
+COLORS = "auto", "rgb", "independent", "mosaic", "spectral"
+MIN_SPECTRAL_CHANNELS = 8
 _MAX_CONTRAST_RATIO = 15.0  # Between two channels of a colour picture.
 _MIN_CORRELATION = 0.25  # Between the edges in two channels of a colour picture.
 _STRONG_CORRELATION = 0.85
@@ -21,7 +22,7 @@ def choose_color(color: str, channels: int, noise: object = None) -> str:
     if channels != {"rgb": 3, "mosaic": 1}.get(color, channels):
         raise ValueError(f"color={color!r} does not fit an image of {channels} channel(s)")
     if isinstance(noise, NoiseProfile):  # It describes the noise in the channels of one treatment.
-        return "rgb" if noise.opponent else "independent"
+        return "rgb" if noise.opponent else color if color == "spectral" else "independent"
     return color if color != "auto" else "rgb" if channels == 3 else "independent"
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..inputs.images import as_float
 from ..ops.guarded import safe_divisor
 
-_COUNT, _WIDTH = 16, 128
+_COUNT, _WIDTH, _SLICES = 16, 128, 16
 _GRID = 16  # Strips start on whole blocks of the noise estimator, and on whole Bayer cells.
 
 
@@ -24,6 +24,15 @@ def sample_strips(x: Tensor) -> Tensor:
         if len(parts := strips(x.shape[dim])) > 1:
             x = torch.cat([x.narrow(dim, part.start, _WIDTH) for part in parts], dim)
     return x
+
+
+def slice_step(depth: int) -> int:
+    """The distance between the slices that stand for a volume."""
+    return -(-depth // _SLICES)
+
+
+def sample_slices(x: Tensor) -> Tensor:
+    return x if x.ndim == 4 else x[:, :, :: slice_step(x.shape[2])]
 
 
 def normalised_strips(x: Tensor) -> Tensor:
