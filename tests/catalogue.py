@@ -52,6 +52,7 @@ COMPOSED = {
     "tiled": lambda **options: td.Tiled(td.ModifiedWiener(3, **options), tile=24),
     "cycle-spin": lambda **options: td.CycleSpin(td.WaveletThreshold(levels=2, **options), 3),
     "stabilized": lambda **options: td.VarianceStabilized(td.ModifiedWiener(**options), **options),
+    "subspace": lambda **options: td.Subspace(td.ModifiedWiener(3, **options)),
 }
 FOR_OTHER_NOISE = {
     "impulse": partial(td.ImpulseFilter, 1.0),  # So low that it finds some in Gaussian noise.
@@ -103,6 +104,7 @@ VOLUMES = VOLUME_DENOISERS | {
     "tiled-3d": in_3d(lambda **o: td.Tiled(td.ModifiedWiener(3, **o), tile=(4, 24, 24))),
     "cycle-spin-3d": in_3d(lambda **o: td.CycleSpin(td.WaveletThreshold(wavelet="haar", **o), 3)),
     "stabilized-3d": in_3d(lambda **o: td.VarianceStabilized(td.ModifiedWiener(3, **o), **o)),
+    "subspace-3d": in_3d(lambda **o: td.Subspace(td.LocalWiener(3, **o))),
 }
 QUICK_VOLUMES = {"bayes-3d", "local-wiener-3d"}  # The others are marked as thorough.
 IGNORE_SIGMA |= {"median-deviation-3d", "median-3d"}

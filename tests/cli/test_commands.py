@@ -96,7 +96,7 @@ def test_estimate_is_in_the_files_units(cli, folder):
 
 def test_methods_lists_every_module_except_wrappers(cli):
     listed = {kind for kind, _ in (DENOISERS | DEBLURRERS).values()}
-    wrappers = {"Pipeline", "CycleSpin", "Tiled", "VarianceStabilized"}
+    wrappers = {"Pipeline", "CycleSpin", "Tiled", "VarianceStabilized", "Subspace"}
     assert listed | wrappers == {type(make()).__name__ for make in MODULES.values()}
     assert "window=5" in cli("methods")[1]
 

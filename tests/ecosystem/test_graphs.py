@@ -80,7 +80,9 @@ def test_exports_for_any_batch_size(make):
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="the exporter is another before torch 2.9")
 @pytest.mark.thorough
-@modules("multiple", "pm2", "median", gaps=["dirichlet", "dirichlet-literal"])
+@modules(
+    "multiple", "pm2", "median", gaps=["dirichlet", "dirichlet-literal", "subspace", "subspace-3d"]
+)
 def test_onnx_equals_eager_for_any_batch_size(make):
     module, x, other = small(make)
     options = {"verbose": False, "optimize": not hasattr(module, "estimator")}

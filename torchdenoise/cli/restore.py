@@ -43,7 +43,8 @@ def adapt_to_channels(page: Page, module: Any) -> Any:
         return module
     module = copy.deepcopy(module)
     for part in module.modules():
-        if "color" in vars(part):
+        # Three channels alone can be taken for colours, and many may still be spectral.
+        if "color" in vars(part) and page.slices.shape[-1] == 3:
             part.color = "independent"
     return module
 

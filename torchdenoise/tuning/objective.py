@@ -38,7 +38,7 @@ class Objective(nn.Module):
     def _denoise(self, measurements: list[Measurements] | None, crops: Tensor) -> Tensor:
         if measurements is None or not measures_whole_images(self.module):
             return self.module(crops)
-        if len({one.color for one in measurements}) == 1:
+        if len({one.color for one in measurements}) == 1 and measurements[0].basis is None:
             joined = map_tensors(lambda *parts: torch.cat(parts), *measurements)
             return denoise_crop(self.module, crops, joined)
         denoise = partial(denoise_crop, self.module)
