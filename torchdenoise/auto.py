@@ -1,7 +1,6 @@
 """The denoiser that measures the noise of real images."""
 
 import math
-from functools import partial
 from typing import Any, cast
 
 import torch
@@ -40,6 +39,7 @@ from .preprocess.noise_kinds import (
     as_applied,
     before_denoising,
     changes_input,
+    check_suits_complex,
     corrects_bias,
     measure_kind,
 )
@@ -94,6 +94,7 @@ class AutoDenoiser(HasEstimator, Method):
     shrinkage: Any  # The denoiser, under the name that stored modules have for it.
     _colors = COLORS
     _weights = ("denoiser",)
+    _takes_complex = True
 
     def __init__(
         self,
@@ -158,7 +159,7 @@ class AutoDenoiser(HasEstimator, Method):
 
         With `color="auto"`, three channels are taken as RGB. `analyze` also detects what they are.
         """
-        batch = as_nonempty_batch(x, self._spatial_ndim)
+        batch = as_nonempty_batch(x, self._spatial_ndim, complex_ok=True)
         with full_precision(batch.device.type):
             batch = fill_by_mirroring(batch, find_missing(batch))
             return self._analyze(batch, self._given(batch, None)).noise
@@ -199,7 +200,8 @@ class AutoDenoiser(HasEstimator, Method):
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
         missing = find_missing(x)
         filled, result = fill_by_mirroring(x, missing), None
-        if self.color != "auto" or x.shape[1] != 3 or isinstance(sigma, NoiseProfile):
+        may_be_rgb = self.color == "auto" and x.shape[1] == 3 and not x.is_complex()
+        if not may_be_rgb or isinstance(sigma, NoiseProfile):
             return select(missing, x, super()._process(filled, sigma))
         unrelated = add_spatial_axes(are_unrelated(middle_slice(filled)), x.ndim - 1)
         for color, chosen in (("rgb", ~unrelated), ("independent", unrelated)):
@@ -210,6 +212,9 @@ class AutoDenoiser(HasEstimator, Method):
 
     def _given(self, x: Tensor, sigma: Any, detect: bool = False) -> Measurements:
         """`detect` reads the values of a single image, to find out what its channels are."""
+        if x.is_complex():
+            check_suits_complex(self.noise)
+            return super()._given(x, sigma)
         should_detect = detect and self.color == "auto" and not isinstance(sigma, NoiseProfile)
         color = choose_color(detect_color(x) if should_detect else self.color, x.shape[1], sigma)
         green = has_diagonal_green(x) if color == "mosaic" else None
@@ -271,19 +276,24 @@ class AutoDenoiser(HasEstimator, Method):
         if changes_input(self.noise, statistics):
             additive = by_slice(before_denoising, images, self.noise, statistics)
         hot = by_slice(replace_hot_pixels, additive, measurements.white_sigma, profile)
-        # One of our modules takes the three steps itself, on this tile.
-        is_ours = isinstance(self.denoiser, ImageModule)
-        denoise = self.denoiser if is_ours else partial(call_on_unit_range, self.denoiser)
         if measurements.color == "spectral":
             basis = _where_noise_is_independent(measurements)
-            denoised = denoise_in_subspace(denoise, hot.replaced, noise, basis)
+            denoised = denoise_in_subspace(self._denoise, hot.replaced, noise, basis)
         else:
-            denoised = denoise(*self._for_denoiser(hot.replaced, noise, measurements))
+            denoised = self._denoise(*self._for_denoiser(hot.replaced, noise, measurements))
         denoised = denoised.reshape(images.shape)
         result = by_slice(self._finish, images, additive, hot, denoised, profile, statistics)
         if measurements.color == "mosaic":
             result = as_mosaics(result, measurements.diagonal_green, tuple(x.shape[2:]))
         return from_batch(result, x)
+
+    def _denoise(self, x: Tensor, noise: Any) -> Tensor:
+        """One of our modules takes the three steps itself, on this tile."""
+        inner = self.denoiser
+        if x.is_complex() and not getattr(inner, "_takes_complex", False):
+            return torch.complex(self._denoise(x.real, noise), self._denoise(x.imag, noise))
+        is_ours = isinstance(inner, ImageModule)
+        return inner(x, noise) if is_ours else call_on_unit_range(inner, x, noise)
 
     def _kind_statistics(self, measurements: Measurements) -> Any:
         noise = measurements.noise
@@ -326,7 +336,7 @@ class AutoDenoiser(HasEstimator, Method):
 
         The result gets the dtype of `x` here, slice by slice, so that no float volume is kept.
         """
-        if profile is not None and not corrects_bias(self.noise):
+        if profile is not None and not (corrects_bias(self.noise) or x.is_complex()):
             variance = profile.pixel_variance(means.detach())
             means = correct_tone_curve_bias(means, hot.replaced, variance, profile)
             means = correct_clipping_bias(means, variance, profile)

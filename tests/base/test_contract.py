@@ -214,7 +214,7 @@ def test_integers_keep_their_scale(make):
 @every
 def test_bad_calls_are_named(make):
     module, x = make(), torch.rand(1, 1, *depth(make), 8, 8)
-    for dtype in (torch.bool, torch.complex64):
+    for dtype in (torch.bool,) if module._takes_complex else (torch.bool, torch.complex64):
         with pytest.raises(TypeError, match=str(dtype)):
             module(x.to(dtype))
     with pytest.raises(TypeError, match="ndarray"):

@@ -19,6 +19,8 @@ from ..noise.mad import mad_sigma
 from ..noise.profile import NoiseProfile, noise_in_tile
 from ..ops.channels import subtract_residual
 from ..ops.color import BASIS, opponent_sigma, to_opponent
+from ..ops.complex_parts import as_parts, for_both_parts, from_parts
+from ..tiling.slices import map_tensors
 from ..tiling.tiles import Tile
 from ..tunable import Tunable
 from .measurements import Measurements
@@ -35,6 +37,7 @@ class View(NamedTuple):
         opponent: Whether the channels are luminance and chroma.
         spectrum: `(N, C, SCALES, 3 or 1)` the noise's variance by scale and orientation, in units
             of σ². None is white. A volume has an axis of slices after C.
+        is_complex: Whether the channels are the real and imaginary parts of complex ones.
     """
 
     x: Tensor
@@ -42,10 +45,12 @@ class View(NamedTuple):
     rebuild: Callable[[list[Tensor]], Tensor]
     opponent: bool
     spectrum: Tensor | None
+    is_complex: bool
 
     def without(self, residuals: list[Tensor]) -> Tensor:
         """The pixels less these residuals, one for each level."""
-        return subtract_residual(self.x, self.rebuild(residuals), BASIS if self.opponent else None)
+        x = subtract_residual(self.x, self.rebuild(residuals), BASIS if self.opponent else None)
+        return from_parts(x) if self.is_complex else x
 
 
 @with_shared_arguments
@@ -130,13 +135,15 @@ class Denoiser(Method, metaclass=ABCMeta):
 
     def _view(self, x: Tensor, measurements: Measurements, tile: Tile) -> View:
         x = as_float(x if tile.is_whole else tile.of(x).contiguous())
-        channels = to_opponent(x) if measurements.opponent else x
         sigma, spectrum = noise_in_tile(tile, measurements.noise), None
+        if is_complex := x.is_complex():
+            x, sigma = as_parts(x), map_tensors(for_both_parts, sigma)
+        channels = to_opponent(x) if measurements.opponent else x
         if isinstance(profile := sigma, NoiseProfile):
             sigma = self._as_estimate(profile.sigma_map(channels.detach()))
             spectrum = profile.band_spectrum
         level = Level(channels, sigma, math.prod(tile.size), x.ndim - 2)
-        return View(x, [level], _first, measurements.opponent, spectrum)
+        return View(x, [level], _first, measurements.opponent, spectrum, is_complex)
 
     def _residual_of(self, level: Level, statistics: Mapping[str, Tensor]) -> Tensor:
         return hook(self, "residual")(level.values, level.sigma, **statistics)

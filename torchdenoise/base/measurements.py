@@ -31,6 +31,7 @@ class Measurements(NamedTuple):
         diagonal_green: For a mosaic, whether its first pixel is green.
         basis: The principal components of spectral channels.
         psf, periodic: A deblurrer's PSF, with the batch's axes, and whether the blur is circular.
+        has_parts: Whether the channels are the real and imaginary parts of complex ones.
         saturation: The range of each channel, and its saturation level.
         observation: The `Observation` of an image that is a single tile, so that it is made once.
         rms_sigma: The root mean square of the noise in each channel.
@@ -52,6 +53,7 @@ class Measurements(NamedTuple):
     # Deblurrers
     psf: Any = None
     periodic: bool = False
+    has_parts: bool = False
     saturation: Any = None
     observation: Any = None
     rms_sigma: Any = None

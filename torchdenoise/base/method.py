@@ -70,7 +70,7 @@ class Method(ImageModule):
     def _given(self, x: Tensor, sigma: Any) -> Measurements:
         """What follows from the arguments, before any pixel is looked at."""
         sigma = sigma if self._uses_sigma else None
-        return Measurements(sigma, choose_color(self.color, x.shape[1], sigma))
+        return Measurements(sigma, choose_color(self.color, x.shape[1], sigma, x.is_complex()))
 
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
         """Step 1: measure what the method needs to know about the whole images."""

@@ -16,6 +16,7 @@ class ImageModule(Configurable):
     """A module that maps images to images of the same shape, dtype and device."""
 
     _spatial_ndim = 2
+    _takes_complex = False
 
     def __init__(self, spatial_dims: int = 2) -> None:
         super().__init__()
@@ -30,13 +31,18 @@ class ImageModule(Configurable):
         """Process `(H, W)` or `(..., C, H, W)` images whose noise has standard deviation `sigma`.
 
         Args:
-            x: Of any real dtype, which the result keeps. With `spatial_dims=3` the images are
-                `(D, H, W)` or `(..., C, D, H, W)`.
+            x: Of any real dtype, which the result keeps; some modules also take complex images.
+                With `spatial_dims=3` the images are `(D, H, W)` or `(..., C, D, H, W)`.
             sigma: In the units of `x`: a number, one value per image, a tensor that broadcasts to
                 `x`, or a `NoiseProfile`. Without it, the constructor's is used, or else an
                 estimate per image and channel.
         """
-        batch = as_batch(x, "x", self._spatial_ndim)
+        batch = as_batch(x, "x", self._spatial_ndim, complex_ok=True)
+        if batch.is_complex() and not self._takes_complex:
+            raise TypeError(
+                f"{type(self).__name__} takes only real images; got {x.dtype}. Complex images are "
+                "taken by denoise, LearnedShrinkage, the wavelet rules and the linear deblurrers"
+            )
         noise = self._noise_for(x, sigma)
         if batch.numel() == 0:
             return x.clone()
@@ -53,7 +59,7 @@ class ImageModule(Configurable):
         if not isinstance(sigma, NoiseProfile):
             sigma = self._default_sigma(like) if sigma is None else sigma
             return None if sigma is None else per_image(sigma, x, "sigma", self._spatial_ndim)
-        return sigma.checked_for(as_batch(x, "x", self._spatial_ndim).shape, like)
+        return sigma.checked_for(as_batch(x, "x", self._spatial_ndim, True).shape, like)
 
     def _default_sigma(self, like: Tensor) -> Tensor | None:
         return self.setting("sigma", like) if "sigma" in self.settings else None

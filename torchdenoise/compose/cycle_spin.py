@@ -49,6 +49,8 @@ class CycleSpin(Wrapper):
         >>> result = td.CycleSpin(td.WaveletThreshold(), shifts=4)(noisy)
     """
 
+    _takes_complex = True  # `module` decides for itself.
+
     def __init__(
         self, module: nn.Module, shifts: int = 8, *, spatial_dims: int | None = None
     ) -> None:

@@ -29,6 +29,7 @@ class Pipeline(Composite):
     """
 
     stages: Any
+    _takes_complex = True  # Each stage decides for itself.
 
     def __init__(self, *stages: nn.Module, spatial_dims: int | None = None) -> None:
         modules = nn.ModuleList([s for s in stages if isinstance(s, nn.Module)])

@@ -28,7 +28,8 @@ class Level:
         index: The index of the level, where 0 is the finest.
         step: The distance between neighbouring coefficients, in pixels.
         spacing: The distance, in coefficients, at which their noise is almost independent.
-        parts: The number of real components per value: 1, or 2 for a complex coefficient.
+        parts: The number of real components per value: 1, or 2 for a complex coefficient. It is 4
+            for the dual-tree coefficients of a complex image.
         parents: Returns the next coarser level's values at the same positions, scaled to this
             level's noise. At the coarsest level it returns zeros.
 

@@ -40,6 +40,19 @@ class Statistic(NamedTuple):
     needs: tuple[str, ...] = ()
 
 
+def statistic_with_parts(
+    samples: Callable[[Level], Tensor], summary: Callable[[Tensor, int], Tensor]
+) -> Statistic:
+    """A statistic whose summary also gets the `parts` of the levels that were sampled."""
+    parts = [1]
+
+    def sampled(level: Level) -> Tensor:
+        parts[0] = level.parts
+        return samples(level)
+
+    return Statistic(sampled, lambda values: summary(values, parts[0]))
+
+
 def summarise(statistic: Statistic, partials: Sequence[tuple[Tensor, int]], dims: int) -> Tensor:
     """Combine the contributions of all tiles, from `_partial`, into the image's statistic."""
     if len(partials) == 1:

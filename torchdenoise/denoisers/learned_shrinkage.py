@@ -58,6 +58,7 @@ class LearnedShrinkage(Denoiser):
 
     _weights = ("filters",)
     _largest_tile = 2048
+    _takes_complex = True
 
     def __init__(
         self,

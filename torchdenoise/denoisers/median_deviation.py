@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..core.settings import Learnable
-from ..core.statistics import Statistic
+from ..core.statistics import Statistic, statistic_with_parts
 from ..inputs.arguments import Numbers
 from ..inputs.docstrings import with_shared_arguments
 from ..ops.shrinkage import threshold_residual
@@ -60,10 +60,13 @@ class MedianDeviationThreshold(WaveletDenoiser):
         super().__init__(basis, sigma, color, learnable, gain)
 
     def statistics(self) -> dict[str, Statistic]:
-        # The magnitudes of complex coefficients are already deviations from a median of 0.
-        summary = median if self.transform == "dtcwt" else median_deviation
-        return {"deviation": Statistic(lambda level: level.values, summary)}
+        return {"deviation": statistic_with_parts(lambda level: level.values, _deviation)}
 
     def rule(self, level: Level, deviation: Tensor) -> Tensor:
         threshold = deviation.mean(2, keepdim=True) * self.per_band("threshold_gain", level)
         return threshold_residual(level.values, threshold)
+
+
+def _deviation(values: Tensor, parts: int) -> Tensor:
+    """The magnitudes of complex coefficients are already deviations from a median of 0."""
+    return median_deviation(values) if parts == 1 else median(values)

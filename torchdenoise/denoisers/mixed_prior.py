@@ -30,7 +30,7 @@ def mixed_prior_residual(
 ) -> Tensor:
     """Return y − E[signal | y], where a window is significant if its Σy²/σ² reaches `critical`.
 
-    y is `(N, C, bands, h, w)`. `parts` is 1 for real coefficients and 2 for complex magnitudes.
+    y is `(N, C, bands, h, w)`. `parts` is 1 for real coefficients, and more for magnitudes.
     """
     dims = y.ndim - 3
     flags = step_function(
@@ -78,6 +78,11 @@ def posterior_residual(y: Any, flagged: Any, size: Any, ratio: Any, likelihood: 
 
 def _counts(basis: Transform, windows: Sequence[Sides]) -> list[list[int]]:
     return [[math.prod(per_axis(window, basis.spatial_dims))] for window in windows]
+
+
+def _for_twice_the_freedom(critical: Tensor, count: int) -> Tensor:
+    """The cube root of χ² is nearly normal (Wilson and Hilferty 1931), and its variance halves."""
+    return count * (1 + ((critical / count) ** (1 / 3) - 1) / math.sqrt(2)) ** 3
 
 
 class _Significance(Tunable):
@@ -190,6 +195,8 @@ class MixedPriorBayes(WaveletDenoiser):
     def rule(self, level: Level) -> Tensor:
         critical = self.per_band("alpha", level)
         window, exact = self.window[level.index], self.posterior == "exact"
+        if level.parts > (2 if self.transform == "dtcwt" else 1):  # The image is complex.
+            critical = _for_twice_the_freedom(critical, math.prod(per_axis(window, level.dims)))
         return mixed_prior_residual(
             level.values, level.sigma, critical, window, level.spacing, level.parts, exact
         )

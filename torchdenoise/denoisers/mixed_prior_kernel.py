@@ -52,7 +52,7 @@ def _launch(
     slices, dims, taps = planes(y), y.ndim - 3, (1.0,) * window
     depth, dtype = y.shape[-3] if dims == 3 else 1, slices.dtype
     depth_sum = first_axis_matrix(centred_bank((depth,), taps, spacing), False, dtype)
-    settings = per_plane(sigma, y), per_plane(critical, y), window**dims, parts == 2
+    settings = per_plane(sigma, y), per_plane(critical, y), window**dims, parts > 1
     maps = ThreadScratch((dims, 3, depth, slices[0].size), dtype)
     sources = ThreadScratch(depth_sum.columns.shape)
     plan, *scratch = plan_for((centred_bank(tuple(y.shape[-2:]), taps, spacing),), dtype)

@@ -17,9 +17,11 @@ from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import as_float
 from ..ops.axes import Sides, add_spatial_axes, max_side
 from ..ops.color import to_opponent
+from ..ops.complex_parts import as_parts
 from ..tiling.tiles import Tile
 from ..tunable import Tunable
 from ..wavelets import HasBasis, Transform, make_transform
+from ..wavelets.magnitudes import as_magnitudes
 
 Windows = int | Sequence[Sides]
 """One window size, or one per level. Each entry may itself have one size per axis."""
@@ -50,6 +52,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
     """
 
     rule_halo: Any = None
+    _takes_complex = True
 
     def __init__(
         self,
@@ -113,13 +116,15 @@ class WaveletDenoiser(Denoiser, HasBasis):
         view = super()._view(x, measurements, tile)
         (image,) = view.levels
         if measurements.mean is not None:
-            image = image.changed(values=image.values - measurements.mean)
+            image = image.changed(values=image.values - as_parts(measurements.mean))
         levels, rebuild = self.basis._decompose(image)
         if view.spectrum is not None:
             for level in levels:
                 size = tuple(view.x.shape[2:])
                 variances = self.basis._band_variances(view.spectrum, level.index, size)
                 level.sigma = level.sigma * variances.sqrt()
+        if view.is_complex:
+            levels, rebuild = as_magnitudes(levels, rebuild)
         return with_fields(view, levels=levels, rebuild=rebuild)
 
     def _residual_of(self, level: Level, statistics: Mapping[str, Tensor]) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from ..base.measurements import Measurements
 from ..core.settings import Learnable
-from ..core.statistics import Statistic
+from ..core.statistics import Statistic, statistic_with_parts
 from ..inputs.arguments import Numbers, choice
 from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import as_float, from_batch
@@ -148,8 +147,7 @@ class WaveletThreshold(WaveletDenoiser):
             noise = Statistic(lambda level: level.sigma.square())
             return {"energy": Statistic(values, mean_square, additive=True), "noise": noise}
         if self._named_rule() == "sure":
-            parts = 2 if self.transform == "dtcwt" else 1
-            return {"multiple": Statistic(magnitudes, partial(_minimise_risk, parts=parts))}
+            return {"multiple": statistic_with_parts(magnitudes, _minimise_risk)}
         return {}
 
     def rule(self, level: Level, **statistics: Tensor) -> Tensor:
@@ -169,7 +167,7 @@ class WaveletThreshold(WaveletDenoiser):
         uniform = isinstance(sigma, Tensor) and math.prod(sigma.shape[2:]) == 1
         small = tile.is_whole and pixels <= _MAX_FUSED_PIXELS
         cheap = name != "sure" and self.mode != "hard" and type(self).rule is WaveletThreshold.rule
-        if pyramid is None or not (uniform and small and cheap):
+        if pyramid is None or x.is_complex() or not (uniform and small and cheap):
             return super()._apply_to_tile(x, measurements, tile)
         like, x, variance = x, as_float(x), None
         sigma = sigma.flatten(2)[..., None] * self.basis._gains_for(x).flatten(1)

@@ -135,7 +135,7 @@ def analyze(
 
 
 def analysis_of(auto: AutoDenoiser, prepared: PreparedImage, sigma: Any) -> Analysis:
-    batch, found = as_nonempty_batch(prepared.pixels, prepared.dims), []
+    batch, found = as_nonempty_batch(prepared.pixels, prepared.dims, True), []
     missing = (
         [None] * len(batch) if prepared.missing is None else prepared.missing.reshape(batch.shape)
     )
@@ -149,6 +149,7 @@ def analysis_of(auto: AutoDenoiser, prepared: PreparedImage, sigma: Any) -> Anal
 def describe(x: Tensor, measurements: Measurements, named: str, missing: Tensor | None) -> Analysis:
     """Of one `(1, C, ...)` image whose missing pixels have been filled."""
     noise, statistics = measurements.noise, measurements.kind_statistics
+    is_complex, x = x.is_complex(), x.abs() if x.is_complex() else x
     profile = noise if isinstance(noise, NoiseProfile) else None
     additive = by_slice(before_denoising, split_if_mosaic(x, measurements), named, statistics)
     replaced = by_slice(replace_hot_pixels, additive, measurements.white_sigma, profile).replaced
@@ -168,7 +169,7 @@ def describe(x: Tensor, measurements: Measurements, named: str, missing: Tensor 
             f"{int(basis.rank)} component(s) of {int(basis.related.sum())} channels exceed it"
         )
     warnings = estimate_warnings(measurements)
-    warnings += suspicions(additive, hot, sigma) if named == "auto" else []
+    warnings += suspicions(additive, hot, sigma) if named == "auto" and not is_complex else []
     return Analysis(kind, sigma, profile, measurements.color, *counts, details, warnings)
 
 

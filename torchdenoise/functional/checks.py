@@ -6,9 +6,10 @@ from typing import Any
 from torch import Tensor
 
 from ..base.measurements import Measurements
-from ..inputs.images import as_batch, per_image, working_dtype
+from ..inputs.images import as_batch, as_float, is_integer, per_image
 from ..noise.profile import NoiseProfile
 from ..ops.borders import last_axes
+from ..ops.complex_parts import as_parts
 
 _SAMPLES = 2**16  # Values of a plane that are looked at.
 _FEW_LEVELS = 4
@@ -18,7 +19,8 @@ _MAX_NEGATIVE = 0.25
 def sample(x: Tensor, dims: int = 2) -> Tensor:
     """Evenly spread pixels of each plane, as float64 `(planes, count)` on the CPU."""
     step = max(1, round((math.prod(x.shape[-dims:]) / _SAMPLES) ** (1 / dims))) | 1
-    values = as_batch(x.detach(), "x", dims)[last_axes([slice(None, None, step)] * dims)]
+    batch = as_batch(x.detach(), "x", dims, complex_ok=True)
+    values = as_parts(batch[last_axes([slice(None, None, step)] * dims)])
     return values.cpu().double().flatten(2).flatten(0, 1)
 
 
@@ -30,7 +32,7 @@ def sigma_warnings(x: Tensor, sigma: Any, dims: int = 2) -> list[str]:
     values = sample(x, dims)
     if level <= float(values.max() - values.min()):
         return []
-    low, high = map(float, x.detach().to(working_dtype(x)).aminmax())
+    low, high = map(float, as_parts(as_float(x.detach())).aminmax())
     if not level > high - low > 0:
         return []
     hint = f"; for {level:g} of 255, give {level / 255:.3g}" if high <= 2 else ""
@@ -42,7 +44,7 @@ def sigma_warnings(x: Tensor, sigma: Any, dims: int = 2) -> list[str]:
 
 def check_is_magnitude(x: Tensor, kind: str, dims: int) -> None:
     """A few negative values are normal, such as after subtracting a radar's thermal noise."""
-    if kind not in ("speckle", "rician") or not x.numel():
+    if kind not in ("speckle", "rician") or x.is_complex() or not x.numel():
         return
     if (share := float((sample(x, dims) < 0).double().mean())) > _MAX_NEGATIVE:
         raise ValueError(
@@ -82,7 +84,7 @@ def estimate_warnings(measurements: Measurements, strength: float = 1.0) -> list
 
 def has_few_levels(x: Tensor, dims: int) -> bool:
     """Whether most of some plane of integers lies within a few values, so that rounding matters."""
-    if x.is_floating_point() or not x.numel():
+    if not is_integer(x) or not x.numel():
         return False
     values = sample(x, dims)
     near = (values - values.median(1, keepdim=True).values).abs() <= _FEW_LEVELS

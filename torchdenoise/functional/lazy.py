@@ -36,7 +36,7 @@ def denoise_lazily(
     stack, added = _stacked(x, axis, dims), (0,) * (dims + 2 - x.ndim)
     # No pixel is read here: the arguments are checked against the image's shape and dtype.
     like = unpack(np.empty((), x.dtype), None, dims).pixels.expand(stack.shape)[added]
-    choose_color(auto.color, as_batch(like, "image", dims).shape[1])
+    choose_color(auto.color, as_batch(like, "image", dims, True).shape[1], None, like.is_complex())
     noise = auto._noise_for(like, channels_first(sigma, axis, x.ndim, dims))
     if not x.size:
         return x
@@ -77,7 +77,7 @@ def _analyze(auto: AutoDenoiser, stack: Any, noise: Any, nodata: float | None) -
     one_image = (1,) * len(counts) + (-1,) * (1 + dims)
 
     def pixels(block: np.ndarray) -> Tensor:
-        return as_batch(_prepared(block, dims, nodata)[0].pixels, "image", dims)
+        return as_batch(_prepared(block, dims, nodata)[0].pixels, "image", dims, True)
 
     def given_for(index: tuple[int, ...], block: np.ndarray) -> Measurements:
         number, x = np.ravel_multi_index(index[: len(counts)], counts), pixels(block)
@@ -154,7 +154,7 @@ def _apply(
 ) -> np.ndarray:
     prepared, pack = _prepared(block, auto.spatial_dims, nodata)
     results = []
-    images = as_batch(prepared.pixels, "image", auto.spatial_dims).split(1)
+    images = as_batch(prepared.pixels, "image", auto.spatial_dims, True).split(1)
     for x, of_image in zip(images, found.flat, strict=True):
         measurements = of_image.in_tile(chunk)
         results.append(auto._apply_in_tiles(x, measurements, auto._plan(x, measurements)))

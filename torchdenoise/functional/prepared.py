@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..base.module import ImageModule
 from ..inputs.arguments import short_repr
-from ..inputs.images import as_batch, as_float, from_batch, mask_union, nodata_mask
+from ..inputs.images import as_batch, as_float, from_batch, is_integer, mask_union, nodata_mask
 from ..preprocess.missing import fill_by_mirroring, find_missing, select
 from ..tiling.groups import join_batch, split_batch
 from .checks import check_is_magnitude, has_few_levels, rounding_loses_signal, sigma_warnings
@@ -38,7 +38,7 @@ class PreparedImage:
     def images(self, module: ImageModule, sigma: Any) -> list[tuple[Any, ...]]:
         """Each image as a batch of one, with its part of σ in the form that `module` works with."""
         noise = self.checked_noise(module, sigma)
-        batch = as_batch(self.pixels, "image", self.dims)
+        batch = as_batch(self.pixels, "image", self.dims, complex_ok=True)
         return split_batch(batch, noise, singly=True) if batch.numel() else []
 
     def checked_noise(self, module: ImageModule, sigma: Any) -> Any:
@@ -69,7 +69,7 @@ class PreparedImage:
             message = f"rounding the result to whole numbers loses much of its signal; {remedy}"
             self.warnings.append(message)
         # A valid pixel must not come to look missing. It gets the next integer, or its old value.
-        if self.nodata is not None and not x.is_floating_point():
+        if self.nodata is not None and is_integer(x):
             nearest = from_batch(as_float(x).clamp(self.nodata - 1, self.nodata + 1), x)
             result = select(self._is_nodata(result), nearest, result)
         return select(mask_union(self.missing, self._is_nodata(result)), x, result)

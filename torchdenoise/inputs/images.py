@@ -20,18 +20,23 @@ def to_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
 
 
 def as_float(x: Tensor) -> Tensor:
-    return x.to(working_dtype(x))
+    return x if x.is_complex() else x.to(working_dtype(x))
 
 
-def as_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
+def is_integer(x: Tensor) -> bool:
+    return not (x.is_floating_point() or x.is_complex())
+
+
+def as_batch(x: Any, name: str = "x", dims: int = 2, complex_ok: bool = False) -> Tensor:
     """Check and reshape `(H, W)` or `(..., C, H, W)` to `(N, C, H, W)`, or with D for volumes."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor; got {type(x).__name__}. "
             "Use torch.from_numpy for an array"
         )
-    if x.dtype == torch.bool or x.is_complex():
-        raise TypeError(f"{name} must hold real floats or integers; got {x.dtype}")
+    if x.dtype in (torch.bool, torch.complex32) or (x.is_complex() and not complex_ok):
+        others = ", or complex64 or complex128" if complex_ok else ""
+        raise TypeError(f"{name} must hold real floats or integers{others}; got {x.dtype}")
     axes = "H, W" if checked_dims(dims) == 2 else "D, H, W"
     if x.ndim < dims:
         raise ValueError(
@@ -47,9 +52,9 @@ def as_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
     return x.reshape(count, channels, *x.shape[-dims:])
 
 
-def as_nonempty_batch(x: Any, dims: int = 2) -> Tensor:
+def as_nonempty_batch(x: Any, dims: int = 2, complex_ok: bool = False) -> Tensor:
     """Return `as_batch(x)`, and raise an error if it has no pixels to measure."""
-    batch = as_batch(x, "x", dims)
+    batch = as_batch(x, "x", dims, complex_ok)
     if batch.numel() == 0:
         raise ValueError(f"x has no pixels to measure; got shape {tuple(x.shape)}")
     return batch
@@ -67,15 +72,16 @@ def require_one_shape(**pair: Tensor) -> None:
 
 def working_dtype(x: Tensor) -> torch.dtype:
     """Return float32, or float64 if the values of `x` need it and the device supports it."""
-    wide_integer = not x.is_floating_point() and x.dtype.itemsize > 2 and x.device.type != "mps"
-    return torch.float64 if x.dtype == torch.float64 or wide_integer else torch.float32
+    wide_integer = is_integer(x) and x.dtype.itemsize > 2 and x.device.type != "mps"
+    is_double = x.dtype in (torch.float64, torch.complex128)
+    return torch.float64 if is_double or wide_integer else torch.float32
 
 
 def from_batch(batch: Tensor, x: Tensor) -> Tensor:
     """Undo `to_batch`: integers are rounded and clamped to their dtype."""
     if batch.dtype == x.dtype:
         return batch.reshape(x.shape)
-    if not x.is_floating_point():
+    if is_integer(x):
         limits = torch.iinfo(x.dtype)
         # The largest integer may round up in a float, and would then overflow.
         top = limits.max - int(limits.max * torch.finfo(batch.dtype).eps)
@@ -137,8 +143,10 @@ def _to_tensor(name: str, value: Any) -> Tensor:
 
 def nonfinite_mask(x: Tensor) -> Tensor | None:
     """Return the mask of NaN and infinite values, or None if there are known to be none."""
-    if not x.is_floating_point() or not x.numel():
+    if is_integer(x) or not x.numel():
         return None
+    if x.is_complex():
+        return none_if_empty(~x.isfinite())
     # Checking the minimum and maximum avoids a temporary the size of the image.
     if can_read_values(x) and all([bool(end.isfinite()) for end in x.detach().aminmax()]):
         return None

@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backend.records import with_fields
 from ..core.settings import Configurable
 from ..core.weights import freeze, load_weights
+from ..ops.complex_parts import as_parts, rms_of_parts
 from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.statistics import plane_mean
 from ..tiling.slices import map_tensors
@@ -16,7 +18,7 @@ from .cross_check import CrossCheck, cross_check
 from .features import BlockFeatures, describe_blocks, in_whole_blocks
 from .floor import noise_floor
 from .network import NoiseNetworks, knot_weights
-from .profile import WAVELET, NoiseProfile
+from .profile import WAVELET, NoiseProfile, plain_profile
 
 FILE = Path(__file__).with_name("estimator.safetensors")
 # Log-odds of 1 in 20. The threshold is low, as a needless tone-curve correction does little harm.
@@ -44,6 +46,8 @@ class NoiseEstimator(NoiseNetworks):
 
         The network is corrected where the noise floor shows it to be far too low.
         """
+        if x.is_complex():
+            return _of_both_parts(*self.profile(as_parts(x), False))
         profile, blocks, clean = self._predict(x, opponent)
         floor = noise_floor(blocks.energies, blocks.varies)
         profile, check = cross_check(profile, floor, blocks.extremes.diff(), clean[:, None])
@@ -86,6 +90,18 @@ class NoiseEstimator(NoiseNetworks):
             toning[:, None],
         )
         return profile, blocks, predicted.clean
+
+
+def _of_both_parts(profile: NoiseProfile, check: CrossCheck) -> tuple[NoiseProfile, CrossCheck]:
+    """The parts of a complex image have the same noise, which does not depend on their values."""
+
+    def joined(values: Tensor) -> Tensor:
+        is_flag = values.dtype == torch.bool
+        return torch.logical_or(*values.chunk(2, 1)) if is_flag else rms_of_parts(values)
+
+    profile = map_tensors(joined, profile)
+    shapes = {"orientation": profile.orientation, "place": profile.place}
+    return with_fields(plain_profile(profile.scales, False), **shapes), map_tensors(joined, check)
 
 
 def _per_image(record: Any, count: int) -> Any:

@@ -1,5 +1,6 @@
 """The median absolute deviation (MAD) estimate of white noise, Donoho and Johnstone (1994)."""
 
+import math
 from statistics import NormalDist
 
 from torch import Tensor
@@ -7,8 +8,9 @@ from torch import Tensor
 from ..backend.dispatch import can_overwrite
 from ..core.statistics import Statistic, measure_image
 from ..inputs.docstrings import with_shared_arguments
-from ..inputs.images import as_float, to_batch
+from ..inputs.images import as_batch, as_float
 from ..ops.color import to_opponent
+from ..ops.complex_parts import as_parts, rms_of_parts
 from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 from ..tiling.tiles import Tile, single_tile
@@ -16,6 +18,7 @@ from ..tiling.tiles import Tile, single_tile
 ESTIMATE_HALO = 4  # The receptive field radius of estimating σ and of evaluating a profile.
 _MIN_DEPTH = 16  # With fewer slices, too many coefficients would lie on a mirrored border.
 MEDIAN_MAGNITUDE = NormalDist().inv_cdf(0.75)  # Of a standard Gaussian.
+_MEDIAN_RMS = math.sqrt(math.log(2))  # Of two standard Gaussians.
 
 
 def mad_sigma(x: Tensor, opponent: bool = False, tiles: list[Tile] | None = None) -> Tensor:
@@ -23,13 +26,16 @@ def mad_sigma(x: Tensor, opponent: bool = False, tiles: list[Tile] | None = None
     dims = 3 if x.ndim == 5 and x.shape[2] >= _MIN_DEPTH else 2
 
     def magnitudes(x: Tensor) -> Tensor:
-        detail = diagonal_detail(as_float(x), dims)
+        detail = diagonal_detail(as_parts(as_float(x)), dims)
+        if x.is_complex():
+            return rms_of_parts(detail)
         detail = to_opponent(detail) if opponent else detail
         return detail.abs_() if can_overwrite(detail) else detail.abs()
 
     mad = Statistic(magnitudes, lambda values: median(values, True))
     step = [1] * (x.ndim - 2 - dims) + [2] * dims
-    return measure_image(mad, x, tiles or single_tile(x.shape[2:]), step) / MEDIAN_MAGNITUDE
+    expected = _MEDIAN_RMS if x.is_complex() else MEDIAN_MAGNITUDE
+    return measure_image(mad, x, tiles or single_tile(x.shape[2:]), step) / expected
 
 
 @with_shared_arguments
@@ -42,7 +48,7 @@ def estimate_sigma(x: Tensor, *, spatial_dims: int = 2) -> Tensor:
     volume and channel, and the result has one more axis.
 
     Args:
-        x: `(H, W)` or `(..., C, H, W)` images of any real dtype.
+        x: `(H, W)` or `(..., C, H, W)` images. For complex ones, σ is that of each part.
 
     References:
         Donoho and Johnstone (1994).
@@ -55,6 +61,6 @@ def estimate_sigma(x: Tensor, *, spatial_dims: int = 2) -> Tensor:
         torch.Size([3, 1, 1])
         >>> result = td.LocalWiener()(noisy, 1.2 * sigma)
     """
-    batch = to_batch(x, "x", spatial_dims)
+    batch = as_float(as_batch(x, "x", spatial_dims, complex_ok=True))
     shape = (*x.shape[:-spatial_dims], *[1] * spatial_dims)
-    return mad_sigma(batch).reshape(shape) if batch.numel() else batch.new_zeros(shape)
+    return mad_sigma(batch).reshape(shape) if batch.numel() else batch.real.new_zeros(shape)

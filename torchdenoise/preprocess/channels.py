@@ -17,8 +17,12 @@ _MIN_CORRELATION = 0.25  # Between the edges in two channels of a colour picture
 _STRONG_CORRELATION = 0.85
 
 
-def choose_color(color: str, channels: int, noise: object = None) -> str:
+def choose_color(color: str, channels: int, noise: object = None, is_complex: bool = False) -> str:
     """The colour treatment that follows from the arguments: any of `COLORS` but `"auto"`."""
+    if is_complex:
+        if color not in ("auto", "independent") or getattr(noise, "opponent", False):
+            raise ValueError("the channels of a complex image can only be treated as independent")
+        return "independent"
     if channels != {"rgb": 3, "mosaic": 1}.get(color, channels):
         raise ValueError(f"color={color!r} does not fit an image of {channels} channel(s)")
     if isinstance(noise, NoiseProfile):  # It describes the noise in the channels of one treatment.

@@ -29,6 +29,8 @@ def replace_hot_pixels(x: Tensor, sigma: Tensor, profile: NoiseProfile | None = 
     The threshold scales with the largest of `sigma`, the profile's level, and the local variation.
     """
     x = as_float(x)
+    if x.is_complex():  # Its values have no order, and so no median.
+        return HotPixels(x, torch.zeros_like(x, dtype=torch.bool))
     if profile is not None:  # A few photons on a dark background raise the noise where they fall.
         sigma = sigma.maximum(pixel_sigma(profile, x))
     median = window_median(x, 3)

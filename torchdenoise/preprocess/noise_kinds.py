@@ -29,9 +29,17 @@ NOISE_KINDS = {
 }
 
 
+def check_suits_complex(kind: str) -> None:
+    if kind not in ("auto", "white"):
+        raise ValueError(
+            f"noise={kind!r} is for real images. Use noise='auto' on a complex image, or give its "
+            "magnitude"
+        )
+
+
 def measure_kind(x: Tensor, kind: str) -> Any:
     """What the other functions need to know about whole planes."""
-    if kind in ("auto", "impulse"):
+    if kind in ("auto", "impulse") and not x.is_complex():
         return measure_impulses(x)
     if kind == "speckle":
         return least_value(x)

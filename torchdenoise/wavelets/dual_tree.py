@@ -18,9 +18,10 @@ from ..backend.dispatch import pointwise
 from ..core.level import Level
 from ..inputs.arguments import MAX_LEVELS, choice, integer
 from ..ops.borders import extend, pad_to_multiple
+from ..ops.complex_parts import pair_rms, with_magnitude
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Size
-from ..ops.guarded import safe_divisor, safe_sqrt
+from ..ops.guarded import safe_sqrt
 from .adapter import pytorch_wavelets
 from .interface import Rebuild, Transform
 
@@ -94,7 +95,7 @@ class DTCWT(Transform):
 
     def _decompose(self, image: Level) -> tuple[list[Level], Rebuild]:
         low, highs = self.forward(image.values)
-        magnitudes = [_magnitude(*high.unbind(-1)) for high in highs]
+        magnitudes = [pair_rms(*high.unbind(-1)) for high in highs]
         gains, sigma, levels = self._gains_for(low), image.sigma, []
         for index, values in enumerate(magnitudes):
             if sigma.shape[-2:] != (1, 1):
@@ -106,20 +107,12 @@ class DTCWT(Transform):
 
         def rebuild(removed: list[Tensor]) -> Tensor:
             parts = zip(highs, removed, magnitudes, strict=True)
-            scaled = [_rescale(z.movedim(-1, 0), new, old).movedim(0, -1) for z, new, old in parts]
+            scaled = [
+                with_magnitude(z.movedim(-1, 0), new, old).movedim(0, -1) for z, new, old in parts
+            ]
             return self.inverse(torch.zeros_like(low), scaled, image.values.shape[-2:])
 
         return levels, rebuild
-
-
-@pointwise
-def _magnitude(real: Tensor, imaginary: Tensor) -> Tensor:
-    return safe_sqrt((real.square() + imaginary.square()) / 2)
-
-
-@pointwise
-def _rescale(value: Tensor, new_magnitude: Tensor, magnitude: Tensor) -> Tensor:
-    return value * (new_magnitude / safe_divisor(magnitude))
 
 
 def _adaptive_pool(x: Tensor, dim: int, count: int) -> Tensor:

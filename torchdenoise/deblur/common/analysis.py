@@ -46,7 +46,15 @@ def with_periodogram(x: Tensor, measurements: Measurements) -> Measurements:
 def _periodogram(parts: Iterable[Tensor], measurements: Measurements) -> Periodogram:
     to_channels = conversions(measurements.opponent)[0]
     blur = measurements.psf, measurements.periodic
-    return periodogram(detrend(to_channels(part), *blur)[0] for part in parts)
+    measured = periodogram(detrend(to_channels(part), *blur)[0] for part in parts)
+    return _shared_by_parts(measured) if measurements.has_parts else measured
+
+
+def _shared_by_parts(measured: Periodogram) -> Periodogram:
+    """The mean of the two parts of a complex image, which does not depend on its global phase."""
+    cells, power = measured.cells * measured.power.flatten(2), measured.power
+    cells, power = [(v + v.roll(v.shape[1] // 2, 1)) / 2 for v in (cells, power)]
+    return Periodogram(cells / safe_divisor(power.flatten(2)), power, measured.like)
 
 
 def measure_profile(

@@ -114,7 +114,9 @@ class Deblurrer(HasEstimator, Method):
         psf = psf_for(self.psf, x)
         # Channels that are blurred differently cannot be mixed.
         may_mix = self._mixes_channels and self.color == "auto" and psf.shape[1] == 1
-        color = choose_color("auto", x.shape[1], sigma) if may_mix else "independent"
+        color = (
+            choose_color("auto", x.shape[1], sigma, x.is_complex()) if may_mix else "independent"
+        )
         return Measurements(sigma, color, psf=psf, periodic=self.border == "periodic")
 
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
@@ -122,9 +124,10 @@ class Deblurrer(HasEstimator, Method):
 
     def _observe(self, x: Tensor, given: Measurements) -> Measurements:
         is_color = self.color == "auto" and x.shape[1] == 3
-        measurements = with_fields(
-            given, saturation=with_fields(self._saturation(x), is_color=is_color)
-        )
+        saturation = self._saturation(x)
+        if given.has_parts:  # They have no upper limit.
+            saturation = Saturation(saturation.minimum)
+        measurements = with_fields(given, saturation=with_fields(saturation, is_color=is_color))
         is_tiled = len(self._plan(x, given)) > 1
         return (
             measurements

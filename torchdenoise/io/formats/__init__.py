@@ -82,6 +82,8 @@ def _adapt(page: Page, kind: Format) -> Page:
     dtype, channels = page.pixels.dtype, page.colours.shape[2]
     if page.source == kind.name and page.converted_from is None:
         return page
+    if dtype.kind == "c" and kind.name != "npy":
+        raise ValueError("complex values can only be written to a .npy file")
     needs = {
         "alpha": page.extra > 0,
         "CMYK": page.cmyk,

@@ -58,7 +58,7 @@ class Page:
         pixels = np.atleast_3d(self.pixels)
         if pixels.dtype == bool:
             pixels, self.max_value = pixels.astype(np.uint8), 1
-        if pixels.dtype.kind not in "uif":
+        if pixels.dtype.kind not in ("uifc" if self.source == "npy" else "uif"):
             raise ValueError(f"the pixel values are {pixels.dtype}, not real numbers")
         self.pixels = np.require(pixels, pixels.dtype.newbyteorder("="), "W")
         self.pixels = self.pixels.view(self.pixels.dtype.str)  # torch accepts one uint64 alias.
@@ -86,6 +86,8 @@ class Page:
 
     def convert(self, dtype: str) -> None:
         """Convert the pixels to a float dtype without scaling, so the result is not rounded."""
+        if self.pixels.dtype.kind == "c":  # The dtype is that of each part.
+            dtype = np.promote_types(dtype, np.complex64).name
         if self.pixels.dtype != dtype:
             self.converted_from, self.pixels = self.pixels.dtype, self.pixels.astype(dtype)
             self.max_value, self.palette = None, False
