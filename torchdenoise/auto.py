@@ -31,6 +31,7 @@ from .preprocess.channels import (
     detect_color,
 )
 from .preprocess.clipping import correct_clipping_bias
+from .preprocess.faint_events import EVENT_HALO, with_faint_events
 from .preprocess.hot_pixels import HOT_PIXEL_HALO, HotPixels, replace_hot_pixels
 from .preprocess.missing import fill_by_mirroring, find_missing, select
 from .preprocess.noise_kinds import (
@@ -186,7 +187,11 @@ class AutoDenoiser(HasEstimator, Method):
         if color == "spectral":
             color, added = "independent", added + SUBSPACE_HALO
         halo = inner._halo_for(color) if isinstance(inner, Method) else getattr(inner, "halo", None)
-        return None if halo is None else self._in_pixels(halo, color, added)
+        if halo is None:
+            return None
+        dims = self._spatial_ndim
+        sides = [a + b for a, b in zip(per_axis(halo, dims), EVENT_HALO[-dims:], strict=True)]
+        return self._in_pixels(tuple(sides), color, added)
 
     def _grid_for(self, color: str) -> Sides:
         return self._in_pixels(getattr(self.denoiser, "grid", 1), color)
@@ -293,7 +298,8 @@ class AutoDenoiser(HasEstimator, Method):
         if x.is_complex() and not getattr(inner, "_takes_complex", False):
             return torch.complex(self._denoise(x.real, noise), self._denoise(x.imag, noise))
         is_ours = isinstance(inner, ImageModule)
-        return inner(x, noise) if is_ours else call_on_unit_range(inner, x, noise)
+        denoised = inner(x, noise) if is_ours else call_on_unit_range(inner, x, noise)
+        return with_faint_events(denoised, x, noise)
 
     def _kind_statistics(self, measurements: Measurements) -> Any:
         noise = measurements.noise

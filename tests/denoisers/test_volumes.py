@@ -267,3 +267,13 @@ def test_denoise_takes_arrays_with_channels_last_and_missing_pixels():
 def test_unsupported_uses_raise_clear_errors(make, message):
     with pytest.raises((ValueError, AttributeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("share", [0.25, 0.5])
+def test_a_fixed_pattern_does_not_make_a_volume_worse_than_its_slices(share):
+    clean = photograph(96, 96).expand(10, -1, -1)
+    noise = share**0.5 * torch.randn(96, 96) + (1 - share) ** 0.5 * torch.randn(clean.shape)
+    x = clean + 0.08 * noise
+    together = td.LearnedShrinkage(spatial_dims=3)(x, 0.08)
+    apart = td.LearnedShrinkage()(x[:, None], 0.08)[:, 0]
+    assert (together - clean).norm() < 1.01 * (apart - clean).norm()

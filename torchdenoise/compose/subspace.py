@@ -29,8 +29,8 @@ class Subspace(Wrapper):
     """Denoises many correlated channels, such as a hyperspectral cube's, in a few components.
 
     Each channel is divided by its noise level. `module` denoises the principal components that
-    exceed the Marchenko-Pastur edge, and the others are removed as noise. They are kept at pixels
-    where they are significant, so that a small object with a spectrum of its own survives. A
+    exceed the Marchenko-Pastur edge, and one more. The others are removed as noise, except where
+    they are significant, so that a small object with a spectrum of its own survives. A
     channel that the others do not explain is denoised alone, and affects no other.
 
     The noise must be independent between channels. Without `sigma`, the level of each channel is

@@ -23,15 +23,15 @@ def centred_bank(size: Size, taps: tuple[float, ...], spacing: int = 1) -> Filte
 
 def window_sum(x: Tensor, window: Sides, spacing: int = 1, dims: int = 2) -> Tensor:
     """Sum `window` samples per axis, `spacing` apart, around each sample. Counts are exact."""
-    return _separable_filter(x, [(1.0,) * side for side in per_axis(window, dims)], spacing)
+    return separable_filter(x, [(1.0,) * side for side in per_axis(window, dims)], spacing)
 
 
 def window_mean(x: Tensor, window: Sides, spacing: int = 1, dims: int = 2) -> Tensor:
     """Average `window` samples per axis, `spacing` apart, around each. This is self-adjoint."""
-    return _separable_filter(x, [(1 / side,) * side for side in per_axis(window, dims)], spacing)
+    return separable_filter(x, [(1 / side,) * side for side in per_axis(window, dims)], spacing)
 
 
-def _separable_filter(x: Tensor, taps: list[tuple[float, ...]], spacing: int) -> Tensor:
+def separable_filter(x: Tensor, taps: list[tuple[float, ...]], spacing: int) -> Tensor:
     """Apply one filter along each of the last axes."""
     # Padding all axes of a volume at once for a very wide window would take too much memory.
     is_wide = len(taps) == 3 and len(taps[0]) * spacing > _MAX_JOINT_SPAN

@@ -64,7 +64,9 @@ def measure_basis(x: Tensor, sigma: Tensor | None, rank: int | None = None) -> B
     values, vectors = _eigenvectors(_whitened(covariance, level, related))
     edge = _noise_edge(related, count)
     order = torch.arange(channels, device=x.device)
-    kept = ((values > edge) | (order == 0) if rank is None else order < rank) & (values > 0)
+    # One more is kept: a weak component is worth denoising, and one of pure noise costs little.
+    count_above = (values > edge).sum(1, keepdim=True)
+    kept = (order < (count_above + 1 if rank is None else rank)) & (values > 0)
     vectors = (vectors * kept[:, None] * related[..., None])[..., :rank]
     if can_read_values(kept):
         vectors = vectors[..., : max(1, int(kept.sum(1).max()))]

@@ -38,11 +38,13 @@ def merge_slices(
     x, variance = pad_to_multiple(as_slices(x), (GRID, GRID)), as_slices(variance)
     coarse = variance * as_slices(spectrum[..., 1:3, :].mean((-2, -1), keepdim=True))
     change, total, noise_left = torch.zeros_like(x), torch.ones_like(x), variance
+    shared = torch.zeros_like(x)
     for gap, flows in enumerate(flows_between(x[:, :, :1], coarse[:, :, :1], HALO[0]), 1):
         early, late = slice(None, -gap), slice(gap, None)
         pair_var = safe_divisor(variance[early] + variance[late])
         expected = coarse[early] + coarse[late]
-        novelty = _independence(window_mean((x[early] - x[late]).square(), _WINDOW), pair_var)
+        energy = window_mean((x[early] - x[late]).square(), _WINDOW) / pair_var
+        novelty, correlation = _independence(energy), _correlation(window_mean(energy, 3, _WINDOW))
         for target, source, flow in zip((early, late), (late, early), flows, strict=True):
             difference = warp(x[source], flow) - x[target]
             weight = _agreement(difference, expected) * novelty * (2 * variance[target] / pair_var)
@@ -51,7 +53,12 @@ def merge_slices(
             change = change + F.pad(weight * corrected, padding)
             total = total + F.pad(weight, padding)
             noise_left = noise_left + F.pad(weight.square() * variance[source], padding)
-    return as_volumes(x.addcdiv(change, total)), as_volumes(noise_left / total.square())
+            shared = shared + F.pad(weight * correlation, padding)
+    # Averaging does not reduce the share of the noise that the slices have in common.
+    noise_left = torch.lerp(
+        noise_left / total.square(), variance, shared / (total - 1).clamp(min=1e-3)
+    )
+    return as_volumes(x.addcdiv(change, total)), as_volumes(noise_left)
 
 
 def slice_similarity(variance: Tensor, noise_left: Tensor) -> Tensor:
@@ -87,6 +94,13 @@ def _remove_flicker(difference: Tensor, mean: Tensor, variance: Tensor) -> Tenso
 
 
 @pointwise
-def _independence(energy: Tensor, variance: Tensor) -> Tensor:
+def _independence(energy: Tensor) -> Tensor:
     """Return a weight from 0 to 1. It is 0 for a repeated frame, whose noise is not independent."""
-    return ((torch.minimum(energy, variance) / variance - 0.5) / 0.3).clamp(0.0, 1.0)
+    return ((energy.clamp(max=1) - 0.5) / 0.3).clamp(0.0, 1.0)
+
+
+@pointwise
+def _correlation(energy: Tensor) -> Tensor:
+    """That of the noise in two slices, whose difference has this share of the expected `energy`."""
+    deficit = (1 - energy).relu()
+    return deficit * ((deficit - 0.08) / 0.06).clamp(0.0, 1.0)  # Less is sampling error.
