@@ -31,7 +31,7 @@ plugins:
 nav:
   - index.md
   - Guide: [choosing.md, contract.md, tuning.md, composition.md, volumes.md, command-line.md]
-  - Methods: [best-quality.md, kinds-of-noise.md, wavelets.md, local-filters.md, deblurring.md]
+  - Methods: [best-quality.md, kinds-of-noise.md, scientific-data.md, wavelets.md, local-filters.md, deblurring.md]
   - With other tools: [migrating.md, ecosystem.md, scientific-formats.md]
   - Reference: [api.md, benchmarks.md, reproductions.md, bibliography.md, CHANGELOG.md]
   - Building on it: [extending.md, architecture.md, CONTRIBUTING.md]

@@ -7,7 +7,7 @@ import torch
 from PIL import Image, ImageDraw
 
 import torchdenoise as td
-from tests.support import close, noisy, photograph
+from tests.support import close, estimate_may_be_doubtful, noisy, photograph
 
 
 @pytest.mark.parametrize("name", ["camera", "ascent"])
@@ -64,6 +64,7 @@ def test_blown_highlights_and_a_black_frame_do_not_hide_the_noise():
     assert td.psnr(td.denoise(x), clean) > td.psnr(x, clean) + 6
 
 
+@estimate_may_be_doubtful
 def test_soft_print_is_left_alone():
     page = Image.new("L", (160, 160), 230)
     ImageDraw.Draw(page).text((-9, -4), "Sphinx of black quartz, judge my vow\n" * 20, 0, spacing=0)

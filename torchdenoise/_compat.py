@@ -24,7 +24,11 @@ _MOVED_MODULES = {
 # What release 0.1.0 told subclasses to define.
 _RENAMED_HOOKS = {"_residual": "residual", "_rule": "rule", "_deconvolve": "deconvolve"}
 # Settings that are newer than some stored modules. Those get 0, which is how they were tuned.
-_ADDED_SETTINGS = {"ForWaRD": "feedback", "PlugAndPlayDeconvolution": "margin"}
+_ADDED_SETTINGS = {
+    "AutoDenoiser": "faint_signal",
+    "ForWaRD": "feedback",
+    "PlugAndPlayDeconvolution": "margin",
+}
 _ADDED_OPTIONS: dict[str, dict[str, Any]] = {
     "AutoDenoiser": {"noise": "auto", "chroma_strength": 1.0},
     "VarianceStabilized": {"noise": "poisson"},

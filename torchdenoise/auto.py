@@ -62,7 +62,8 @@ class AutoDenoiser(HasEstimator, Method):
 
     This is `denoise` as a module. Impulse noise is removed. NaN, infinities and a few hot pixels
     are returned unchanged, and do not affect the others. The bias that clipping or a
-    camera's tone curve gives to noise is corrected. In a volume, each slice's noise is measured.
+    camera's tone curve gives to noise is corrected, and faint stars and flashes are put back.
+    In a volume, each slice's noise is measured.
 
     A module does not branch on the values of an image, so only `denoise` detects a Bayer mosaic or
     spectral channels, takes masks and `nodata`, and gives warnings. For the same reason, on a GPU
@@ -73,6 +74,8 @@ class AutoDenoiser(HasEstimator, Method):
         strength: A factor on the noise level: 0 changes nothing, and above 1 smooths more.
         noise: The kind of noise, as for `denoise`.
         chroma_strength: A further factor on the level of colour noise, in an RGB image or a mosaic.
+        faint_signal: The share of faint stars and flashes that is put back after denoising; 0
+            turns that off. A module that was saved without this setting loads with 0.
         denoiser: Any module that denoises; by default `LearnedShrinkage`. One from another library
             gets images from 0 to 1, and one σ per image on that scale if its `forward` takes one.
         sigma: The standard deviation of white noise, in the image's units and in any form that the
@@ -81,8 +84,8 @@ class AutoDenoiser(HasEstimator, Method):
             (see `Subspace`), or one that is a Bayer `"mosaic"`. `"auto"` takes three channels as
             RGB unless they are clearly unrelated.
 
-    Learnable: `strength`, and `sigma` if given. `learnable=("strength", "denoiser")` also opens the
-    parameters of the default denoiser, which `True` does not.
+    Learnable: `strength`, and `sigma` if given. `faint_signal` and `denoiser`, which stands for the
+    parameters of the default denoiser, are learned only if they are named.
 
     Examples:
         >>> import torch, torchdenoise as td
@@ -103,6 +106,7 @@ class AutoDenoiser(HasEstimator, Method):
         *,
         noise: str = "auto",
         chroma_strength: float = 1.0,
+        faint_signal: Numbers = 1.0,
         denoiser: nn.Module | None = None,
         sigma: Numbers | None = None,
         color: str = "auto",
@@ -118,7 +122,7 @@ class AutoDenoiser(HasEstimator, Method):
             self.sigma = None
         else:
             settings.append(Tunable("sigma", sigma, zero=True))
-        self._register(learnable, *settings)
+        self._register(learnable, *settings, Tunable("faint_signal", faint_signal, (), zero=True))
         self.denoiser = denoiser
 
     @property
@@ -128,13 +132,17 @@ class AutoDenoiser(HasEstimator, Method):
     @denoiser.setter
     def denoiser(self, value: nn.Module | None) -> None:
         dims = self._spatial_ndim
-        learns = not isinstance(self.learnable, bool) and self._learns("denoiser")
+        learns = self._learns("denoiser")
         inner = LearnedShrinkage(learnable=learns, spatial_dims=dims) if value is None else value
         inner = checked_submodule("denoiser", inner, dims)
         if learns and not list(inner.parameters()):
             name = type(inner).__name__
             raise ValueError(f"learnable names the denoiser, so make it as {name}(learnable=True)")
         self.shrinkage, self._has_default_denoiser = inner, value is None
+
+    def _learns(self, name: str) -> bool:
+        must_be_named = name in ("denoiser", "faint_signal")
+        return super()._learns(name) and not (must_be_named and self.learnable is True)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `nn.Module` would register a module under this name, and not call the setter.
@@ -190,7 +198,9 @@ class AutoDenoiser(HasEstimator, Method):
         if halo is None:
             return None
         dims = self._spatial_ndim
-        sides = [a + b for a, b in zip(per_axis(halo, dims), EVENT_HALO[-dims:], strict=True)]
+        pairs = zip(per_axis(halo, dims), EVENT_HALO[-dims:], strict=True)
+        # A wide halo serves both steps, as its outer part has next to no influence.
+        sides = [min(own + more, max(own, 3 * more // 2)) for own, more in pairs]
         return self._in_pixels(tuple(sides), color, added)
 
     def _grid_for(self, color: str) -> Sides:
@@ -299,7 +309,7 @@ class AutoDenoiser(HasEstimator, Method):
             return torch.complex(self._denoise(x.real, noise), self._denoise(x.imag, noise))
         is_ours = isinstance(inner, ImageModule)
         denoised = inner(x, noise) if is_ours else call_on_unit_range(inner, x, noise)
-        return with_faint_events(denoised, x, noise)
+        return with_faint_events(denoised, x, noise, self.setting("faint_signal", x.real))
 
     def _kind_statistics(self, measurements: Measurements) -> Any:
         noise = measurements.noise

@@ -29,7 +29,7 @@ def test_a_folder_is_mirrored_and_bad_files_do_not_stop_the_rest(cli, tmp_path):
     for name in ("a.png", "deep/er/z.JPG"):
         save(tmp_path / name)
     (tmp_path / "broken.png").write_text("not an image")
-    np.save(tmp_path / "waves.npy", np.full((6, 8, 8), 1j))
+    np.save(tmp_path / "waves.npy", np.full((6, 8, 8), "text"))
     (tmp_path / "notes.txt").write_text("hello")
     for _ in range(2):  # The second run must not take the first one's output as input.
         status, out, errors = cli("run", tmp_path, "-o", tmp_path / "out", *WIENER, "--overwrite")

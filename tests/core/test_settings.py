@@ -102,6 +102,7 @@ VALID_AND_INVALID = {
     "noise": ("rician", "pink"),
     "direction": ("rows", "diagonal"),
     "radius": (2, 0),
+    "rank": (2, 0),
     "max_iterations": (3, 0),
 }
 ASSIGNABLE = {"window", "mode", "variant", "posterior", "psf", "steps", "shifts", "tile", "module"}

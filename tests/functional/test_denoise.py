@@ -11,7 +11,7 @@ from PIL import Image
 from torchvision import tv_tensors
 
 import torchdenoise as td
-from tests.support import close, noisy, photograph
+from tests.support import close, estimate_may_be_doubtful, noisy, photograph
 
 
 def test_each_kind_of_image_comes_back_as_that_kind():
@@ -42,7 +42,7 @@ def test_bad_input_is_named():
             td.denoise(image, **options)
 
 
-@pytest.mark.filterwarnings("error")
+@estimate_may_be_doubtful
 def test_slips_of_scale_and_rounding_draw_warnings_and_sound_calls_none():
     clean = photograph(96, 96)
     with pytest.warns(UserWarning, match="sigma is 25.*give 0.098"):

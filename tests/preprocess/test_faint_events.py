@@ -59,3 +59,8 @@ def test_a_photograph_loses_next_to_nothing():
 def test_tiles_agree_with_the_whole():
     x, module = td.add_noise(STARS, 10, seed=0), td.AutoDenoiser(denoiser=td.LocalWiener(9))
     close(td.Tiled(module, 40)(x, 10), module(x, 10), 1e-3)
+
+
+def test_it_can_be_turned_off():
+    x = td.add_noise(STARS, 10, seed=0)
+    assert torch.equal(td.denoise(x, 10, faint_signal=0), td.LearnedShrinkage()(x, 10))

@@ -23,6 +23,7 @@ def denoise(
     noise: str = "auto",
     strength: float = 1.0,
     chroma_strength: float = 1.0,
+    faint_signal: float = 1.0,
     denoiser: nn.Module | None = None,
     channel_axis: int | None = None,
     color: str = "auto",
@@ -45,6 +46,7 @@ def denoise(
             treated as by `VarianceStabilized`, which explains their `sigma`.
         strength: A factor on the noise level: under 1 keeps more grain, and above 1 smooths more.
         chroma_strength: A further factor on the level of colour noise, in an RGB image or a mosaic.
+        faint_signal: The share of faint stars and flashes that is put back; 0 turns that off.
         denoiser: The module that removes the measured noise; by default `LearnedShrinkage`.
         channel_axis: The axis of the channels, such as -1.
         color: What the channels are: `"rgb"`, `"independent"`, many correlated `"spectral"` ones
@@ -64,6 +66,7 @@ def denoise(
         strength,
         noise=noise,
         chroma_strength=chroma_strength,
+        faint_signal=faint_signal,
         denoiser=denoiser,
         color=color,
         spatial_dims=spatial_dims,

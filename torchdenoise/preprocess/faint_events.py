@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import is_eager, pointwise
+from ..backend.dispatch import is_eager, needs_grad, pointwise
 from ..inputs.images import none_if_empty
 from ..noise.profile import NoiseProfile, noise_in_tile
 from ..ops.axes import along, spatial_axes
@@ -45,18 +45,18 @@ _SCALES = _Scale(0, 1, 4.6), _Scale(1, 1, 4.4)
 _VOLUME_SCALES = *_SCALES, _Scale(0, 3, 4.6)
 
 
-def with_faint_events(denoised: Tensor, x: Tensor, noise: Any) -> Tensor:
+def with_faint_events(denoised: Tensor, x: Tensor, noise: Any, share: Tensor | float = 1) -> Tensor:
     """For float `(N, C, ...)` images. Three channels are RGB, whose luminance is tested."""
     if x.is_complex():
         parts = as_parts(denoised), as_parts(x), map_tensors(for_both_parts, noise)
-        return from_parts(with_faint_events(*parts))
+        return from_parts(with_faint_events(*parts, share))
     size, halo = x.shape[2:], EVENT_HALO[2 - x.ndim :]
     limit = limit_for_samples(_VOXELS, size, halo) if x.ndim == 5 and is_eager(x) else None
     tiles = plan_tiles(size, halo, 1, limit)
-    return in_tiles(partial(_in_tile, denoised, x, noise), tiles)
+    return in_tiles(partial(_in_tile, denoised, x, noise, share), tiles)
 
 
-def _in_tile(denoised: Tensor, x: Tensor, noise: Any, tile: Tile) -> Tensor:
+def _in_tile(denoised: Tensor, x: Tensor, noise: Any, share: Any, tile: Tile) -> Tensor:
     denoised, x, noise = tile.of(denoised), tile.of(x), noise_in_tile(tile, noise)
     scene, residual, gain = denoised.detach(), x - denoised, 1.0
     if x.shape[1] == 3:
@@ -69,10 +69,11 @@ def _in_tile(denoised: Tensor, x: Tensor, noise: Any, tile: Tile) -> Tensor:
     residual = _limited(residual, sigma)
     support = _support(scene, residual.detach(), sigma, getattr(noise, "spectrum", None))
     if support is None:
-        return denoised
+        return denoised + 0 * share if needs_grad(torch.as_tensor(share)) else denoised
     # A marginal event is put back smoothed, and a clear one with all its detail.
     smooth, sharpness = separable_filter(residual, [_BINOMIAL] * 2, 1), (support - 1) / 4
-    return denoised + gain * support.clamp(max=1) * smooth.lerp(residual, sharpness.clamp(0, 1))
+    events = support.clamp(max=1) * smooth.lerp(residual, sharpness.clamp(0, 1))
+    return denoised + gain * share * events
 
 
 @pointwise
