@@ -1,5 +1,8 @@
 """The parts of `quality.py` that deblur."""
 
+import io
+import time
+import warnings
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -8,7 +11,9 @@ import numpy as np
 import torch
 from blurred import Case, jpegs, star_field, with_photons, with_white_noise
 from common import Targets, figures, read, score, table
+from PIL import Image
 from scipy.signal import fftconvolve
+from shake import aligned_psnr, shake_psf
 from skimage import restoration
 from torch import Tensor
 
@@ -164,4 +169,66 @@ def _at_best_iteration(case: Case) -> float:
     return _gain(_mirrored(counts, restoration.richardson_lucy, best), case)
 
 
-PARTS = shake, mild, jpeg, photons
+def blind_levin(data: Path, targets: Targets, _: int) -> None:
+    captures, rows = np.load(data / "blind/levin.npz"), []
+    blurred, sharp = (
+        torch.tensor(captures[name] / 65535.0).float() for name in ("blurred", "sharp")
+    )
+    _deconvolve(blurred[0, 0])  # Compiles the kernels.
+    for scene, kernel in np.ndindex(4, 4):
+        y, truth, start = blurred[scene, kernel], sharp[scene, kernel], time.perf_counter()
+        blind, seconds = _deconvolve(y)[0], time.perf_counter() - start
+        known = _deconvolve(y, captures[f"psf{kernel}"])[0]
+        rows.append([*(aligned_psnr(x, truth, 1) for x in (y, blind, known)), seconds])
+    before, blind, known, seconds = np.transpose(rows)
+    means = [f"{values.mean():.2f}" for values in (before, blind, known)]
+    header = ["input", "`deconvolve`", "with the true PSF", "least gain", "most seconds"]
+    table(
+        "Levin's captures", header, [[*means, f"{min(blind - before):.2f}", f"{seconds.max():.1f}"]]
+    )
+    targets.at_least("Levin: mean", blind.mean(), 32.5)
+    targets.at_least("Levin: least gain", min(blind - before), 3)
+    targets.at_most("Levin: seconds", seconds.max(), 5)
+
+
+def _deconvolve(*arguments: object) -> tuple[Tensor, bool]:
+    """Also return whether it warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        return td.deconvolve(*arguments), bool(caught)
+
+
+def blind_photographs(data: Path, targets: Targets, _: int) -> None:
+    scenes, gains = [read(file) for file in sorted(data.glob("cbsd68/*.png"))[3::8]], []
+    for seed, scene in enumerate(scenes):
+        case = with_white_noise(scene, shake_psf(13 + 4 * (seed % 3), 100 + seed), 1.5, seed)
+        pixels = case.seen.round().clamp(0, 255).byte().movedim(0, -1).numpy()
+        Image.fromarray(pixels).save(encoded := io.BytesIO(), "JPEG", quality=90)
+        y = read(encoded)
+        after, before = (aligned_psnr(x, case.truth, 255) for x in (_deconvolve(y)[0], y))
+        gains.append(after - before)
+    kept = [min(99, score(_deconvolve(scene)[0], scene)) for scene in scenes]
+    rows = [["shaken, JPEG 90: gain", _summary(gains)], ["sharp: PSNR, at most 99", _summary(kept)]]
+    table("Colour photographs", [f"{len(scenes)} of CBSD68", "mean / least"], rows)
+    targets.at_least("shaken JPEGs: mean gain", np.mean(gains), 3)
+    targets.at_least("shaken JPEGs: least gain", min(gains), 3)
+    targets.at_least("sharp photographs: least PSNR", min(kept), 35)
+
+
+def blind_large(data: Path, targets: Targets, _: int) -> None:
+    """The photograph is a mosaic of 12 megapixels."""
+    scenes = [x for x in map(read, sorted(data.glob("cbsd68/*.png"))) if x.shape[1] == 321]
+    rows = [torch.cat([scenes[(8 * k + n) % len(scenes)] for n in range(8)], 2) for k in range(10)]
+    photo, psf = torch.cat(rows, 1), shake_psf(35, 7)
+    blurred, start = td.add_noise(td.psf.blur(photo, psf), 1.5, seed=0), time.perf_counter()
+    estimate, seconds = td.psf.estimate(blurred), time.perf_counter() - start
+    y, truth = (x[:, :512, :512] for x in (blurred, photo))
+    scores = [
+        aligned_psnr(x, truth, 255) for x in (y, *(_deconvolve(y, k)[0] for k in (estimate, psf)))
+    ]
+    header = ["seconds for the PSF", "PSNR of a crop: input / estimated PSF / true PSF"]
+    table("12 megapixels", header, [[f"{seconds:.0f}", figures(scores)]])
+    targets.at_most("seconds for the PSF of 12 megapixels", seconds, 30)
+
+
+PARTS = shake, mild, jpeg, photons, blind_levin, blind_photographs, blind_large

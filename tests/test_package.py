@@ -26,8 +26,8 @@ LAYERS = [
         "wavelets",
         "noise",
     ),
-    *("preprocess", "base", "denoisers", "compose", "deblur", "auto psf losses metrics transforms"),
-    *("functional", "tuning", "_api cli", "__init__ __main__"),
+    *("preprocess", "base", "denoisers", "compose", "deblur", "auto losses metrics transforms"),
+    *("functional", "psf", "tuning", "_api cli", "__init__ __main__"),
 ]
 
 

@@ -37,6 +37,7 @@ from .denoisers.wavelet import WaveletDenoiser
 from .denoisers.wavelet_threshold import WaveletThreshold
 from .denoisers.wavelet_wiener import WaveletWiener
 from .functional.analysis import Analysis, analyze
+from .functional.deconvolve import deconvolve
 from .functional.denoise import denoise
 from .metrics import psnr
 from .noise.mad import estimate_sigma
@@ -91,6 +92,7 @@ __all__ = [
     "WienerDeconvolution",
     "add_noise",
     "analyze",
+    "deconvolve",
     "denoise",
     "estimate_sigma",
     "fit",

@@ -25,9 +25,9 @@ _MOVED_MODULES = {
 _RENAMED_HOOKS = {"_residual": "residual", "_rule": "rule", "_deconvolve": "deconvolve"}
 # Settings that are newer than some stored modules. Those get 0, which is how they were tuned.
 _ADDED_SETTINGS = {
-    "AutoDenoiser": "faint_signal",
-    "ForWaRD": "feedback",
-    "PlugAndPlayDeconvolution": "margin",
+    "AutoDenoiser": ["faint_signal"],
+    "ForWaRD": ["feedback"],
+    "PlugAndPlayDeconvolution": ["margin", "faint_signal"],
 }
 _ADDED_OPTIONS: dict[str, dict[str, Any]] = {
     "AutoDenoiser": {"noise": "auto", "chroma_strength": 1.0},
@@ -103,7 +103,14 @@ def upgrade_unpickled(module: Any) -> None:
     for base in bases & _ADDED_OPTIONS.keys():
         for name, value in _ADDED_OPTIONS[base].items():
             state.setdefault(name, value)
-    if "ImageModule" not in bases or "_spatial_ndim" in state:
+    if "ImageModule" not in bases:
+        return
+    for name in _added_settings(module):
+        if name not in module.settings:
+            like = next(iter(module.settings.values())).start
+            setting = import_module(__package__).Tunable(name, 0, (), zero=True)
+            module._register(module.learnable, setting.to(like))
+    if "_spatial_ndim" in state:
         return
     # Release 0.2.0 set `spatial_dims` before `learnable`. A later one is a subclass's own.
     first = next((key for key in state if key in ("spatial_dims", "learnable")), None)
@@ -113,11 +120,6 @@ def upgrade_unpickled(module: Any) -> None:
     if "AutoDenoiser" in bases:
         module._modules.pop("basis", None)
         module.shrinkage.color, state["_has_default_denoiser"] = "auto", True
-    for name in _added_settings(module):
-        if name not in module.settings:
-            like = next(iter(module.settings.values())).start
-            setting = import_module(__package__).Tunable(name, 0, (), zero=True)
-            module._register(module.learnable, setting.to(like))
     upgrade_loaded(module)
 
 
@@ -136,7 +138,7 @@ def upgrade_state_dict(module: Any, state: dict[str, Any], prefix: str) -> None:
 
 
 def _added_settings(module: Any) -> list[str]:
-    return [_ADDED_SETTINGS[base] for base in _library_bases(module) if base in _ADDED_SETTINGS]
+    return [name for base in _library_bases(module) for name in _ADDED_SETTINGS.get(base, [])]
 
 
 def _library_bases(module: Any) -> Iterator[str]:

@@ -98,6 +98,7 @@ class AutoDenoiser(HasEstimator, Method):
     shrinkage: Any  # The denoiser, under the name that stored modules have for it.
     _colors = COLORS
     _weights = ("denoiser",)
+    _learned_if_named = "denoiser", "faint_signal"
     _takes_complex = True
 
     def __init__(
@@ -139,10 +140,6 @@ class AutoDenoiser(HasEstimator, Method):
             name = type(inner).__name__
             raise ValueError(f"learnable names the denoiser, so make it as {name}(learnable=True)")
         self.shrinkage, self._has_default_denoiser = inner, value is None
-
-    def _learns(self, name: str) -> bool:
-        must_be_named = name in ("denoiser", "faint_signal")
-        return super()._learns(name) and not (must_be_named and self.learnable is True)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `nn.Module` would register a module under this name, and not call the setter.

@@ -178,8 +178,10 @@ def test_deblur_keeps_nodata_and_shows_tile_progress(cli, folder, monkeypatch):
     observed[40:50, 30:60] = -9999
     tifffile.imwrite("a.tif", observed.numpy(), extratags=[(42113, "s", 0, "-9999")])
     passes = []
-    monkeypatch.setattr("torchdenoise.cli.restore._DEBLUR_TILE", {2: 48})
-    monkeypatch.setattr("torchdenoise.cli.restore.tqdm", lambda t, **_: passes.append(len(t)) or t)
+    monkeypatch.setattr("torchdenoise.functional.deblurring._TILE", {2: 48})
+    monkeypatch.setattr(
+        "torchdenoise.cli.restore.over_tiles", lambda t, **_: passes.append(len(t)) or t
+    )
     assert cli("deblur", "a.tif", "-o", "b.tif", "--psf", "disk:2", "--method", "forward")[0] == 0
     result, valid = torch.tensor(tifffile.imread("b.tif")), observed > -9999
     assert passes == [4] and torch.equal(result > -9999, valid)

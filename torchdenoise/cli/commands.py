@@ -42,6 +42,7 @@ Nodata = Annotated[
 ]
 _NOISE_HELP = "The kind of noise: white, impulse, speckle, rician, stripes or periodic."
 Noise = Annotated[str | None, Option(help=_NOISE_HELP, show_default="auto")]
+_PSF_HELP = "PSF file (text, CSV, image), or gaussian:1.5, disk:3 or motion:15,30."
 Verbose = Annotated[bool, Option("--verbose", "-v", help="Print each image's noise analysis.")]
 _DIMS_HELP = "2 restores each page separately; 3 restores a stack as a volume."
 Dims = Annotated[
@@ -95,7 +96,7 @@ def run(
     elif (module := td.load(model)).spatial_dims != (dims or module.spatial_dims):
         raise ValueError(f"{model} contains a module for --spatial-dims {module.spatial_dims}")
     settings = sigma, extension, dtype, device, overwrite, skip, megapixels, nodata, verbose
-    _restore(module, inputs, output, *settings)
+    raise typer.Exit(_restore(module, inputs, output, *settings))
 
 
 @app.command()
@@ -103,8 +104,16 @@ def deblur(
     inputs: Inputs,
     output: Output,
     psf: Annotated[
-        str, Option(help="PSF file (text, CSV, image), or gaussian:1.5, disk:3 or motion:15,30.")
-    ],
+        str | None, Option(help=_PSF_HELP, show_default="estimated from each image")
+    ] = None,
+    size: Annotated[
+        int | None,
+        Option("--psf-size", min=1, max=4096, help="The largest side of an estimated PSF."),
+    ] = None,
+    save_psf: Annotated[
+        Path | None,
+        Option(help="Write the PSF estimated for one image: .csv, .txt, .npy, .tif, .png."),
+    ] = None,
     method: Annotated[str, Option(help=_METHOD_HELP)] = "plug-and-play",
     resample_psf: Annotated[
         bool, Option(help="Resample a PSF file whose pixel size differs from the image's.")
@@ -121,13 +130,29 @@ def deblur(
     nodata: Nodata = None,
     verbose: Verbose = False,
 ) -> None:
-    """Deblur files and folders, given the point spread function (PSF)."""
-    from .psf_option import parse_psf_option
+    """Deblur files and folders, with a given or an estimated point spread function (PSF)."""
+    from ..io.psf import write_psf
+    from .psf_option import check_psf_output, parse_psf_option
+    from .restore import PsfOptions
 
-    kernel, spacing = parse_psf_option(psf, dims or 2)
+    kernel: Any = [[1.0]]
+    if psf is not None:
+        if size is not None or save_psf is not None:
+            raise ValueError("--psf-size and --save-psf are for an estimated PSF; leave out --psf")
+        kernel, spacing = parse_psf_option(psf, dims or 2)
+        psf_options = PsfOptions(spacing if resample_psf else None)
+    elif dims == 3:
+        raise ValueError("the PSF of a volume cannot be estimated; give --psf")
+    else:
+        psf_options = PsfOptions(None, True, size and (size - 1) // 2, [] if save_psf else None)
+    if save_psf is not None:
+        check_psf_output(save_psf, inputs, output, overwrite)
     module = make_method(method, options or (), DEBLURRERS, psf=kernel, spatial_dims=dims or 2)
     settings = sigma, extension, dtype, device, overwrite, skip, megapixels, nodata, verbose
-    _restore(module, inputs, output, *settings, spacing if resample_psf else None)
+    status = _restore(module, inputs, output, *settings, psf_options)
+    if save_psf is not None and psf_options.found:
+        write_psf(save_psf, psf_options.found[0].numpy(force=True))
+    raise typer.Exit(status)
 
 
 def _restore(
@@ -143,12 +168,12 @@ def _restore(
     megapixels: float,
     nodata: float | None,
     verbose: bool,
-    psf_spacing: tuple[float | None, ...] | None = None,
-) -> None:
+    psf: Any = None,
+) -> int:
     from .batch import run_jobs
     from .device import resolve_device
     from .plan import plan_jobs
-    from .restore import Restorer, tiled_if_possible
+    from .restore import PsfOptions, Restorer, tiled_if_possible
     from .stacks import restore_pages
 
     if overwrite and skip:
@@ -157,10 +182,11 @@ def _restore(
         raise ValueError(f"--dtype must be float32 or float64; got {dtype!r}")
     target = resolve_device(device)
     jobs, ignored = plan_jobs(inputs, output, extension)
-    restorer = Restorer(tiled_if_possible(module).to(target), sigma, target, psf_spacing, verbose)
+    module = tiled_if_possible(module).to(target)
+    restorer = Restorer(module, sigma, target, psf or PsfOptions(), verbose)
     restore = partial(restore_pages, restorer, dtype, nodata)
     existing = "overwrite" if overwrite else "skip" if skip else "fail"
-    raise typer.Exit(run_jobs(jobs, restore, existing, round(megapixels * 1e6), ignored))
+    return run_jobs(jobs, restore, existing, round(megapixels * 1e6), ignored)
 
 
 @app.command()

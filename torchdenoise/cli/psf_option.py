@@ -5,9 +5,10 @@ from pathlib import Path
 from .. import psf as shapes
 from ..inputs.arguments import Numbers
 from ..io.formats.spacing import UNKNOWN_SPACING, Spacing
-from ..io.psf import NUMBER, read_psf
+from ..io.psf import NUMBER, WRITTEN_SUFFIXES, read_psf
 from ..psf.preparation import prepare_psf
 from .console import log
+from .plan import check_output
 
 _EXAMPLES = {
     2: "gaussian:1.5, disk:3 or motion:15,30",
@@ -43,3 +44,13 @@ def parse_psf_option(text: str, dims: int) -> tuple[Numbers, Spacing]:
     for note in dict.fromkeys(notes):
         log(f"warning: --psf {text}: {note}")
     return psf, spacing
+
+
+def check_psf_output(path: Path, inputs: list[Path], output: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in WRITTEN_SUFFIXES:
+        raise ValueError(f"--save-psf must end in {', '.join(WRITTEN_SUFFIXES)}; got {path}")
+    if len(inputs) > 1 or inputs[0].is_dir():
+        raise ValueError("--save-psf needs a single input file, as each image has its own PSF")
+    if path.resolve() in (output.resolve(), (output / inputs[0].name).resolve()):
+        raise ValueError("--save-psf must not be the output file")
+    check_output(path, overwrite, inputs)

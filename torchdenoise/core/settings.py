@@ -36,6 +36,7 @@ class Configurable(nn.Module):
     """Stores each constructor argument under its name, and the learnable ones in `settings`."""
 
     _weights: ClassVar[tuple[str, ...]] = ()  # Other names that `learnable` accepts.
+    _learned_if_named: ClassVar[tuple[str, ...]] = ()  # Names that `learnable=True` leaves out.
     # Maps a renamed setting to its original name, under which it is still stored.
     _stored_as: ClassVar[Mapping[str, str]] = {}
 
@@ -81,7 +82,9 @@ class Configurable(nn.Module):
         return chosen
 
     def _learns(self, name: str) -> bool:
-        return self.learnable if isinstance(self.learnable, bool) else name in self.learnable
+        if isinstance(self.learnable, bool):
+            return self.learnable and name not in self._learned_if_named
+        return name in self.learnable
 
     def __getattr__(self, name: str) -> Any:
         modules = self.__dict__["_modules"] if "_modules" in self.__dict__ else {}  # noqa: SIM401

@@ -5,20 +5,23 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from ..compose.parts import call_on_unit_range, checked_submodule
 from ..core.settings import Learnable
 from ..denoisers.learned_shrinkage import LearnedShrinkage
 from ..inputs.arguments import Numbers, integer
 from ..inputs.docstrings import with_shared_arguments
-from ..ops.color import conversions, identity
+from ..ops.color import conversions
 from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.statistics import channel_power
+from ..ops.windows import window_mean
+from ..preprocess.faint_events import with_faint_events
 from ..tunable import Tunable
 from .common.boundary import boundary_update
 from .common.deblurrer import Deblurrer
 from .common.fourier import filtered, power, regularised_inverse
-from .common.poisson_data_step import fit_noise_model, poisson_data_step
+from .common.poisson_data_step import NoiseModel, fit_noise_model, poisson_data_step
 from .common.problem import Problem
 
 # The first and last σₖ, on a log scale from σ (0) to the image's standard deviation (1).
@@ -44,8 +47,11 @@ class PlugAndPlayDeconvolution(Deblurrer):
         weight: The weight of the term that keeps x close to z: one number, or one per iteration.
         margin: A factor on each iteration's update of the boundary extension (the estimate beyond
             the image's borders); 0 disables it. A module saved without this setting loads with 0.
+        faint_signal: The share of faint stars that is put back, where the prior has removed them. A
+            module saved without this setting loads with 0.
 
-    Learnable: `sigma`, `margin`, and `schedule` and `weight` for each iteration.
+    Learnable: `sigma`, `margin`, and `schedule` and `weight` for each iteration. `faint_signal` is
+    learned only if it is named.
 
     References:
         Zhang et al. (2021).
@@ -60,6 +66,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
 
     denoiser: Any
     _has_default_denoiser = False
+    _learned_if_named = ("faint_signal",)
 
     def __init__(
         self,
@@ -70,6 +77,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
         schedule: Numbers = 1.1,
         weight: Numbers = 0.23,
         margin: Numbers = 1.0,
+        faint_signal: Numbers = 1.0,
         border: str = "unknown",
         sigma: Numbers | None = None,
         color: str = "auto",
@@ -81,6 +89,7 @@ class PlugAndPlayDeconvolution(Deblurrer):
             Tunable("schedule", schedule, shape),
             Tunable("weight", weight, shape),
             Tunable("margin", margin, (), zero=True),
+            Tunable("faint_signal", faint_signal, (), zero=True),
         )
         super().__init__(psf, border, sigma, color, learnable, *settings, spatial_dims=spatial_dims)
         self.steps, self.denoiser = steps, denoiser
@@ -104,31 +113,46 @@ class PlugAndPlayDeconvolution(Deblurrer):
         return value
 
     def deconvolve(self, problem: Problem) -> Tensor:
-        blur, (sigma, sigma_ratios) = problem.blur, self._noise_schedule(problem)
+        (sigma, sigma_ratios), model = self._noise_schedule(problem), fit_noise_model(problem)
         to_channels, to_pixels = conversions(problem.opponent)
-        y, model = to_pixels(problem.y), fit_noise_model(problem)
-        stabilise = identity if model is None else model.stabilise
-        unstabilise = identity if model is None else model.unstabilise
         sigma = sigma if model is None else sigma * model.spatial.sqrt()
-
         # `estimate` is stabilised and in the image's own channels, such as RGB, which a denoiser
         # takes. `problem` may be in luminance and chroma. Neither has the image's trend.
-        blur_power = power(blur)
-        estimate = to_pixels(filtered(to_channels(stabilise(y)), problem.wiener_filter()))
+        y = problem.y if model is None else to_channels(model.stabilise(to_pixels(problem.y)))
+        estimate = to_pixels(filtered(y, problem.wiener_filter()))
         for sigma_ratio, weight in zip(sigma_ratios, self.setting("weight", y), strict=True):
-            # Data step: fit the estimate to the blurred image.
-            predicted, penalty = filtered(unstabilise(estimate), blur), weight / sigma_ratio**2
-            residual = to_pixels(problem.misfit(to_channels(predicted)))
-            if self.border != "periodic":
-                update = boundary_update(residual, problem.size, blur_power, penalty, _CG_STEPS)
-                residual = residual + self.setting("margin", y) * update
-            if model is None:
-                data_fit = estimate + filtered(residual, regularised_inverse(blur, penalty))
-            else:
-                data_fit = poisson_data_step(estimate, predicted, residual, blur, penalty, *model)
-            # Prior step: denoise the fit.
-            estimate = call_on_unit_range(self.denoiser, data_fit, sigma * sigma_ratio)
-        return to_channels(unstabilise(estimate))
+            estimate = self._data_step(problem, model, estimate, weight / sigma_ratio**2)
+            estimate = call_on_unit_range(self.denoiser, estimate, sigma * sigma_ratio)
+        sharp = to_channels(estimate if model is None else model.unstabilise(estimate))
+        return sharp + self._faint_events(problem, sharp)
+
+    def _data_step(
+        self, problem: Problem, model: NoiseModel | None, prior: Tensor, penalty: Tensor
+    ) -> Tensor:
+        """Fit the blurred image, at a cost of `penalty` for leaving `prior`."""
+        blur, (to_channels, to_pixels) = problem.blur, conversions(problem.opponent)
+        predicted = filtered(prior if model is None else model.unstabilise(prior), blur)
+        residual = to_pixels(problem.misfit(to_channels(predicted)))
+        if self.border != "periodic":
+            update = boundary_update(residual, problem.size, power(blur), penalty, _CG_STEPS)
+            residual = residual + self.setting("margin", prior) * update
+        if model is None:
+            return prior + filtered(residual, regularised_inverse(blur, penalty))
+        return poisson_data_step(prior, predicted, residual, blur, penalty, *model)
+
+    def _faint_events(self, problem: Problem, sharp: Tensor) -> Tensor:
+        """Stars that the prior removed are still in the data residual. They stay blurred."""
+        predicted, sigma = filtered(sharp, problem.blur), problem.sigma
+        if problem.noise_map is not None:  # A star is tested against the noise of the sky.
+            sigma = sigma * safe_sqrt(window_mean(problem.noise_map, 15))
+        count = 1 if problem.opponent else sharp.shape[1]  # Chroma is not tested.
+        images = [
+            values.expand_as(sharp)[:, :count].flatten(0, 1)[:, None]
+            for values in (predicted, predicted + problem.misfit(predicted), sigma)
+        ]
+        events = with_faint_events(*images, self.setting("faint_signal", sharp)) - images[0]
+        events = events.view(-1, count, *sharp.shape[2:])
+        return F.pad(events, (0, 0) * (sharp.ndim - 2) + (0, sharp.shape[1] - count))
 
     def _noise_schedule(self, problem: Problem) -> tuple[Tensor, list[Tensor]]:
         """Return σ, and the ratio σₖ/σ for each iteration."""

@@ -19,7 +19,7 @@ from ..preprocess.saturation import Saturation
 from ..tiling.strips import sample_strips
 from ..tiling.tiles import Tile, with_progress
 from ..tunable import Tunable
-from .common.deblurrer import Deblurrer
+from .common.deblurrer import BORDERS, Deblurrer
 from .common.observation import Observation, observe
 from .common.richardson_lucy_iteration import Iterates, estimate_at, richardson_lucy_iterates
 from .common.stopping import first_minimum, risks, stopped_at
@@ -43,8 +43,8 @@ class RichardsonLucy(Deblurrer):
         accelerate: Whether to use momentum, with which n iterations equal about n²/8 plain ones. By
             default it is used only when `iterations` is not given.
         max_iterations: The upper limit on the automatically chosen number of iterations.
-        border: `"unknown"`, `"periodic"`, or `"zero"` for no light from outside the frame, as
-            scikit-image assumes.
+        border: `"unknown"`, `"no-fill"` or `"periodic"` as for the other deblurrers, or `"zero"`
+            for no light from outside the frame, as scikit-image assumes.
         sigma: The standard deviation of the noise, in the image's units. It is used only to choose
             the number of iterations. If None, it is estimated.
         color: Has no effect, because channels are never mixed.
@@ -92,11 +92,14 @@ class RichardsonLucy(Deblurrer):
         if name == "accelerate" and not isinstance(value, bool | None):
             raise TypeError(f"accelerate must be True, False or None; got {short_repr(value)}")
         if name == "border":
-            return choice(name, value, ("unknown", "periodic", "zero"))
+            return choice(name, value, (*BORDERS, "zero"))
         return super()._checked(name, value)
 
     def _is_fixed(self, name: str) -> bool:
         return name == "background" or super()._is_fixed(name)
+
+    def _constant_fill(self, x: Tensor) -> Tensor | None:
+        return super()._constant_fill(x) if self.iterations is None else None
 
     def _saturation(self, x: Tensor) -> Saturation:
         saturation = super()._saturation(x)
@@ -132,6 +135,8 @@ class RichardsonLucy(Deblurrer):
             else:
                 curves = [list(risks(iterate, x, known, tile)) for tile in with_progress(tiles)]
                 stop = first_minimum(iter(torch.stack(list(map(torch.stack, curves))).sum(0)))
+        # The start is a constant, which has a low error if all is faint, but none of the flux.
+        stop = stop.clamp(min=1)
         # This factor is 1. Its gradient expresses that more noise means an earlier stop.
         sigma = safe_divisor(known.rms_sigma)
         return stop * (sigma.detach() / sigma)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..auto import AutoDenoiser
 from ..backend.records import with_fields
-from ..base import Measurements
+from ..base import ImageModule, Measurements
 from ..base.measurements import PER_PLANE
 from ..inputs.images import as_batch
 from ..ops.axes import per_axis
@@ -29,24 +29,51 @@ from .prepared import PreparedImage
 _SLAB = 2**24  # The most values that one task measures, unless a slice has more.
 
 
+class LazyImage:
+    """A Dask array as a `stack` with at least one leading axis, and then the channels.
+
+    `batch` has the shape and dtype of its images, so that arguments are checked with no pixel read.
+    """
+
+    def __init__(self, x: Any, axis: int | None, dims: int) -> None:
+        self.x, self.axis, self.dims = x, axis, dims
+        self.stack, self.added = _stacked(x, axis, dims), (0,) * (dims + 2 - x.ndim)
+        self.one_image = (1,) * (self.stack.ndim - 1 - dims) + (-1,) * (1 + dims)
+        pixel = unpack(np.empty((), x.dtype), None, dims).pixels
+        self._like = pixel.expand(self.stack.shape)[self.added]
+        self.batch = as_batch(self._like, "image", dims, complex_ok=True)
+
+    def noise_for(self, module: ImageModule, sigma: Any) -> Any:
+        sigma = channels_first(sigma, self.axis, self.x.ndim, self.dims)
+        return module._noise_for(self._like, sigma)
+
+    def per_chunk(self, per_image: Any) -> Any:
+        """Group an array of one object per image as the images are grouped."""
+        return per_image.rechunk((*self.stack.chunks[: -1 - self.dims], *[1] * (1 + self.dims)))
+
+    def after(self, analysis: Any) -> Any:
+        """The stack, read again once `analysis` has ended, so that no chunk waits in memory."""
+        return _stacked(bind(self.x, analysis), self.axis, self.dims)
+
+    def like_input(self, result: Any) -> Any:
+        result = result.rechunk(self.stack.chunks)[self.added]
+        return result if self.axis is None else da.moveaxis(result, -1 - self.dims, self.axis)
+
+
 def denoise_lazily(
     auto: AutoDenoiser, x: Any, sigma: Any, axis: int | None, nodata: float | None
 ) -> Any:
-    dims = auto.spatial_dims
-    stack, added = _stacked(x, axis, dims), (0,) * (dims + 2 - x.ndim)
-    # No pixel is read here: the arguments are checked against the image's shape and dtype.
-    like = unpack(np.empty((), x.dtype), None, dims).pixels.expand(stack.shape)[added]
-    choose_color(auto.color, as_batch(like, "image", dims, True).shape[1], None, like.is_complex())
-    noise = auto._noise_for(like, channels_first(sigma, axis, x.ndim, dims))
+    image = LazyImage(x, axis, auto.spatial_dims)
+    choose_color(auto.color, image.batch.shape[1], None, image.batch.is_complex())
+    noise = image.noise_for(auto, sigma)
     if not x.size:
         return x
-    measurements = _analyze(auto, stack, noise, nodata)
-    edges, halos = _plan(auto, stack)
-    # Read again after the analysis has ended, so that no chunk waits in memory for that.
-    reread = _stacked(bind(x, measurements), axis, dims)
-    result = map_chunks(partial(_apply, auto, nodata), reread, measurements, edges, halos)
-    result = result.rechunk(stack.chunks)[added]
-    return result if axis is None else da.moveaxis(result, -1 - dims, axis)
+    measurements = image.per_chunk(_analyze(auto, image, noise, nodata))
+    edges, halos = _plan(auto, image.stack)
+    apply = partial(_apply, auto, nodata)
+    return image.like_input(
+        map_chunks(apply, image.after(measurements), measurements, edges, halos)
+    )
 
 
 def computed_sample(x: Any, axis: int | None, dims: int) -> np.ndarray:
@@ -66,31 +93,31 @@ def _stacked(x: Any, axis: int | None, dims: int) -> Any:
     return (x if axis is None else da.moveaxis(x, axis, -1 - dims))[(None,) * (dims + 2 - x.ndim)]
 
 
-def _prepared(block: np.ndarray, dims: int, nodata: float | None) -> tuple[PreparedImage, Any]:
+def prepared_block(block: np.ndarray, dims: int, nodata: float | None) -> tuple[PreparedImage, Any]:
     x, masked, pack = unpack(block, -1 - dims, dims)
     return PreparedImage(x, dims, masked, nodata), pack
 
 
-def _analyze(auto: AutoDenoiser, stack: Any, noise: Any, nodata: float | None) -> Any:
+def _analyze(auto: AutoDenoiser, image: LazyImage, noise: Any, nodata: float | None) -> Any:
     """An array of each image's `Measurements`, from the same strips as in memory."""
-    dims, counts = auto.spatial_dims, stack.shape[: -1 - auto.spatial_dims]
-    one_image = (1,) * len(counts) + (-1,) * (1 + dims)
+    stack, dims, one_image = image.stack, image.dims, image.one_image
+    counts = stack.shape[: -1 - dims]
 
     def pixels(block: np.ndarray) -> Tensor:
-        return as_batch(_prepared(block, dims, nodata)[0].pixels, "image", dims, True)
+        return as_batch(prepared_block(block, dims, nodata)[0].pixels, "image", dims, True)
 
     def given_for(index: tuple[int, ...], block: np.ndarray) -> Measurements:
         number, x = np.ravel_multi_index(index[: len(counts)], counts), pixels(block)
         own = map_tensors(lambda values: values[number % len(values), None], noise)
         check_is_magnitude(x, auto.noise, dims)
         if isinstance(own, Tensor) and auto.noise != "speckle":
-            _warn(sigma_warnings(x, own.amax(), dims))
+            warn(sigma_warnings(x, own.amax(), dims))
         return auto._given(x, own, detect=True)
 
     @torch.no_grad()
     def measured(_: object, block: np.ndarray, given: np.ndarray) -> Measurements:
         measurements = auto._analyze(pixels(block), given.item())
-        _warn(estimate_warnings(measurements, float(auto.strength)))
+        warn(estimate_warnings(measurements, float(auto.strength)))
         return measurements
 
     def joined(_: object, slabs: np.ndarray) -> Measurements:
@@ -118,7 +145,7 @@ def _analyze(auto: AutoDenoiser, stack: Any, noise: Any, nodata: float | None) -
         slabs = sample.rechunk((*one_image[:-3], depth, -1, -1))
         found = object_per_chunk(measured, slabs, object_per_chunk(given_for, middle))
         found = object_per_chunk(joined, found.rechunk({-3: -1}))
-    return found.rechunk((*stack.chunks[: len(counts)], *[1] * (1 + dims)))
+    return found
 
 
 def _widest_color(auto: AutoDenoiser, channels: int) -> str:
@@ -152,17 +179,17 @@ def _plan(auto: AutoDenoiser, stack: Any) -> tuple[list[list[int]], list[int]]:
 def _apply(
     auto: AutoDenoiser, nodata: float | None, chunk: Tile, block: np.ndarray, found: np.ndarray
 ) -> np.ndarray:
-    prepared, pack = _prepared(block, auto.spatial_dims, nodata)
+    prepared, pack = prepared_block(block, auto.spatial_dims, nodata)
     results = []
     images = as_batch(prepared.pixels, "image", auto.spatial_dims, True).split(1)
     for x, of_image in zip(images, found.flat, strict=True):
         measurements = of_image.in_tile(chunk)
         results.append(auto._apply_in_tiles(x, measurements, auto._plan(x, measurements)))
     result = pack(prepared.finish(results))
-    _warn(prepared.warnings)
+    warn(prepared.warnings)
     return result
 
 
-def _warn(messages: list[str]) -> None:
+def warn(messages: list[str]) -> None:
     for message in messages:
         warnings.warn(message, stacklevel=1)

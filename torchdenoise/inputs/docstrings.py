@@ -48,7 +48,8 @@ _SHARED = {
 _DEBLURRING = {
     "border": (
         '`"unknown"` if the blur includes light from outside the frame, as in any real image, or '
-        '`"periodic"` for circular convolution.'
+        '`"periodic"` for circular convolution. `"no-fill"` is `"unknown"`, except that a constant '
+        "margin with an abrupt edge is deblurred, and not taken as missing."
     ),
 }
 

@@ -16,3 +16,10 @@ def progress_bar(
         print(description, file=sys.stderr)
     hidden = not (enabled and is_interactive())
     return tqdm(desc=description, total=total, unit=unit, unit_scale=total > 1e5, disable=hidden)
+
+
+def over_tiles(tiles: list[Any]) -> Any:
+    """Iterate with a bar, which appears only if that takes over a second."""
+    from tqdm import tqdm
+
+    return tqdm(tiles, unit=" tiles", leave=False, delay=1, disable=not is_interactive())

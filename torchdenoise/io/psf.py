@@ -1,4 +1,4 @@
-"""Reading a point spread function (PSF) from an image, an array or a text table."""
+"""Reading and writing a point spread function (PSF) as an image, an array or a text table."""
 
 import codecs
 import csv
@@ -10,11 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from ..inputs.arguments import MAX_PSF_SIZE
-from .formats import format_from_suffix, read_pages
+from .atomic import atomic_file
+from .formats import Page, format_from_suffix, read_pages
 from .formats.scientific import reject_scientific_format
 from .formats.spacing import UNKNOWN_SPACING, Spacing
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?")
+WRITTEN_SUFFIXES = ".csv", ".txt", ".npy", ".tif", ".tiff", ".png"
 _AMBIGUOUS_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -31,6 +33,17 @@ def read_psf(
         return _from_image(path, dims, warn)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def write_psf(path: Path, psf: np.ndarray) -> None:
+    """A PNG gets 16 bits, with the peak at white."""
+    with atomic_file(path) as file:
+        if (kind := format_from_suffix(path)) is None:
+            np.savetxt(file, psf, "%.6e", "," if path.suffix.lower() == ".csv" else " ")
+        else:
+            is_png = kind.name == "png"
+            pixels = (psf * (65535 / psf.max())).round().astype(np.uint16) if is_png else psf
+            kind.write(file, [Page(pixels)])
 
 
 def _from_image(path: Path, dims: int, warn: Callable[[str], object]) -> tuple[np.ndarray, Spacing]:

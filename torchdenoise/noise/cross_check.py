@@ -61,7 +61,9 @@ def cross_check(
     overruled = is_white if profile.opponent else is_white | misses_grain
     is_like_noise = (slope < _PERHAPS_NOISE) & (sigma > _VERY_HEAVY * span)
     # The network may give good odds of noise, and still find next to none.
-    is_like_noise = is_like_noise | ((clean < _LIKELY_NOISY) & (_DISAGREEMENT * profile.sigma < sigma))
+    is_like_noise = is_like_noise | (
+        (clean < _LIKELY_NOISY) & (_DISAGREEMENT * profile.sigma < sigma)
+    )
     may_stay_noisy = ~overruled & (misses_grain | is_missed & is_like_noise)
     # With no region as flat as the network says, nothing confirms the noise that it found.
     is_doubtful = (clean > _PERHAPS_CLEAN) | (is_missed & (profile.sigma > _VERY_HEAVY * span))

@@ -28,6 +28,7 @@ from ..tiling.tiles import Tile, in_tiles
 EVENT_HALO = 14, 40, 40
 _SPLINE, _BINOMIAL = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16), (1 / 4, 1 / 2, 1 / 4)
 _BASELINE = 15  # The number of slices whose mean an event in a volume is compared with.
+_BACKGROUND_STEP = 8  # The distance to the pixels that one in an image is compared with.
 _MAX_RESIDUAL = 4.0  # In units of σ, so that one outlier of heavy-tailed noise is no event.
 _MIN_REMOVED = 0.3  # The share of an event that the denoiser must have removed.
 _VOXELS = 2**22
@@ -70,10 +71,14 @@ def _in_tile(denoised: Tensor, x: Tensor, noise: Any, share: Any, tile: Tile) ->
     support = _support(scene, residual.detach(), sigma, getattr(noise, "spectrum", None))
     if support is None:
         return denoised + 0 * share if needs_grad(torch.as_tensor(share)) else denoised
-    # A marginal event is put back smoothed, and a clear one with all its detail.
-    smooth, sharpness = separable_filter(residual, [_BINOMIAL] * 2, 1), (support - 1) / 4
-    events = support.clamp(max=1) * smooth.lerp(residual, sharpness.clamp(0, 1))
-    return denoised + gain * share * events
+    events = separable_filter(residual, [_BINOMIAL] * 2, 1)
+    if _has_slices(x):  # A star is smooth, but a flash has the sharp outline of its cell.
+        events = events.lerp(residual, ((support - 1) / 4).clamp(0, 1))
+    return denoised + gain * share * support.clamp(max=1) * events
+
+
+def _has_slices(x: Tensor) -> bool:
+    return x.ndim == 5 and x.shape[2] > 1
 
 
 @pointwise
@@ -85,7 +90,7 @@ def _support(
     scene: Tensor, residual: Tensor, sigma: Tensor, spectrum: Tensor | None
 ) -> Tensor | None:
     """Where an event was removed: 1 or more if surely. None if that is known to be nowhere."""
-    has_slices, support = scene.ndim == 5 and scene.shape[2] > 1, None
+    has_slices, support = _has_slices(scene), None
     noisy = scene - crop_to(scene, (1,) * (scene.ndim - 2)) + residual
     sigma = _checked_across_slices(sigma, noisy) if has_slices else sigma
     for scale in _VOLUME_SCALES if has_slices else _SCALES:
@@ -120,7 +125,7 @@ def _detail(x: Tensor, scale: _Scale, has_slices: bool) -> Tensor:
     x = _smoothed(x, scale)
     if has_slices:
         return x - window_mean(x, (_BASELINE, 1, 1), 1, 3)
-    return x - window_mean(x, 3, 4 * 2**scale.level)
+    return x - window_mean(x, 3, _BACKGROUND_STEP)
 
 
 def _gain_of_detail(scale: _Scale, has_slices: bool) -> float:
@@ -131,7 +136,7 @@ def _gain_of_detail(scale: _Scale, has_slices: bool) -> float:
         contrast = np.eye(_BASELINE)[_BASELINE // 2] - 1 / _BASELINE
         across = np.convolve(contrast, np.ones(scale.slices) / scale.slices)
         return float(taps @ taps * np.linalg.norm(across))
-    step = 4 * 2**scale.level
+    step = _BACKGROUND_STEP
     taps = np.pad(taps, step)
     wide = (np.roll(taps, step) + taps + np.roll(taps, -step)) / 3
     return float(np.linalg.norm(np.outer(taps, taps) - np.outer(wide, wide)))

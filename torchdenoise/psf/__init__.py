@@ -9,11 +9,13 @@ import warnings
 from collections.abc import Sequence
 from functools import reduce
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..deblur.common.fourier import checked_psf, filtered, psf_for, transfer_function
+from ..functional.deconvolve import estimate_psfs
 from ..inputs.arguments import (
     MAX_BLUR_SIZE,
     MAX_PSF_SIZE,
@@ -32,7 +34,7 @@ from ..ops.axes import Sides, per_axis
 from ..ops.borders import pad_around, region
 from .preparation import prepare_psf
 
-__all__ = ["blur", "disk", "gaussian", "motion", "prepare"]
+__all__ = ["blur", "disk", "estimate", "gaussian", "motion", "prepare"]
 
 _MAX_ENTRIES = 2**26
 _SUBSAMPLES = 16  # Samples per pixel, along each axis, for computing a shape's coverage.
@@ -119,6 +121,40 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
     past_end = ((right * cos + up * sin).abs() - half_length).clamp(min=0)
     weights = (1 - torch.hypot(past_end, up * cos - right * sin)).clamp(min=0)
     return weights / weights.sum()
+
+
+def estimate(
+    image: Any,
+    size: int | None = None,
+    *,
+    channel_axis: int | None = None,
+    nodata: float | None = None,
+) -> Tensor:
+    """Estimate the PSF of camera shake or defocus from a blurred photograph.
+
+    The blur must be the same across the image, which must have strong edges. Saturated and missing
+    pixels are left out, and of a large image only three regions are used. The PSF is centred on its
+    centroid. It is not checked: a sharp image may give any PSF. `deconvolve` does check it.
+
+    Args:
+        image: Any kind of image that `denoise` takes. All its channels share one `(h, w)` PSF. A
+            batch gives `(N, 1, h, w)`.
+        size: The side of the PSF in pixels. By default it fits the blur, up to 81 pixels and about
+            a sixth of the image's side.
+        channel_axis: The axis of the channels, such as -1.
+        nodata: A value that marks missing pixels.
+
+    References:
+        Cho and Lee (2009); Levin et al. (2011); Xu, Zheng and Jia (2013).
+
+    Examples:
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> sharp = torch.tensor(pywt.data.camera()[64:256, 128:320])
+        >>> psf = td.psf.estimate(td.psf.blur(sharp, td.psf.motion(9, angle=30)), size=15)
+        >>> psf.shape
+        torch.Size([15, 15])
+    """
+    return estimate_psfs(image, size, channel_axis, nodata)
 
 
 def prepare(measured: Numbers, *, spatial_dims: int = 2) -> Tensor:

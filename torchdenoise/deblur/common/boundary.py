@@ -40,7 +40,7 @@ def extension_sizes(x: Tensor, psf: Tensor) -> list[int]:
     """Return how many samples to append to each axis, so that the blur does not wrap around."""
     sides = zip(x.shape[2:], psf.shape[2:], strict=True)
     widths = 2 if x.ndim == 4 else 1  # A longer extension rings less, but is too costly in 3-D.
-    return [_fast_size(side + widths * width + 8) - side for side, width in sides]
+    return [fast_size(side + widths * width + 8) - side for side, width in sides]
 
 
 def pad_ends(x: Tensor, extension: list[int], value: float = 0.0) -> Tensor:
@@ -94,6 +94,6 @@ def boundary_update(
     return _inpainting_update(y, unknown, blur_power, penalty, steps)
 
 
-def _fast_size(size: int) -> int:
+def fast_size(size: int) -> int:
     """Return the next size, from `size` upwards, for which the FFT is fast."""
     return min(odd << ((size - 1) // odd).bit_length() for odd in (1, 3, 5, 7, 9, 15, 25, 35, 45))

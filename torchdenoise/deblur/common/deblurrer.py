@@ -13,7 +13,7 @@ from ...base.method import Method
 from ...core.settings import Learnable
 from ...inputs.arguments import Numbers, choice
 from ...inputs.docstrings import with_shared_arguments
-from ...inputs.images import as_nonempty_batch, from_batch, nonfinite_mask
+from ...inputs.images import as_float, as_nonempty_batch, from_batch, nonfinite_mask
 from ...noise.estimator import HasEstimator, NoiseEstimator
 from ...noise.profile import NoiseProfile, pixel_sigma
 from ...ops.axes import Sides
@@ -21,6 +21,7 @@ from ...ops.borders import crop_to
 from ...ops.channels import subtract_residual
 from ...ops.color import BASIS, opponent_sigma
 from ...preprocess.channels import choose_color
+from ...preprocess.constant_fill import find_constant_fill
 from ...preprocess.missing import select
 from ...preprocess.saturation import Saturation, measure_saturation
 from ...tiling.tiles import Tile
@@ -31,6 +32,8 @@ from .observation import Observation, observe
 from .problem import Problem, problem_for
 from .richardson_lucy_iteration import add_deblurred_glare
 
+BORDERS = "unknown", "no-fill", "periodic"
+
 
 @count_as_denoiser
 @with_shared_arguments
@@ -39,7 +42,7 @@ class Deblurrer(HasEstimator, Method):
 
     A subclass implements `deconvolve`. Without `sigma`, the noise profile is estimated as in
     `AutoDenoiser`, and refined using the PSF. NaN and infinite pixels are returned unchanged, and
-    do not affect their neighbours.
+    do not affect their neighbours. So is a margin that was filled with a constant after the blur.
 
     Args:
         sigma: The standard deviation of the noise, in the image's units and in any form that a
@@ -80,7 +83,7 @@ class Deblurrer(HasEstimator, Method):
 
     def _checked(self, name: str, value: Any) -> Any:
         if name == "border":
-            return choice(name, value, ("unknown", "periodic"))
+            return choice(name, value, BORDERS)
         if name == "psf":
             psf = checked_psf(value, self._spatial_ndim)
             return psf if isinstance(value, Tensor) else psf.to(self.psf)
@@ -109,6 +112,15 @@ class Deblurrer(HasEstimator, Method):
         with full_precision(batch.device.type):
             measurements = self._observe(batch, self._given(batch, None))
             return measure_profile(batch, with_periodogram(batch, measurements), self.estimator)
+
+    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+        if (fill := self._constant_fill(x)) is None:
+            return super()._process(x, sigma)
+        result = super()._process(as_float(x).masked_fill(fill, torch.nan), sigma)
+        return select(fill, x, from_batch(result.masked_fill(fill, 0), x))
+
+    def _constant_fill(self, x: Tensor) -> Tensor | None:
+        return find_constant_fill(x, psf_for(self.psf, x)) if self.border == "unknown" else None
 
     def _given(self, x: Tensor, sigma: Any) -> Measurements:
         psf = psf_for(self.psf, x)

@@ -2,16 +2,17 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...backend.dispatch import can_read_values, checkpointed
 from ...noise.poisson_gaussian import anscombe, inverse_anscombe
 from ...ops.axes import spatial_axes
 from ...ops.color import conversions
-from ...ops.guarded import safe_divisor
-from ...ops.statistics import channel_mean, channel_power
+from ...ops.guarded import safe_divisor, safe_sqrt
+from ...ops.statistics import channel_mean
 from ...ops.windows import window_mean
-from .fourier import filtered, power, regularised_inverse
+from .fourier import filtered, regularised_inverse
 from .problem import Problem
 
 _MIN_VARIANCE = 1e-3  # Relative to the mean variance.
@@ -45,6 +46,11 @@ class NoiseModel(NamedTuple):
 
     def unstabilise(self, z: Tensor) -> Tensor:
         return inverse_anscombe(z - self.darkest, self.slope, _VARIANCE_FLOOR) + self.darkest
+
+    def floored(self, z: Tensor) -> Tensor:
+        """Raise stabilised values to where the variance is at its floor."""
+        shortfall = _VARIANCE_FLOOR**0.5 - 1 - self.slope * (z - self.darkest) / 2
+        return z + 2 * shortfall.relu() / safe_divisor(self.slope)
 
 
 def fit_noise_model(problem: Problem) -> NoiseModel | None:
@@ -93,33 +99,77 @@ def poisson_data_step(
     """Return Anscombe-domain values that stay near `prior` but fit the blurred image better.
 
     It minimises the negative log-likelihood of the data plus penalty·‖u − prior‖². `predicted` is
-    the blurred prior, `error` its data residual, and `noise` the fields of a `NoiseModel`. One
-    Fourier step suffices for mildly varying noise. Otherwise proximal gradient steps follow, which
-    are scaled as those of Richardson-Lucy are.
+    the blurred prior, `error` its data residual, and `noise` the fields of a `NoiseModel`. For
+    mildly varying noise that is nearly quadratic, and one Fourier step solves it.
     """
     model, axes = NoiseModel(*noise), spatial_axes(prior)
-    target, weights = predicted + error, (model.spatial * model.variance(predicted)).rsqrt()
+    weights = (model.spatial * model.variance(predicted)).rsqrt()
     step = filtered(weights * error, regularised_inverse(blur, penalty))
-    u = iterate = fourier_fit = prior + model.spatial.sqrt() * step
-    # These bounds keep the steps stable even for a PSF with negative lobes.
-    curvature = filtered(1 / model.spatial, blur.conj()).maximum(0.1 / model.spatial)
-    curvature = curvature * power(blur).amax(axes, keepdim=True)
-    variation = model.local_variance.maximum(model.spatial * curvature).amax(axes, True)
-    iterate_weight = ((variation - _MAX_MILD_RATIO) / 2).clamp(0.0, 1.0)
-    if can_read_values(iterate_weight) and not iterate_weight.any():
+    fourier_fit = prior + model.spatial.sqrt() * step
+    sensitivity = filtered(1 / model.spatial, blur.conj()).maximum(0.1 / model.spatial)
+    variation = model.local_variance.maximum(model.spatial * sensitivity).amax(axes, True)
+    share = ((variation - _MAX_MILD_RATIO) / 2).clamp(0.0, 1.0)
+    if can_read_values(share) and not share.any():
         return fourier_fit
-    limit = 1e3 * (fourier_fit.abs() + target.abs()).detach().amax(axes, keepdim=True)
-    for index in range(_STEPS):
-        x = model.unstabilise(u)
-        predicted, variance = filtered(x, blur), model.variance(x)
-        weighted = (target - predicted) / (model.spatial * model.variance(predicted))
-        updated = model.stabilise(x + variance * filtered(weighted, blur.conj()) / curvature)
-        # Tie peaks such as stars less strongly to the prior, which flattens them.
-        peak_factor = (model.local_variance / variance) ** _PEAK_EXPONENT
-        coupling = penalty / (model.spatial * curvature) * peak_factor
-        updated = ((updated + coupling * prior) / (1 + coupling)).clamp(-limit, limit)
-        u, iterate = updated + index / (index + _LAG) * (updated - iterate), updated
-    # Later steps correct an overshoot, but not divergence caused by a badly wrong noise model.
-    final_error = channel_power(target - filtered(model.unstabilise(iterate), blur))
-    max_error = 1e4 * channel_power(target - channel_mean(target))
-    return fourier_fit.lerp(iterate, iterate_weight * (final_error <= max_error))
+    # Tie peaks such as stars less strongly to the prior, which flattens them.
+    height = model.variance(model.unstabilise(fourier_fit.maximum(prior))) / model.local_variance
+    coupling = penalty / model.spatial * height**-_PEAK_EXPONENT
+    objective = _Objective(predicted + error, prior, coupling, blur, sensitivity, model)
+    return fourier_fit.lerp(_minimise(objective, fourier_fit), share)
+
+
+class _Objective(NamedTuple):
+    """The Poisson deviance of `target` plus coupling·(u − prior)²/2, convex in brightness."""
+
+    target: Tensor
+    prior: Tensor
+    coupling: Tensor
+    blur: Tensor
+    sensitivity: Tensor
+    model: NoiseModel
+
+    def value_and_update(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value at `u`, and the next point of expectation-maximisation (De Pierro 1995)."""
+        model, slope = self.model, self.model.slope
+        predicted = filtered(model.unstabilise(u), self.blur)
+        variance = model.variance(predicted)
+        ratio = (self.target - predicted) / variance
+        ratio = torch.where(slope * ratio < -1, -1 / safe_divisor(slope), ratio)  # No count is < 0.
+        deviance = variance * ratio.square() * _deviance_factor((slope * ratio).detach())
+        value = deviance / model.spatial + self.coupling * (u - self.prior).square() / 2
+        # The surrogate function is separable, and its minimum is the root of a quadratic.
+        root, prior_root = [1 + slope * (v - model.darkest) / 2 for v in (u, self.prior)]
+        gradient = filtered(ratio / model.spatial, self.blur.conj())
+        pull = root * (root * gradient + self.coupling * (self.prior - u))
+        a = self.sensitivity + 2 * self.coupling
+        b = 2 * (a * root - self.coupling * prior_root)
+        radical = safe_sqrt((b.square() + 4 * a * slope * pull).relu())
+        # Each form avoids the cancellation in the other.
+        forms = 4 * pull / safe_divisor(b.abs() + radical), (radical - b) / safe_divisor(a * slope)
+        return channel_mean(value.detach()), model.floored(u + torch.where(b > 0, *forms))
+
+
+def _deviance_factor(t: Tensor) -> Tensor:
+    """((1 + t)·log(1 + t) − t)/t², which tends to ½."""
+    t = t.clamp(min=-0.9999)
+    return torch.where(
+        t.abs() < 0.03, 0.5 - t / 6 + t * t / 12, ((1 + t) * t.log1p() - t) / (t * t)
+    )
+
+
+def _minimise(objective: _Objective, start: Tensor) -> Tensor:
+    """Take steps with momentum, which is reset where the value rises, so that it never does.
+
+    Without momentum a step cannot raise the value (O'Donoghue and Candès 2015).
+    """
+    best = objective.model.floored(start)
+    lowest, update = objective.value_and_update(best)
+    trial, count = update, torch.zeros_like(lowest)
+    for _ in range(_STEPS):
+        value, following = objective.value_and_update(trial)
+        is_lower = value <= lowest
+        count = (count + 1) * is_lower
+        best, lowest = torch.where(is_lower, trial, best), torch.where(is_lower, value, lowest)
+        previous, update = update, torch.where(is_lower, following, update)
+        trial = objective.model.floored(update + count / (count + _LAG) * (update - previous))
+    return best
