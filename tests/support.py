@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import pywt.data
+import scipy.signal
 import torch
 from PIL import Image
 
@@ -42,6 +43,38 @@ def solids(*size):
         inside = (radius - np.linalg.norm(places - centre, axis=-1)).clip(0, 1)
         volume += inside * (generator.uniform(0.1, 0.9) - volume)
     return torch.tensor(volume, dtype=torch.float32)
+
+
+def shaken(psf=None, sigma=0.004, side=192):
+    """A blurred photograph, its truth and the PSF, which by default is a hook with no symmetry."""
+    if psf is None:
+        psf = torch.zeros(11, 11)
+        psf[3, 2:9], psf[4:9, 8], psf[8, 6:8] = torch.linspace(2, 1, 7), 1, 0.7
+        psf = (psf / psf.sum()).roll((1, -1), (0, 1))
+    margin = len(psf) // 2
+    scene = photograph(side + 2 * margin, side + 2 * margin)
+    y = scipy.signal.convolve2d(scene, psf, "valid")
+    y = y + np.random.default_rng(0).normal(0, sigma, y.shape)
+    return torch.tensor(y).float(), scene[margin:-margin, margin:-margin], psf
+
+
+def psf_similarity(first, second):
+    """The highest normalised cross-correlation, after smoothing that forgives a subpixel shift."""
+    first, second = (
+        scipy.signal.convolve2d(psf, np.outer([1, 2, 1], [1, 2, 1])) for psf in (first, second)
+    )
+    peak = scipy.signal.correlate2d(first, second).max()
+    return peak / np.linalg.norm(first) / np.linalg.norm(second)
+
+
+def aligned_gain(result, y, truth):
+    """The gain in dB, at the best shift of each image: blind deblurring cannot know the shift."""
+
+    def error(x):
+        shifts = [(i, j) for i in range(-2, 3) for j in range(-2, 3)]
+        return min((x.roll(s, (0, 1)) - truth)[8:-8, 8:-8].square().mean() for s in shifts)
+
+    return float(10 * torch.log10(error(y) / error(result)))
 
 
 def data_folder():

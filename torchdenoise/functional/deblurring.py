@@ -77,7 +77,8 @@ def deblur_and_check(
     module: Deblurrer, x: Tensor, sigma: Any, messages: list[str]
 ) -> tuple[Tensor, Tensor | None]:
     """Also return the ringing scores, but only for plug-and-play: the others amplify noise."""
-    if not x.is_complex() and (fill := module._constant_fill(x)) is not None and fill.any():
+    fill = None if x.is_complex() else module._constant_fill(x)
+    if fill is not None and fill.any():
         messages.append(
             f"{float(fill.float().mean()):.0%} of the pixels are a constant margin, which is taken "
             "as missing. To deblur it too, give border='no-fill'"
@@ -85,7 +86,7 @@ def deblur_and_check(
     result = tiled(module)(x, sigma)
     if not isinstance(module, PlugAndPlayDeconvolution):
         return result, None
-    scores = ringing_scores(x, result)
+    scores = ringing_scores(x, result, fill)
     if len(scores) and scores.median() > _HARM:
         messages.append(
             "the PSF does not explain the image, and the result may ring. Check the PSF"

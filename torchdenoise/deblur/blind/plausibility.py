@@ -12,16 +12,18 @@ _BLOCK = 64
 
 
 @torch.no_grad()
-def ringing_scores(blurred: Tensor, result: Tensor) -> Tensor:
+def ringing_scores(blurred: Tensor, result: Tensor, masked: Tensor | None = None) -> Tensor:
     """For each block with edges, the factor by which the gradients have become less sparse.
 
     Sparsity is the ratio of the L1 to the L2 norm (Krishnan, Tay and Fergus 2011).
     """
     norms = []
     for x in (blurred, result):
+        x = x if masked is None else as_float(x).masked_fill(masked, torch.nan)
         grey = as_float(sample_strips(middle_slice(x))).mean(1, keepdim=True)
         grey = F.avg_pool2d(grey, 2, 1)  # This keeps noise from counting as detail.
-        size = torch.hypot(grey.diff(dim=2)[..., 1:], grey.diff(dim=3)[..., 1:, :]).nan_to_num()
+        size = torch.hypot(grey.diff(dim=2)[..., 1:], grey.diff(dim=3)[..., 1:, :])
+        size = size.nan_to_num(0, 0, 0)
         block = [min(_BLOCK, side) for side in size.shape[2:]]
         norms.append([F.avg_pool2d(v, block).flatten() for v in (size, size.square())])
     (l1, energy), (new_l1, new_energy) = norms

@@ -71,8 +71,6 @@ def _from_edges(y: Tensor, valid: Tensor, psf: Tensor, max_radius: int, rounds: 
 
 def _variational(y: Tensor, valid: Tensor, psf: Tensor, max_radius: int, rounds: int) -> Tensor:
     """Each gradient has a Gaussian prior of its own variance, which is estimated with the PSF."""
-    if not rounds:
-        return psf
     valid = valid * (gradients(valid) == 0)
     observed, blur = gradients(y) * valid, transfer_function(psf[None, None], y)
     x = filtered(observed, regularised_inverse(blur, y.new_tensor(0.03)))
