@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import pywt.data
+import scipy.ndimage
 import scipy.signal
 import torch
 from PIL import Image
@@ -52,10 +53,11 @@ def shaken(psf=None, sigma=0.004, side=192):
         psf[3, 2:9], psf[4:9, 8], psf[8, 6:8] = torch.linspace(2, 1, 7), 1, 0.7
         psf = (psf / psf.sum()).roll((1, -1), (0, 1))
     margin = len(psf) // 2
-    scene = photograph(side + 2 * margin, side + 2 * margin)
+    scene = photograph(side + 24, side + 24)[12 - margin :, 12 - margin :]
+    scene = scene[: side + 2 * margin, : side + 2 * margin]
     y = scipy.signal.convolve2d(scene, psf, "valid")
     y = y + np.random.default_rng(0).normal(0, sigma, y.shape)
-    return torch.tensor(y).float(), scene[margin:-margin, margin:-margin], psf
+    return torch.tensor(y).float(), scene[margin : margin + side, margin : margin + side], psf
 
 
 def psf_similarity(first, second):
@@ -71,10 +73,13 @@ def aligned_gain(result, y, truth):
     """The gain in dB, at the best shift of each image: blind deblurring cannot know the shift."""
 
     def error(x):
-        shifts = [(i, j) for i in range(-2, 3) for j in range(-2, 3)]
-        return min((x.roll(s, (0, 1)) - truth)[8:-8, 8:-8].square().mean() for s in shifts)
+        def at(shift):
+            return np.mean((scipy.ndimage.shift(x, shift) - truth.numpy())[8:-8, 8:-8] ** 2)
 
-    return float(10 * torch.log10(error(y) / error(result)))
+        start = min([(i, j) for i in range(-2, 3) for j in range(-2, 3)], key=at)
+        return min(at(np.add(start, np.array(step) / 4 - 0.5)) for step in np.ndindex(5, 5))
+
+    return 10 * np.log10(error(y.numpy()) / error(result.numpy()))
 
 
 def data_folder():

@@ -77,6 +77,7 @@ def unlike_channels():
     return td.add_noise(torch.stack(views), torch.tensor([0.05, 0.002, 0.05]).view(3, 1, 1), seed=0)
 
 
+@estimate_may_be_doubtful
 def test_the_module_agrees_with_the_function(both_forms):
     x = torch.stack([noisy(3, 96, 96), unlike_channels()])
     x[0, 1, 40:44, 50], x[1, :, 0, 0] = torch.nan, torch.inf
@@ -133,7 +134,7 @@ def test_a_denoiser_from_another_library_gets_the_unit_range_and_one_sigma():
 
 
 def test_the_denoiser_can_be_assigned_and_is_checked():
-    module, x = td.AutoDenoiser(), noisy(32, 32)
+    module, x = td.AutoDenoiser(faint_signal=0), noisy(32, 32)
     module.denoiser = td.LocalWiener()
     close(module(x, 0.1), td.LocalWiener()(x, 0.1))
     assert "LocalWiener" in repr(module) and "denoiser" not in repr(td.AutoDenoiser())

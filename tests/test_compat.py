@@ -63,9 +63,9 @@ def test_results_are_as_they_were(release, name, opened, tmp_path):
     for kind, result in safetensors.torch.load(archive.read(f"{name}/results.safetensors")).items():
         if not has_been_corrected(release, name, kind):
             actual = module(x, sigmas[kind])[..., ::2, ::2]
-            # Plug-and-play now fits its noise model to the profile itself, which is more exact.
-            if name.startswith("plug-and-play") and kind == "profile":
-                assert (actual - result).square().mean().sqrt() < 0.004  # The noise has σ = 0.1.
+            # For uneven noise, plug-and-play has a more exact noise model and data step.
+            if name.startswith("plug-and-play") and kind in ("profile", "map"):
+                assert (actual - result).square().mean().sqrt() < 0.01  # The noise has σ = 0.1.
             else:
                 close(actual, result, 1e-6)
 

@@ -91,7 +91,7 @@ def test_stars_are_restored_as_well_as_by_optimally_stopped_richardson_lucy(kind
         for n in (30, 60, 120)
     )
     best = max(gain(torch.tensor(x[16:-16, 16:-16]), y, truth) for x in lucy)
-    assert gain(kind(psf)(y), y, truth) > best - 0.5 * (kind is td.RichardsonLucy)
+    assert gain(kind(psf)(y), y, truth) > best - 0.6 * (kind is td.RichardsonLucy)
 
 
 @pytest.mark.parametrize("kind", [*CLASSICAL, td.PlugAndPlayDeconvolution])

@@ -37,9 +37,10 @@ def test_a_wrong_psf_draws_a_warning():
         td.deconvolve(y, td.psf.motion(15, 120))
 
 
-def test_uneven_blur_draws_a_warning():
-    y, truth, psf = shaken(side=256)
-    y[:, 160:] = truth[:, 160:]
+@pytest.mark.parametrize("other", [torch.ones(1, 1), td.psf.motion(5, 100)])
+def test_uneven_blur_draws_a_warning(other):
+    y, _, psf = shaken(side=256)
+    y[:, 160:] = shaken(other, side=256)[0][:, 160:]
     with pytest.warns(UserWarning, match="PSF does not explain"):
         td.deconvolve(y, psf)
 
@@ -148,3 +149,8 @@ def test_a_flat_background_that_was_blurred_is_not_a_margin():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         td.deconvolve(torch.rand(3, 16, 16), **arguments)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 60), (60, 60)])
+def test_a_constant_image_stays_constant(size):
+    close(td.deconvolve(torch.full(size, 3.0), DISK), torch.full(size, 3.0))

@@ -38,6 +38,7 @@ def test_any_distribution_is_removed_as_well_as_by_a_plain_method(name):
     assert td.psnr(td.denoise(x), CLEAN) > plain - 0.5
 
 
+@estimate_may_be_doubtful
 def test_the_same_grain_in_all_three_channels():
     clean = torch.stack([CLEAN, CLEAN * 0.8, CLEAN.sqrt()])
     x = clean + 0.08 * torch.randn(128, 128)

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..compose.tiled import Tiled, obstacle_to_tiling
-from ..deblur.blind.plausibility import ringing_scores
+from ..deblur.blind.plausibility import fails_in_places, ringing_scores
 from ..deblur.blind.regions import estimate_psf
 from ..deblur.blind.support import blur_radius
 from ..deblur.common.deblurrer import Deblurrer
+from ..deblur.common.fourier import psf_for
 from ..deblur.plug_and_play import PlugAndPlayDeconvolution
-from ..inputs.images import mask_union, nonfinite_mask
+from ..inputs.images import as_float, mask_union, nonfinite_mask
 from ..preprocess.constant_fill import find_constant_fill
 from ..preprocess.missing import fill_by_mirroring
 from ..tiling.tiles import Tile, crop_tile
@@ -20,9 +21,7 @@ from ..tiling.tiles import Tile, crop_tile
 _TILE = {2: 1024, 3: 96}  # Deblurrers use more memory per pixel than denoisers.
 _SAMPLE_SIDE = 512
 _MIN_RADIUS = 1.0  # In pixels. The edges of a sharp photograph are about this soft.
-# Limits on `ringing_scores`: the median from which on a PSF has not helped, or has done harm; and
-# the upper quartile from which on it has done harm in places.
-_NO_GAIN, _HARM, _HARM_IN_PLACES = 0.955, 1.0, 1.04
+_NO_GAIN, _HARM = 0.955, 1.02  # The median `ringing_scores` of a useless PSF, and of a harmful one.
 
 
 def tiled(module: Deblurrer) -> Any:
@@ -86,14 +85,15 @@ def deblur_and_check(
     result = tiled(module)(x, sigma)
     if not isinstance(module, PlugAndPlayDeconvolution):
         return result, None
-    scores = ringing_scores(x, result, fill)
+    x = x if fill is None else as_float(x).masked_fill(fill, torch.nan)
+    scores = ringing_scores(x, result)
     if len(scores) and scores.median() > _HARM:
         messages.append(
             "the PSF does not explain the image, and the result may ring. Check the PSF"
         )
-    elif len(scores) > 3 and scores.quantile(0.75) > _HARM_IN_PLACES:
+    elif fails_in_places(x, result, psf_for(module.psf, x)):
         messages.append(
-            "the PSF does not explain parts of the image, which may ring. The blur may be uneven; "
-            "if so, deblur a crop"
+            "the PSF does not explain parts of the image, which may ring. It may be wrong, or the "
+            "blur may be uneven; if so, deblur a crop"
         )
     return result, scores
