@@ -1,8 +1,10 @@
 """The parts of `quality.py` that deblur."""
 
 import io
+import sys
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -15,6 +17,7 @@ from PIL import Image
 from scipy.signal import fftconvolve
 from shake import aligned_psnr, shake_psf
 from skimage import restoration
+from skimage.data import hubble_deep_field
 from torch import Tensor
 
 import torchdenoise as td
@@ -114,6 +117,7 @@ def jpeg(data: Path, targets: Targets, _: int) -> None:
         ]
         shortfall = np.mean(best) - np.mean(gains[PNP])
         targets.at_most(f"JPEG {quality}: plug-and-play under its best single σ", shortfall, 0.7)
+        gains[f"{PNP} less its best single σ"] = list(np.subtract(gains[PNP], best))
         columns.append({name: _summary(values) for name, values in gains.items()})
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     table("JPEGs: gain over the input", ["mean / least", "quality 95", "quality 80"], rows)
@@ -136,6 +140,8 @@ def photons(data: Path, targets: Targets, _: int) -> None:
     fields = [(150, 0.7, 0.01), (300, 1, 0.02), (100, 0.7, 0.005)]
     fields += [(80, 0.5, 0.002), (60, 0.8, 0.05), (400, 1, 0.01)]
     groups = {"cells": cells, "star fields": [star_field(k, *f) for k, f in enumerate(fields)]}
+    sky = torch.tensor(hubble_deep_field().mean(2)).float()[None]
+    groups["Hubble"] = [sky[:, i : i + 256, j : j + 256] for i in (0, 500) for j in (0, 350, 700)]
     columns, peer = [], "scikit-image's `richardson_lucy` at its best iteration"
     for group, scenes in groups.items():
         pairs = enumerate(zip(scenes, optics, strict=True))
@@ -205,8 +211,9 @@ def blind_photographs(data: Path, targets: Targets, _: int) -> None:
         pixels = case.seen.round().clamp(0, 255).byte().movedim(0, -1).numpy()
         Image.fromarray(pixels).save(encoded := io.BytesIO(), "JPEG", quality=90)
         y = read(encoded)
-        after, before = (aligned_psnr(x, case.truth, 255) for x in (_deconvolve(y)[0], y))
-        gains.append(after - before)
+        result, warned = _deconvolve(y)
+        gains.append(aligned_psnr(result, case.truth, 255) - aligned_psnr(y, case.truth, 255))
+        print(f"{gains[-1]:.2f} dB{', with a warning' * warned}", file=sys.stderr)
     kept = [min(99, score(_deconvolve(scene)[0], scene)) for scene in scenes]
     rows = [["shaken, JPEG 90: gain", _summary(gains)], ["sharp: PSNR, at most 99", _summary(kept)]]
     table("Colour photographs", [f"{len(scenes)} of CBSD68", "mean / least"], rows)
@@ -231,4 +238,22 @@ def blind_large(data: Path, targets: Targets, _: int) -> None:
     targets.at_most("seconds for the PSF of 12 megapixels", seconds, 30)
 
 
-PARTS = shake, mild, jpeg, photons, blind_levin, blind_photographs, blind_large
+def checks(data: Path, targets: Targets, _: int) -> None:
+    """How often `deconvolve` warns, when the PSF that it is given is right, and when it is not."""
+    counts = Counter[str]()
+    scenes = [read(file)[:, :320, :320] for file in sorted(data.glob("bsd68/*.png"))[::6]]
+    for seed, scene in enumerate(scenes):
+        psf = [shake_psf(13, seed), td.psf.disk(3), shake_psf(21, seed)][seed % 3]
+        right, other = (td.psf.blur(scene, k) for k in (psf, shake_psf(15, 50 + seed)))
+        is_third = torch.arange(320) > 208
+        for name, y in {
+            "the right PSF": right,
+            "a wrong PSF": other,
+            "a third of the image is sharp": scene.where(is_third, right),
+            "a third has another blur": other.where(is_third, right),
+        }.items():
+            counts[name] += _deconvolve(td.add_noise(y, 1.5, seed=0)[:, 16:-16, 16:-16], psf)[1]
+    table("Warnings", ["", f"warnings in {len(scenes)} images"], counts.items())
+
+
+PARTS = shake, mild, jpeg, photons, blind_levin, blind_photographs, blind_large, checks

@@ -112,6 +112,20 @@ def deblurring(data: Path, targets: Targets) -> None:
     targets.at_least("plug-and-play over Richardson-Lucy", scores[-1] - scores[1], 0.5)
 
 
+def photon_stack(data: Path, targets: Targets) -> None:
+    """Part of the MRI phantom through a microscope's blur, with 500 photons at full scale."""
+    scene, psf = stack(data / "volumes/brainweb.tif"), td.psf.gaussian((2, 1.2, 1.2), **IN_3D)
+    scene, box = scene * (500 / scene.max()), (..., slice(8, 40), slice(48, 144), slice(48, 144))
+    light, clean = td.psf.blur(scene, psf, **IN_3D)[box].relu(), scene[box]
+    x = td.add_noise(light, 0, "poisson-gaussian", gain=1, seed=0, **IN_3D)
+    lucy = [td.RichardsonLucy(psf, count, **IN_3D)(x) for count in (5, 7, 10, 14, 20, 28, 40)]
+    groups = [x], lucy, [td.RichardsonLucy(psf, **IN_3D)(x)], [td.deconvolve(x, psf, **IN_3D)]
+    scores = [max(float(td.psnr(v, clean, 500, **IN_3D)) for v in group) for group in groups]
+    header = ["input", "Richardson-Lucy at its best iteration", "`RichardsonLucy`", "`deconvolve`"]
+    table("A stack with photon noise", header, [[f"{db:.2f}" for db in scores]])
+    targets.at_least("plug-and-play over the best iteration", scores[-1] - scores[1], 0)
+
+
 def long_stack(data: Path, depth: int) -> np.ndarray:
     frames = tifffile.imread(data / "volumes/carphone.tif")
     frames = np.pad(frames, ((0, 600), (56, 56), (40, 40)), "symmetric")[:depth]
@@ -174,6 +188,7 @@ PARTS = {
         against_bm4d,
         hard_stacks,
         deblurring,
+        photon_stack,
         scaling_in_memory,
         scaling_of_files,
     )

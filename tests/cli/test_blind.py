@@ -31,8 +31,9 @@ def test_the_psf_is_estimated_and_can_be_saved_and_used_again(cli, tmp_path, mon
 
 def test_a_sharp_image_is_copied_with_a_note(cli, tmp_path):
     write(tmp_path / "in.png", photograph())
-    status, _, errors = cli("deblur", tmp_path / "in.png", "-o", tmp_path / "out.png")
-    assert status == 0 and "no blur was found" in errors
+    words = tmp_path / "in.png", "-o", tmp_path / "out.png", "--save-psf", tmp_path / "psf.npy"
+    status, _, errors = cli("deblur", *words)
+    assert status == 0 and "no blur was found" in errors and np.load(words[-1]).size > 1
     assert torch.equal(read(tmp_path / "out.png"), read(tmp_path / "in.png"))
 
 

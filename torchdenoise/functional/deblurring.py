@@ -52,11 +52,11 @@ def blind_psf(x: Tensor, radius: int | None) -> Tensor:
 def deblur_blindly(
     module: Deblurrer, x: Tensor, sigma: Any, radius: int | None, messages: list[str]
 ) -> tuple[Tensor, Tensor]:
-    """Return the result for one image and the PSF, which is `[[1]]` if the image is left as is."""
+    """Return the result for one image, which is `x` itself if it has no blur, and the estimate."""
     psf = blind_psf(x, radius)
     if blur_radius(psf) < _MIN_RADIUS:
         messages.append("no blur was found, so the image is unchanged. If it has any, give psf")
-        return x, psf.new_ones(1, 1)
+        return x, psf
     own: list[str] = []
     result, scores = deblur_and_check(with_psf(module, psf), x, sigma, own)
     if scores is None:
@@ -65,9 +65,9 @@ def deblur_blindly(
     if scores is None or not len(scores) or scores.median() > _NO_GAIN:
         messages.append(
             "no blur was found that explains the image, so it is unchanged. It is sharp, or its "
-            "blur is uneven or too large. If you know the blur, give psf"
+            "blur is uneven or too large. To deblur it anyway, give its true or estimated psf"
         )
-        return x, psf.new_ones(1, 1)
+        return x, psf
     messages += own
     return result, psf
 

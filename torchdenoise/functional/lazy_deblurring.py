@@ -64,14 +64,14 @@ def deconvolve_lazily(
         pixels = as_batch(prepared_block(block, dims, nodata)[0].with_nan(), "image", dims, True)
         arguments = pixels, noise_in_tile(centre, own_noise)
         if is_blind:
-            _, psf = deblur_blindly(module, *arguments, radius, messages)
+            result, psf = deblur_blindly(module, *arguments, radius, messages)
         else:
-            deblur_and_check(with_psf(module, psf), *arguments, messages)
+            result, _ = deblur_and_check(with_psf(module, psf), *arguments, messages)
         warn(messages)
         own = with_psf(module, psf)
         if own_noise is None and not pixels.is_complex():
             own_noise = with_fields(own.noise_profile(pixels), place=None)
-        return _Plan(None if is_blind and psf.numel() == 1 else own, own_noise)
+        return _Plan(None if is_blind and result is pixels else own, own_noise)
 
     sample = image.stack[last_axes(centre.read)].rechunk(image.one_image)
     plans = image.per_chunk(object_per_chunk(plan_for, sample))
