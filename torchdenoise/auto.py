@@ -353,7 +353,8 @@ class AutoDenoiser(HasEstimator, Method):
             variance = profile.pixel_variance(means.detach())
             means = correct_tone_curve_bias(means, hot.replaced, variance, profile)
             means = correct_clipping_bias(means, variance, profile)
-        means = torch.where(hot.mask, as_float(additive), means)
+        if none_if_empty(hot.mask) is not None:
+            means = torch.where(hot.mask, as_float(additive), means)
         return from_batch(after_denoising(means, x, self.noise, statistics), x)
 
 

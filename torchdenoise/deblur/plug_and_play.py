@@ -146,11 +146,12 @@ class PlugAndPlayDeconvolution(Deblurrer):
         if problem.noise_map is not None:  # A star is tested against the noise of the sky.
             sigma = sigma * safe_sqrt(window_mean(problem.noise_map, 15))
         count = 1 if problem.opponent else sharp.shape[1]  # Chroma is not tested.
-        images = [
+        denoised, noisy, sigma = [
             values.expand_as(sharp)[:, :count].flatten(0, 1)[:, None]
             for values in (predicted, predicted + problem.misfit(predicted), sigma)
         ]
-        events = with_faint_events(*images, self.setting("faint_signal", sharp)) - images[0]
+        share = self.setting("faint_signal", sharp)
+        events = with_faint_events(denoised, noisy, sigma, share) - denoised
         events = events.view(-1, count, *sharp.shape[2:])
         return F.pad(events, (0, 0) * (sharp.ndim - 2) + (0, sharp.shape[1] - count))
 

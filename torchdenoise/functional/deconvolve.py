@@ -79,7 +79,7 @@ def deconvolve(
     array, sigma, label = without_labels(image, sigma)
     is_complex = "complex" in str(getattr(array, "dtype", ""))
     make = deblurrer or (WienerDeconvolution if is_complex else PlugAndPlayDeconvolution)
-    options = {"border": border, "color": color, "spatial_dims": spatial_dims}
+    options: dict[str, Any] = {"border": border, "color": color, "spatial_dims": spatial_dims}
     module, radius = make([[1.0]] if psf is None else psf, **options), _radius(size)
     if is_instance(array, "dask.array", "Array"):
         from .lazy_deblurring import deconvolve_lazily

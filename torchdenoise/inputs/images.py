@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import can_read_values
+from ..backend.dispatch import can_read_values, pointwise
 from .arguments import checked_dims, number, numbers
 
 
@@ -85,10 +85,15 @@ def from_batch(batch: Tensor, x: Tensor) -> Tensor:
         limits = torch.iinfo(x.dtype)
         # The largest integer may round up in a float, and would then overflow.
         top = limits.max - int(limits.max * torch.finfo(batch.dtype).eps)
-        batch = batch.round().clamp(float(limits.min), float(top))
+        batch = _clamped(batch.detach(), float(limits.min), float(top)).round_()
     elif x.dtype == torch.float16:  # A slight overshoot must not become infinite.
         batch = batch.clamp(-65504, 65504)
     return batch.to(x.dtype).reshape(x.shape)
+
+
+@pointwise
+def _clamped(x: Tensor, low: float, high: float) -> Tensor:
+    return x.clamp(low, high)
 
 
 def require_finite(x: Tensor, name: str) -> Tensor:

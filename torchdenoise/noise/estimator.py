@@ -76,6 +76,7 @@ class NoiseEstimator(NoiseNetworks):
         # The tone-curve correction also removes clipping bias, so only the more likely is applied.
         clipped = predicted.clipping > predicted.toning.clamp(min=0)
         toning = (3 * (predicted.toning - _TONE_CURVE_LOG_ODDS)).sigmoid() * ~clipped
+        toning = toning * (toning > 0.01)  # Then the correction can be skipped.
         clipping = torch.where(is_saturated & clipped[:, None, None], extremes, unbounded)
 
         profile = NoiseProfile(

@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend.dispatch import pointwise
 from ..backend.records import with_fields
-from ..backend.tables import constant, table
-from ..ops.axes import along
+from ..backend.tables import constant
 from ..ops.borders import crop_to
 from ..ops.color import opponent_sigma, to_opponent
 from ..ops.guarded import safe_divisor, safe_sqrt
+from ..ops.interpolation import upsample_region
 from ..ops.knots import curve_at
 from ..ops.windows import window_mean
 from ..tiling.slices import map_tensors, select_slices
@@ -35,6 +34,18 @@ def local_brightness(channels: Tensor, opponent: bool) -> Tensor:
 @pointwise
 def _knot_position(brightness: Tensor, darkest: Tensor, slope: Tensor, last: int) -> Tensor:
     return ((brightness - darkest) * slope).clamp(0, last)
+
+
+@pointwise
+def _deviation(variance: Tensor, place: Tensor) -> Tensor:
+    return safe_sqrt(variance) * place
+
+
+@pointwise
+def _mean_variance(*maps: Tensor) -> Tensor:
+    """Of three channels, from their variances and then their factors on σ."""
+    terms = [maps[k] * maps[k + 3].square() for k in range(3)]
+    return (terms[0] + terms[1] + terms[2]) / 3
 
 
 class NoiseProfile(NamedTuple):
@@ -96,15 +107,19 @@ class NoiseProfile(NamedTuple):
 
     def sigma_map(self, channels: Tensor) -> Tensor:
         """Return the standard deviation of the noise at each pixel of the profile's channels."""
+        return _deviation(*self._variance_factors(channels))
+
+    def _variance_factors(self, channels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the variance by brightness at each pixel, and the factor on σ by position."""
         brightness = local_brightness(channels, self.opponent)
         last = self.curve.shape[-1] - 1
         span = safe_divisor(self.brightest - self.darkest)
         knot = _knot_position(brightness, self.darkest, last / span, last).flatten(-2)
         # The variance, not σ, is interpolated linearly, because that is exact for shot noise.
         levels = (self.curve * self.sigma[..., None]).square().expand(*channels.shape[:-2], -1)
-        sigma = safe_sqrt(curve_at(levels, knot)).reshape(channels.shape)
         place = self._place_at(channels.shape[-2:])
-        return sigma if place is None else sigma * place
+        place = levels.new_ones([1] * channels.ndim) if place is None else place
+        return curve_at(levels, knot).reshape(channels.shape), place
 
     def _knots(self) -> Tensor:
         """Return the brightness of each entry of `curve`."""
@@ -115,13 +130,14 @@ class NoiseProfile(NamedTuple):
     def _place_at(self, size: Sequence[int]) -> Tensor | None:
         """Interpolate `place` to each pixel of an image of this size."""
         everything = [slice(0, side) for side in size]
-        return None if self.place is None else _upsample(self.place, size, everything)
+        return None if self.place is None else upsample_region(self.place, size, everything)
 
     def pixel_variance(self, image: Tensor) -> Tensor:
         """Return the noise variance map in the image's own channels. R, G and B share one map."""
         if not self.opponent:
             return self.sigma_map(image).square()
-        return self.sigma_map(to_opponent(image)).square().mean(1, keepdim=True)
+        variance, place = self._variance_factors(to_opponent(image))
+        return _mean_variance(*variance.split(1, 1), *place.expand_as(variance).split(1, 1))
 
     def checked_for(self, shape: torch.Size, like: Tensor) -> "NoiseProfile":
         """Check that the profile fits `shape`, and return it in the dtype and device of `like`."""
@@ -166,38 +182,9 @@ def noise_in_tile(tile: Tile, noise: Any) -> Any:
         noise = map_tensors(partial(select_slices, tile.read[0]), noise)
     if noise.place is None:
         return noise
-    return with_fields(noise, place=_upsample(noise.place, tile.size[-2:], tile.read[-2:]))
+    return with_fields(noise, place=upsample_region(noise.place, tile.size[-2:], tile.read[-2:]))
 
 
 def pixel_sigma(noise: Any, x: Tensor) -> Any:
     """Convert a profile to a σ map for `x`, for methods that need one. A plain σ is unchanged."""
     return safe_sqrt(noise.pixel_variance(x.detach())) if isinstance(noise, NoiseProfile) else noise
-
-
-def _upsample(place: Tensor, size: Sequence[int], part: Sequence[slice]) -> Tensor:
-    """Interpolate a map bilinearly to `size`, computing only the region `part`."""
-    for dim in (-1, -2):  # Columns first, while the map is small: indexing them is slow on a CPU.
-        side, span = size[dim], part[dim]
-        start, stop, cells = span.start, min(span.stop, side), place.shape[dim]
-        if cells == side:
-            place = place.narrow(dim, start, stop - start)
-            continue
-        key = start, stop, side, cells
-        before, after = (place.index_select(dim, table(place, _cells, *key, k)) for k in (0, 1))
-        weights = table(place, _fractions, *key)
-        place = before.lerp(after, along(weights, dim))
-    return place
-
-
-def _positions(start: int, stop: int, side: int, cells: int) -> np.ndarray:
-    """Return the positions of these pixels in the map, where cell centres are integers."""
-    pixels = np.arange(start, stop).astype(np.float64)
-    return np.clip((pixels + 0.5) * cells / side - 0.5, 0, cells - 1)
-
-
-def _cells(start: int, stop: int, side: int, cells: int, offset: int) -> np.ndarray:
-    return np.minimum(_positions(start, stop, side, cells).astype(np.int64) + offset, cells - 1)
-
-
-def _fractions(start: int, stop: int, side: int, cells: int) -> np.ndarray:
-    return _positions(start, stop, side, cells) % 1

@@ -24,12 +24,9 @@ def correct_clipping_bias(means: Tensor, variance: Tensor, profile: NoiseProfile
     low, high = profile.clipping[..., None, None].unbind(-3)
     if can_read_values(low) and bool(profile.clipping.isinf().all()):
         return means
-    # The profile gives the variance after clipping, so the original is found by iteration.
-    variance, ratio = variance.detach(), means.new_ones(())
-    for _ in range(5):
-        ratio = _kept_ratio(means.detach(), low, high, variance, ratio)
-        ratio = ratio.mean(1, keepdim=True) if profile.opponent else ratio
-    return _remove_bias(means, low, high, (variance / ratio).sqrt())
+    gaps = _gap(means.detach(), low, high)
+    sigma = _unclipped_sigma(variance.detach(), *(gaps.split(1, 1) if profile.opponent else [gaps]))
+    return _remove_bias(means, low, high, sigma)
 
 
 def _excess(gap: Tensor, sigma: Tensor) -> Tensor:
@@ -38,11 +35,18 @@ def _excess(gap: Tensor, sigma: Tensor) -> Tensor:
 
 
 @pointwise
-def _kept_ratio(
-    means: Tensor, low: Tensor, high: Tensor, variance: Tensor, guess: Tensor
-) -> Tensor:
-    gap = torch.minimum(means - low, high - means)
-    return 1 - 0.66 * torch.exp(-1.45 * _excess(gap, (variance / guess).sqrt()))
+def _gap(means: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return torch.minimum(means - low, high - means)
+
+
+@pointwise
+def _unclipped_sigma(variance: Tensor, *gaps: Tensor) -> Tensor:
+    """Find σ by iteration, from the variance after clipping. The channels in `gaps` share it."""
+    sigma = variance.sqrt()
+    for _ in range(5):
+        lost = [torch.exp(-1.45 * _excess(gap, sigma)) for gap in gaps]
+        sigma = (variance / (1 - 0.66 / len(gaps) * sum(lost[1:], lost[0]))).sqrt()
+    return sigma
 
 
 @pointwise

@@ -31,13 +31,18 @@ def replace_hot_pixels(x: Tensor, sigma: Tensor, profile: NoiseProfile | None = 
     x = as_float(x)
     if x.is_complex():  # Its values have no order, and so no median.
         return HotPixels(x, torch.zeros_like(x, dtype=torch.bool))
-    if profile is not None:  # A few photons on a dark background raise the noise where they fall.
-        sigma = sigma.maximum(pixel_sigma(profile, x))
-    median = window_median(x, 3)
-    deviation = _distance(x.detach(), median.detach())
-    outliers = _is_outlier(deviation, window_median(deviation, 5), sigma.detach())
-    if can_read_values(outliers) and not outliers.amax():
-        return HotPixels(x, torch.zeros_like(outliers, dtype=torch.bool))
+    median, sigma = window_median(x, 3), sigma.detach()
+    # Each further test can only clear a pixel, so it is skipped if no suspect is left.
+    outliers = _is_outlier(x.detach(), median.detach(), sigma)
+    if not _is_known_empty(outliers):
+        spread = window_median(_distance(x.detach(), median.detach()), 5) / MEDIAN_DEVIATION
+        outliers = outliers * _is_outlier(x.detach(), median.detach(), spread)
+    if profile is not None and not _is_known_empty(outliers):
+        # A few photons on a dark background raise the noise where they fall.
+        level = pixel_sigma(profile, x).detach()
+        outliers = outliers * _is_outlier(x.detach(), median.detach(), level)
+    if _is_known_empty(outliers):
+        return HotPixels(x, torch.zeros_like(x, dtype=torch.bool))
     spikes = (outliers > 0) & (window_sum(outliers, 3) < 2.5)  # Three or more together form a line.
     return HotPixels(torch.where(spikes, median, x), spikes)
 
@@ -48,6 +53,9 @@ def _distance(x: Tensor, median: Tensor) -> Tensor:
 
 
 @pointwise
-def _is_outlier(deviation: Tensor, local_median: Tensor, sigma: Tensor) -> Tensor:
-    local = local_median / MEDIAN_DEVIATION
-    return (deviation > _THRESHOLD * torch.maximum(local, sigma)).to(deviation.dtype)
+def _is_outlier(x: Tensor, median: Tensor, sigma: Tensor) -> Tensor:
+    return ((x - median).abs() > _THRESHOLD * sigma).to(x.dtype)
+
+
+def _is_known_empty(flags: Tensor) -> bool:
+    return can_read_values(flags) and not flags.amax()

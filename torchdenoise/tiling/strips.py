@@ -6,7 +6,7 @@ from torch import Tensor
 from ..inputs.images import as_float
 from ..ops.guarded import safe_divisor
 
-_COUNT, _WIDTH, _SLICES = 16, 128, 16
+_COUNT, _WIDTH, _SLICES = 12, 96, 16
 _GRID = 16  # Strips start on whole blocks of the noise estimator, and on whole Bayer cells.
 
 
@@ -14,7 +14,8 @@ def strips(side: int) -> list[slice]:
     """What is measured along an axis: all of it, or evenly spaced strips of a long one."""
     if side <= _WIDTH * _COUNT:
         return [slice(side)]
-    starts = [(side - _WIDTH) * k // (_COUNT - 1) // _GRID * _GRID for k in range(_COUNT)]
+    centres = [side * (2 * k + 1) // (2 * _COUNT) for k in range(_COUNT)]
+    starts = [(centre - _WIDTH // 2) // _GRID * _GRID for centre in centres]
     return [slice(start, start + _WIDTH) for start in starts]
 
 

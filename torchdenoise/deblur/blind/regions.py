@@ -50,7 +50,7 @@ def _best_regions(grey: Tensor, valid: Tensor, side: int) -> tuple[Tensor, Tenso
         return grey, valid
     size, cell = [min(side, length) for length in grey.shape[2:]], min(32, *grey.shape[2:])
     scores = _cornerness(grey, valid, cell, [length // cell for length in size])
-    corners = []
+    corners: list[list[int]] = []
     while len(corners) < _REGIONS and scores.max() > -torch.inf:
         row, column = divmod(int(scores.argmax()), scores.shape[1])
         pairs = zip((row, column), grey.shape[2:], size, strict=True)
