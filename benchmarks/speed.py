@@ -13,7 +13,7 @@ import numpy as np
 import peers
 import torch
 from common import Targets, table
-from timing import SIGMA, Method, milliseconds, noisy, peak_megabytes, with_backward
+from timing import SIGMA, Method, beside_release, milliseconds, noisy, peak_megabytes, with_backward
 from torch import Tensor
 
 import torchdenoise as td
@@ -93,7 +93,16 @@ def best(targets: Targets) -> None:
             grey + 2 * chroma,
             "OpenCV non-local means",
             peers.opencv_colour_means,
-            1,
+            2,
+        ),
+        (
+            "the same with `denoiser=MixedPriorBayes()`",
+            partial(td.denoise, denoiser=td.MixedPriorBayes()),
+            photograph,
+            0,
+            "OpenCV non-local means",
+            peers.opencv_colour_means,
+            5,
         ),
     ]:
         times = milliseconds({"own": ours, "peer": peer, "": lambda _: square @ square}, x, 2)
@@ -105,11 +114,32 @@ def best(targets: Targets) -> None:
                 f"{own:.0f}",
                 f"{name}, {theirs:.0f}",
                 f"{theirs / own:.1f}×",
-                f"{own / least:.1f}×",
+                f"{own / least:.1f}×" if products else "",
             ]
         )
         targets.at_least(f"{job}: speed-up", theirs / own, target)
     table("Best quality", ["job", "ours, ms", "peer, ms", "speed-up", "its products' time"], rows)
+
+
+def deblurrers(targets: Targets) -> None:
+    names, rows = ("ForWaRD", "VagueletteDeconvolution", "PlugAndPlayDeconvolution"), []
+    calls = f"module(x, {SIGMA})", "module(x)"
+    times = beside_release([(f"td.{n}(psf)", (1, 3, 512, 512), c) for n in names for c in calls])
+    for name, pairs in zip(names, times.reshape(-1, 2, 2), strict=True):
+        rows.append([f"`{name}`", *(f"{1000 * b:.0f} / {a / b:.2f}×" for a, b in pairs)])
+        targets.at_least(f"{name}: speed-up", pairs[0, 0] / pairs[0, 1], 1.5)
+    table("Deblurrers, 3×512²", ["ms / speed-up over 0.2.0", "σ given", "σ estimated"], rows)
+
+
+def bilateral(targets: Targets) -> None:
+    """OpenCV leaves out the corners of the window, so it sums 29 pixels where we sum 49."""
+    options = {"width": 3, "threshold": 2.5, "smoothing": 0, "color": "independent"}
+    ours = td.BilateralFilter(7, sigma=SIGMA, **options)
+    peer = peers.by_plane(peers.cv2.bilateralFilter, 7, 2.5 * SIGMA, 3)
+    own, theirs = milliseconds({"own": ours, "peer": peer}, noisy(*BATCH)).values()
+    row = f"{own:.0f}", f"{theirs:.0f}", f"{theirs / own:.2f}×"
+    table("The bilateral filter, 7×7", ["ours, ms", "OpenCV, ms", "speed-up"], [row])
+    targets.at_least("BilateralFilter over OpenCV", theirs / own, 0.5)
 
 
 def _cases() -> tuple[list[tuple], list[tuple]]:
@@ -269,7 +299,10 @@ def startup(targets: Targets) -> None:
     table("Seconds to start", header, rows)
 
 
-PARTS = {part.__name__: part for part in (headline, best, modules, scaling, startup)}
+PARTS = {
+    part.__name__: part
+    for part in (headline, best, deblurrers, bilateral, modules, scaling, startup)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

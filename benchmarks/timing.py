@@ -1,8 +1,15 @@
 """Measuring time and memory."""
 
 import ctypes
+import io
+import json
+import os
 import re
 import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +23,17 @@ import torchdenoise as td
 
 SIGMA = 0.1
 Method = Callable[[Tensor], object]
+_RELEASE = "fcbf11f"  # 0.2.0
+# Runs in a process of its own for each version, and prints the least time of each job.
+_TIMER = """
+import json, sys, timeit, pywt.data, torch, torchdenoise as td
+times, psf = [], td.psf.gaussian(1.0)
+for make, shape, call in json.loads(sys.argv[1]):
+    scene = torch.tensor(pywt.data.camera())[: shape[-2], : shape[-1]] / 255
+    x, module = td.add_noise(td.psf.blur(scene, psf).expand(shape), 0.1, seed=0), eval(make)
+    times.append(min(timeit.repeat(call, number=1, repeat=4, globals=globals())))
+print(json.dumps(times))
+"""
 
 
 def noisy(*shape: int) -> Tensor:
@@ -36,6 +54,23 @@ def milliseconds(methods: dict[str, Method], x: Tensor, rounds: int = 5) -> dict
                 method(x)
                 times[name].append(1000 * (_finished(x.device) - start))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def beside_release(jobs: list[tuple[str, tuple[int, ...], str]]) -> np.ndarray:
+    """Seconds in release 0.2.0 and now, for each constructor, input shape and statement."""
+    root = Path(__file__).parents[1]
+    archive = subprocess.check_output(["git", "archive", _RELEASE, "torchdenoise"], cwd=root)
+
+    def seconds(tree: Path | str) -> list[float]:
+        words, path = [sys.executable, "-c", _TIMER, json.dumps(jobs)], {"PYTHONPATH": str(tree)}
+        return json.loads(subprocess.check_output(words, cwd=tree, env=os.environ | path))
+
+    with (
+        tempfile.TemporaryDirectory() as former,
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+    ):
+        files.extractall(former)
+        return np.min([[seconds(tree) for tree in (former, root)] for _ in range(2)], 0).T
 
 
 def _finished(device: torch.device) -> float:

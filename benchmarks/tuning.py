@@ -1,12 +1,6 @@
 """What `fit` gains on images that it was not fitted to, and the time of a training step."""
 
-import io
-import json
-import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -17,11 +11,12 @@ import numpy as np
 import torch
 from blind import gain, real_pairs
 from common import Targets, data_parser, figures, mean_score, read, table
+from timing import beside_release
 from torch import nn
 
 import torchdenoise as td
 
-SIGMA, SETS, BASELINE = 25, ("sidd", "cc15", "fmd", "oct"), "fcbf11f"
+SIGMA, SETS = 25, ("sidd", "cc15", "fmd", "oct")
 CATALOGUE = (
     *(td.WaveletThreshold, td.MedianDeviationThreshold, td.WaveletWiener, td.BivariateShrink),
     *(td.ContextThreshold, td.LocalWiener, td.ModifiedWiener, td.SigmaFilter, td.TotalVariation),
@@ -35,16 +30,7 @@ SPEED_UPS = {
     "BilateralFilter": 2.5,
     "LearnedShrinkage": 1.5,
 }
-# Runs in a process of its own for each version, and prints the least time of each module.
-_TIMER = """
-import json, sys, timeit, torch, torchdenoise as td
-x, times = td.add_noise(torch.linspace(0, 1, 256).expand(2, 3, 256, 256), 0.1, seed=0), {}
-for name in sys.argv[1:]:
-    module = getattr(td, name)(learnable=True)
-    step = lambda: module(x).square().mean().backward()
-    times[name] = min(timeit.repeat(step, number=1, repeat=4))
-print(json.dumps(times))
-"""
+_STEP = "td.{}(learnable=True)", (2, 3, 256, 256), "module(x).square().mean().backward()"
 
 
 def white(data: Path, targets: Targets) -> None:
@@ -124,22 +110,9 @@ def pairs(data: Path, targets: Targets) -> None:
 
 
 def speed(_: Path, targets: Targets) -> None:
-    root = Path(__file__).parents[1]
-    archive = subprocess.check_output(["git", "archive", BASELINE, "torchdenoise"], cwd=root)
-
-    def seconds(tree: Path | str) -> dict[str, float]:
-        words, environment = [sys.executable, "-c", _TIMER, *SPEED_UPS], {"PYTHONPATH": str(tree)}
-        return json.loads(subprocess.check_output(words, cwd=tree, env=os.environ | environment))
-
-    with (
-        tempfile.TemporaryDirectory() as former,
-        tarfile.open(fileobj=io.BytesIO(archive)) as files,
-    ):
-        files.extractall(former)
-        runs = [seconds(tree) for _ in range(2) for tree in (former, root)]
+    jobs = [(_STEP[0].format(name), *_STEP[1:]) for name in SPEED_UPS]
     rows = []
-    for name, target in SPEED_UPS.items():
-        before, now = (min(run[name] for run in runs[k::2]) for k in (0, 1))
+    for (name, target), (before, now) in zip(SPEED_UPS.items(), beside_release(jobs), strict=True):
         rows.append([f"`{name}`", f"{1000 * now:.0f}", f"{before / now:.1f}×"])
         targets.at_least(f"{name}: speed-up", before / now, target)
     table("Forward and backward, 2×3×256²", ["module", "ms", "speed-up over 0.2.0"], rows)

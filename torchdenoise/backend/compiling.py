@@ -1,10 +1,7 @@
 """Decorators that compile kernels, and conversion of tensors to the arrays that kernels take."""
 
-import ctypes
-import mmap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import numba
@@ -14,10 +11,6 @@ from torch import Tensor
 from .cache import KernelCache
 
 _COMMON_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-# Until a block this large has been freed once, glibc returns the memory of every medium-sized
-# tensor to the system, and the next tensor causes page faults. This block is never accessed.
-np.empty(2**25 - 2**16, np.uint8)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -51,25 +44,6 @@ def helper(function: Callable[..., Any], **options: Any) -> Any:
 
 def summing_helper(function: Callable[..., Any]) -> Any:
     return helper(function, fastmath={"contract", "reassoc"})
-
-
-def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """Return `like.new_empty(shape)`, requesting huge pages for a large tensor as NumPy does.
-
-    A large block is often newly mapped, and one page fault per 4 kB would take longer than most
-    kernels.
-    """
-    tensor = like.new_empty(shape)
-    if tensor.nbytes >= 2**22 and hasattr(mmap, "MADV_HUGEPAGE"):
-        start = tensor.data_ptr() // mmap.PAGESIZE * mmap.PAGESIZE
-        size = ctypes.c_size_t(tensor.nbytes)
-        _c_library().madvise(ctypes.c_void_p(start), size, mmap.MADV_HUGEPAGE)
-    return tensor
-
-
-@cache
-def _c_library() -> Any:
-    return ctypes.CDLL(None)
 
 
 def planes(tensor: Tensor, dims: int = 2) -> np.ndarray:

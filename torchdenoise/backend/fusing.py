@@ -16,10 +16,10 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from torch import Tensor
 
-from .compiling import empty
 from .dispatch import Gradients
 from .lanes import Lanes, backpropagate
 from .lanewise import along_rows
+from .memory import empty
 from .target import target_cpu
 from .threads import launch
 

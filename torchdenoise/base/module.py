@@ -10,6 +10,7 @@ from ..core.settings import Configurable, overridable
 from ..inputs.arguments import Numbers, checked_dims
 from ..inputs.images import as_batch, from_batch, per_image, working_dtype
 from ..noise.profile import NoiseProfile
+from .opaque import opaque_call
 
 
 class ImageModule(Configurable):
@@ -46,6 +47,10 @@ class ImageModule(Configurable):
         noise = self._noise_for(x, sigma)
         if batch.numel() == 0:
             return x.clone()
+        if torch.compiler.is_dynamo_compiling():
+            result = opaque_call(self, batch, noise)
+            if result is not None:
+                return result.reshape(x.shape)
         with full_precision(batch.device.type):
             return from_batch(self._process(batch, noise), x)
 

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from ..backend.compiling import empty, per_plane, planes
+from ..backend.compiling import per_plane, planes
+from ..backend.memory import empty
 from ..ops.axes import Sides, per_axis
 from ..ops.windows_kernel import run_moments
 

@@ -12,7 +12,7 @@ from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers, choice
 from ..inputs.docstrings import with_shared_arguments
 from ..ops.axes import Sides, max_side, per_axis
-from ..ops.guarded import positive, safe_divisor
+from ..ops.guarded import positive, safe_divisor, square
 from ..ops.steps import step_function
 from ..ops.windows import window_sum
 from ..tunable import Tunable
@@ -33,19 +33,19 @@ def mixed_prior_residual(
     y is `(N, C, bands, h, w)`. `parts` is 1 for real coefficients, and more for magnitudes.
     """
     dims = y.ndim - 3
-    flags = step_function(
-        window_sum(y.detach().square(), window, spacing, dims), critical * sigma * sigma
-    )
+    sums = window_sum(square(y.detach()), window, spacing, dims)
     flagged, energy = [
-        window_sum(terms, window, spacing, dims) for terms in (flags, _flagged_energy(y, flags))
+        window_sum(terms, window, spacing, dims) for terms in _flagged(y, sums, sigma, critical)
     ]
     size = math.prod(per_axis(window, dims))
     return _posterior_noise(y, sigma, flagged, energy, size, parts, exact)
 
 
 @pointwise
-def _flagged_energy(y: Tensor, flags: Tensor) -> Tensor:
-    return flags * y.square()
+def _flagged(y: Tensor, sums: Tensor, sigma: Tensor, critical: Tensor) -> tuple[Tensor, Tensor]:
+    """Return 1 where the window is significant, and the energy there."""
+    flags = step_function(sums, critical * sigma * sigma)
+    return flags, flags * y.square()
 
 
 @pointwise

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, inlined, per_plane, planes
+from ..backend.compiling import bare_kernel, inlined, per_plane, planes
 from ..backend.dispatch import Gradients
 from ..backend.lanes import backpropagate
 from ..backend.lanewise import copy, lanewise
+from ..backend.memory import empty
 from ..backend.pointers import row
 from ..backend.threads import ThreadScratch, launch
 from ..ops.depth_kernel import combine_rows, first_axis_matrix

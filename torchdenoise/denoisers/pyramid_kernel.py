@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, helper, inlined, planes, summing_helper
+from ..backend.compiling import bare_kernel, helper, inlined, planes, summing_helper
 from ..backend.lanewise import copy, lanewise
+from ..backend.memory import empty
 from ..backend.pointers import offset_pointers, row
 from ..backend.threads import ThreadScratch, launch
 from ..ops.channels import Matrix, negated_inverse

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import can_read_values, pointwise
+from ..backend.dispatch import can_read_values, on_cpu, pointwise
+from ..backend.memory import empty
 from .arguments import checked_dims, number, numbers
 
 
@@ -20,7 +21,12 @@ def to_batch(x: Any, name: str = "x", dims: int = 2) -> Tensor:
 
 
 def as_float(x: Tensor) -> Tensor:
-    return x if x.is_complex() else x.to(working_dtype(x))
+    return x if x.is_complex() or x.dtype == working_dtype(x) else _converted(x, working_dtype(x))
+
+
+@on_cpu(lambda x, dtype: empty(x, x.shape, dtype).copy_(x), when=lambda x, _: x.is_contiguous())
+def _converted(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x.to(dtype)
 
 
 def is_integer(x: Tensor) -> bool:

@@ -13,7 +13,7 @@ from ..ops.borders import pad_to_multiple
 from ..ops.color import to_opponent
 from ..ops.filterbank import analyse
 from ..ops.geometry import FilterBank, Taps
-from ..ops.guarded import safe_divisor
+from ..ops.guarded import safe_divisor, square
 from ..ops.windows import window_mean
 from .profile import SCALES, local_brightness
 
@@ -68,14 +68,9 @@ def mean_3x3(x: Tensor) -> Tensor:
     return F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
 
 
-@pointwise
-def _square(x: Tensor) -> Tensor:
-    return x * x
-
-
 def block_energies(bands: list[Tensor]) -> Tensor:
     """Return the mean square of each band in each block, as `(N, C, SCALES, 3, h, w)`."""
-    energies = [mean_pool(_square(high), BLOCK >> scale) for scale, high in enumerate(bands)]
+    energies = [mean_pool(square(high), BLOCK >> scale) for scale, high in enumerate(bands)]
     # The coarsest scale has only one coefficient per block, so it is smoothed.
     energies[-1] = mean_3x3(energies[-1].flatten(1, 2)).reshape(energies[-1].shape)
     return torch.stack(energies, 2)

@@ -12,7 +12,7 @@ from ..backend.records import with_fields
 from ..backend.tables import constant
 from ..ops.borders import crop_to
 from ..ops.color import opponent_sigma, to_opponent
-from ..ops.guarded import safe_divisor, safe_sqrt
+from ..ops.guarded import safe_divisor, safe_sqrt, scaled_sqrt
 from ..ops.interpolation import upsample_region
 from ..ops.knots import curve_at
 from ..ops.windows import window_mean
@@ -34,11 +34,6 @@ def local_brightness(channels: Tensor, opponent: bool) -> Tensor:
 @pointwise
 def _knot_position(brightness: Tensor, darkest: Tensor, slope: Tensor, last: int) -> Tensor:
     return ((brightness - darkest) * slope).clamp(0, last)
-
-
-@pointwise
-def _deviation(variance: Tensor, place: Tensor) -> Tensor:
-    return safe_sqrt(variance) * place
 
 
 @pointwise
@@ -107,7 +102,7 @@ class NoiseProfile(NamedTuple):
 
     def sigma_map(self, channels: Tensor) -> Tensor:
         """Return the standard deviation of the noise at each pixel of the profile's channels."""
-        return _deviation(*self._variance_factors(channels))
+        return scaled_sqrt(*self._variance_factors(channels))
 
     def _variance_factors(self, channels: Tensor) -> tuple[Tensor, Tensor]:
         """Return the variance by brightness at each pixel, and the factor on σ by position."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..backend.dispatch import on_cpu
+from ..backend.memory import empty
 from ..backend.tables import table
 
 
@@ -43,12 +44,20 @@ def upsample_linear(x: Tensor, block: Sequence[int]) -> Tensor:
     return F.interpolate(x, scale_factor=[float(side) for side in block], mode=mode)
 
 
-def _upsample_by_two(x: Tensor, dim: int, times: int, first: int, count: int) -> Tensor:
-    """Repeat each sample as a complex pair: on a CPU, indexing the last axis is slower."""
-    return torch.view_as_real(torch.complex(x, x)).flatten(-2).narrow(dim, first, count)
+def _upsample_nearest_cpu(x: Tensor, dim: int, times: int, first: int, count: int) -> Tensor:
+    """Along the last axis, a sample is repeated as a complex pair, as indexing it is slower."""
+    if dim == -1:
+        pairs = empty(x, (*x.shape, 2))
+        torch.complex(x, x, out=torch.view_as_complex(pairs))
+        return pairs.flatten(-2).narrow(dim, first, count)
+    result = empty(x, (*x.shape[:dim], count, *x.shape[dim + 1 :]))
+    for k in range(2):
+        copies = result.movedim(dim, 0)[k::2]
+        copies.copy_(x.movedim(dim, 0).narrow(0, (first + k) // 2, len(copies)))
+    return result
 
 
-@on_cpu(_upsample_by_two, when=lambda x, dim, times, *_: dim == -1 and times == 2)
+@on_cpu(_upsample_nearest_cpu, when=lambda x, dim, times, *_: times == 2)
 def upsample_nearest(x: Tensor, dim: int, times: int, first: int, count: int) -> Tensor:
     """Repeat each sample `times` times along an axis, and keep `count` samples from `first`."""
     if times == 1:

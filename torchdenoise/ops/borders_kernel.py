@@ -7,8 +7,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, planes
+from ..backend.compiling import bare_kernel, planes
 from ..backend.lanewise import copy
+from ..backend.memory import empty
 from ..backend.pointers import row
 from ..backend.threads import launch
 from .borders import Margins, source_index

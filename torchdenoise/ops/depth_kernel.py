@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, planes
+from ..backend.compiling import bare_kernel, planes
 from ..backend.lanewise import copy
+from ..backend.memory import empty
 from ..backend.pointers import address, row
 from ..backend.rows import weighted_sums
 from ..backend.threads import ThreadScratch, launch

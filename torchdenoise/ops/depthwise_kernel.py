@@ -5,9 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.compiling import bare_kernel, empty, planes
+from ..backend.compiling import bare_kernel, planes
 from ..backend.dispatch import Gradients
 from ..backend.lanewise import copy, lanewise
+from ..backend.memory import empty
 from ..backend.pointers import address, row
 from ..backend.rows import weighted_sums
 from ..backend.threads import ThreadScratch, launch

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, planes
+from ..backend.compiling import bare_kernel, planes
 from ..backend.lanewise import lanewise
+from ..backend.memory import empty
 from ..backend.pointers import row
 from ..backend.threads import ThreadScratch, launch
 from .borders_kernel import sources

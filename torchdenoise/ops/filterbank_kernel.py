@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, helper, planes
+from ..backend.compiling import bare_kernel, helper, planes
 from ..backend.lanewise import copy
+from ..backend.memory import empty
 from ..backend.pointers import address, row
 from ..backend.records import with_fields
 from ..backend.rows import weighted_sums

@@ -18,6 +18,16 @@ def safe_sqrt(x: Tensor) -> Tensor:
     return torch.where(nonpositive, 0.0, torch.where(nonpositive, 1.0, x).sqrt())
 
 
+@pointwise
+def scaled_sqrt(x: Tensor, factor: Tensor) -> Tensor:
+    return safe_sqrt(x) * factor
+
+
+@pointwise
+def square(x: Tensor) -> Tensor:
+    return x * x
+
+
 def positive(x: Tensor) -> Tensor:
     """Clamp `x` from below to the smallest number whose reciprocal is safe to compute with."""
     return x.clamp(min=least_positive(x.dtype))

@@ -3,7 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from ..backend.compiling import empty, planes
+from ..backend.compiling import planes
+from ..backend.memory import empty
 from ..backend.threads import ThreadScratch, launch
 from .depth_kernel import combine_rows
 from .interpolation import fractions, nearest_cells

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, planes
+from ..backend.compiling import bare_kernel, planes
 from ..backend.dispatch import Gradients
 from ..backend.lanewise import copy, lanewise
+from ..backend.memory import empty
 from ..backend.pointers import offset_pointers, row
 from ..backend.sorting_networks import median
 from ..backend.threads import ThreadScratch, launch

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.compiling import bare_kernel, empty, helper, planes
+from ..backend.compiling import bare_kernel, helper, planes
 from ..backend.dispatch import Gradients
 from ..backend.lanes import backpropagate
 from ..backend.lanewise import lanewise
+from ..backend.memory import empty
 from ..backend.pointers import address, row
 from ..backend.rows import weighted_sums
 from ..backend.threads import launch
@@ -35,7 +36,7 @@ def nonlocal_sums(x: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     def work(start: int, stop: int) -> None:
         for image, corner, size in blocks.jobs[start:stop]:
             maps, arguments = blocks.load(image, corner, size, _THIRD)
-            _sums(*arguments)
+            _sums(*arguments, blocks.is_symmetric)
             for output, values in zip(outputs, maps[_TOTAL:_WORK], strict=True):
                 output[image][_box(corner, size)] = values[_box(blocks.halo, size)]
 
@@ -101,6 +102,9 @@ class _Blocks:
         taps = np.array([[1 / side] * max(patch) for side in patch], pixels.dtype)
         self.patch, self.cost = (np.array(patch), taps), x.numel() * len(self.offsets)
         self.weighting = float(allowance.detach()), planes(penalties, 0), patchwise
+        # Then two pixels give each other the same weight, which is computed once.
+        is_even = torch.equal(penalties.flatten(), penalties.flatten().flip(0))
+        self.is_symmetric = is_even and max(precision.shape[2:]) == 1
 
     def load(self, image: int, corner: Any, size: Any, count: int) -> tuple[np.ndarray, Any]:
         """Return `count` maps of a block, with its inputs filled in, and the kernels' arguments."""
@@ -127,6 +131,10 @@ _squared_distance = lanewise(lambda a, b: [(a - b).square()])
 _weight = lanewise(_weight_formula)
 _accumulate = lanewise(
     lambda total, count, weight, a, b: [total + weight * (a - b), count + weight]
+)
+_pixel_weight = lanewise(lambda a, b, *terms: _weight_formula((a - b).square(), *terms))
+_accumulate_two = lanewise(
+    lambda total, count, x, u, a, v, b: [total + u * (x - a) + v * (x - b), count + u + v]
 )
 _accumulate_adjoint = lanewise(
     lambda grad_total, grad_count, a, b: [grad_total * (a - b) + grad_count]
@@ -177,17 +185,29 @@ def _sums(
     allowance: float,
     penalties: np.ndarray,
     patchwise: bool,
+    is_symmetric: bool,
 ) -> None:
     count, sums = maps.shape[1] - 2 * first, (row(maps, _TOTAL, first), row(maps, _COUNT, first))
-    x, guide, precision = _inputs_at(maps, _X, first)
-    work, spare = row(maps, _WORK, first), row(maps, _SPARE, first)
-    for index in range(len(shifts)):
-        _squared_distance(count, (work,), (guide, row(guide, shifts[index])))
-        work, spare = _patch_mean(work, spare, count, patch)
-        _weight(count, (work,), (work, precision, allowance, penalties[index]))
+    x = row(maps, _X, first)
+    for index in range(len(shifts) // 2 if is_symmetric else 0, len(shifts)):
+        shift = shifts[index]
+        back = shift if is_symmetric else 0  # The weights for −shift lie this far back.
+        _, guide, precision = _inputs_at(maps, _X, first - back)
+        work, spare = row(maps, _WORK, first - back), row(maps, _SPARE, first - back)
+        terms, length = (precision, allowance, penalties[index]), count + back
+        if patch[1].shape[1] == 1:
+            _pixel_weight(length, (work,), (guide, row(guide, shift), *terms))
+        else:
+            _squared_distance(length, (work,), (guide, row(guide, shift)))
+            work, spare = _patch_mean(work, spare, length, patch)
+            _weight(length, (work,), (work, *terms))
         if patchwise:
-            work, spare = _patch_mean(work, spare, count, patch)
-        _accumulate(count, sums, (*sums, work, x, row(x, shifts[index])))
+            work, spare = _patch_mean(work, spare, length, patch)
+        if back:
+            pairs = row(work, back), row(x, shift), work, row(x, -shift)
+            _accumulate_two(count, sums, (*sums, x, *pairs))
+        else:
+            _accumulate(count, sums, (*sums, work, x, row(x, shift)))
 
 
 @bare_kernel

@@ -3,7 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from ..backend.compiling import empty, helper, kernel, planes
+from ..backend.compiling import helper, kernel, planes
+from ..backend.memory import empty
 from ..backend.threads import launch
 from .warping import SHARPNESS
 

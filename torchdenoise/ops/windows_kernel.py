@@ -3,7 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from ..backend.compiling import empty, kernel, planes
+from ..backend.compiling import kernel, planes
+from ..backend.memory import empty
 from ..backend.threads import launch
 from .axes import Sides, per_axis
 from .borders_kernel import mirrored, window_planes

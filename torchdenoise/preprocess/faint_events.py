@@ -59,10 +59,12 @@ def with_faint_events(denoised: Tensor, x: Tensor, noise: Any, share: Tensor | f
 
 def _in_tile(denoised: Tensor, x: Tensor, noise: Any, share: Any, tile: Tile) -> Tensor:
     denoised, x, noise = tile.of(denoised), tile.of(x), noise_in_tile(tile, noise)
-    scene, residual, gain = denoised.detach(), x - denoised, 1.0
-    if x.shape[1] == 3:
-        gain = 1 / math.sqrt(3)
-        scene, residual = [gain * values.sum(1, keepdim=True) for values in (scene, residual)]
+    gain = 1 / math.sqrt(3) if x.shape[1] == 3 else 1.0
+    if x.shape[1] != 3:
+        scene, residual = denoised.detach(), x - denoised
+    else:
+        scene = _luminance(*denoised.detach().split(1, 1))
+        residual = _luminance_difference(*x.split(1, 1), *denoised.split(1, 1))
         noise = noise if isinstance(noise, NoiseProfile) else opponent_sigma(noise)
         noise = map_tensors(lambda values: values[:, :1], noise)
     noise = map_tensors(Tensor.detach, noise)
@@ -74,7 +76,22 @@ def _in_tile(denoised: Tensor, x: Tensor, noise: Any, share: Any, tile: Tile) ->
     events = separable_filter(residual, [_BINOMIAL] * 2, 1)
     if _has_slices(x):  # A star is smooth, but a flash has the sharp outline of its cell.
         events = events.lerp(residual, ((support - 1) / 4).clamp(0, 1))
-    return denoised + gain * share * support.clamp(max=1) * events
+    return _with_events(denoised, support, gain * share * events)
+
+
+@pointwise
+def _luminance(red: Tensor, green: Tensor, blue: Tensor) -> Tensor:
+    return (red + green + blue) / math.sqrt(3)
+
+
+@pointwise
+def _luminance_difference(*channels: Tensor) -> Tensor:
+    return _luminance(*[channels[k] - channels[k + 3] for k in range(3)])
+
+
+@pointwise
+def _with_events(denoised: Tensor, support: Tensor, events: Tensor) -> Tensor:
+    return denoised + support.clamp(max=1) * events
 
 
 def _has_slices(x: Tensor) -> bool:

@@ -17,7 +17,7 @@ from ..ops.borders import crop_to
 from ..ops.convolution import without_offset
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Pyramid, Size
-from ..ops.guarded import safe_sqrt
+from ..ops.guarded import scaled_sqrt, square
 from .depth import boundary_noise_factors, volume_band_variances
 from .filters import band_filters, filters_of, noise_gains
 from .interface import Rebuild, Transform
@@ -168,10 +168,10 @@ class DWT(Transform):
         gains = self._gains_for(sigma)
         if math.prod(sigma.shape[2:]) == 1:
             return (sigma[:, :, None] * gains[:, None, None]).unbind()
-        variance, sigmas = (sigma * sigma).expand(*sigma.shape[:2], *banks[0].size), []
+        variance, sigmas = square(sigma).expand(*sigma.shape[:2], *banks[0].size), []
         for index, bank in enumerate(banks):
             variance, bands = analyse(variance, _variance_bank(bank))
-            sigmas.append(safe_sqrt(bands) * gains[index])
+            sigmas.append(scaled_sqrt(bands, gains[index]))
         return sigmas
 
     def _band_variances(self, spectrum: Tensor, index: int, size: Size) -> Tensor:

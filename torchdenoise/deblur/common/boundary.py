@@ -17,6 +17,7 @@ from .conjugate_gradient import conjugate_gradient
 from .fourier import filtered
 
 _STEPS = 12
+_ODD_FACTORS = 1, 3, 5, 7, 9, 15, 25, 35, 45, 75, 105, 125, 135, 175, 225
 _MAX_EXTENSION = 256  # Summed over both axes. From about here on, the kernel is slower than FFTs.
 
 
@@ -96,4 +97,5 @@ def boundary_update(
 
 def fast_size(size: int) -> int:
     """Return the next size, from `size` upwards, for which the FFT is fast."""
-    return min(odd << ((size - 1) // odd).bit_length() for odd in (1, 3, 5, 7, 9, 15, 25, 35, 45))
+    sizes = [odd << ((size - 1) // odd).bit_length() for odd in _ODD_FACTORS]
+    return min([fast for fast in sizes if fast <= 45 or fast % 2 == 0])

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ...backend.compiling import empty, kernel, planes
+from ...backend.compiling import kernel, planes
+from ...backend.memory import empty
 from ...backend.threads import launch
 from .bands import linear_part
 from .gradients_kernel import band_energies_gradients, shrink_bands_gradients

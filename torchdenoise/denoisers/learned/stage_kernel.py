@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.compiling import empty, planes
+from ...backend.compiling import planes
 from ...backend.dispatch import Gradients, backward_pass, gradients_of
 from ...backend.lanes import LANES
+from ...backend.memory import empty
 from ...backend.threads import launch
 from ...noise.profile import SCALES
 from ...ops.borders_kernel import sources
