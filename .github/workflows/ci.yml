@@ -1,4 +1,3 @@
-# Linux only: macOS and Windows have not been run.
 name: CI
 on:
   push: { branches: [main] }
@@ -20,3 +19,19 @@ jobs:
         with: { python-version: "${{ matrix.python }}" }
       - run: bash ${{ matrix.script }}
         env: { PIP_NO_CACHE_DIR: "1" }
+  # These have never been run, so a failure does not block a change yet.
+  other-systems:
+    runs-on: ${{ matrix.os }}
+    continue-on-error: true
+    timeout-minutes: 90
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [macos-latest, windows-latest]
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with: { python-version: "3.13" }
+      - run: pip install -e ".[dev]"
+      - run: pytest
+        env: { PYTHONUTF8: "1" }

@@ -1,6 +1,5 @@
-"""Extra data that phones and cameras store with an image, and unsupported scientific formats."""
+"""Extra data that phones and cameras store with an image, and the unsupported DICOM format."""
 
-import gzip
 import struct
 import zlib
 
@@ -54,18 +53,9 @@ def test_unsafe_png_chunks_are_not_copied(cli, tmp_path):
     assert "prIV" in errors
 
 
-@pytest.mark.parametrize(
-    ("kind", "name", "content"),
-    [
-        ("NIfTI", "head.nii.gz", gzip.compress(bytes(344) + b"n+1\0")),
-        ("FITS", "sky.fits", b"SIMPLE  =     T"),
-        ("FITS", "misnamed.tif", b"SIMPLE  =     T"),
-        ("DICOM", "IM0001", bytes(128) + b"DICM"),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_scientific_formats_are_rejected_with_a_hint(kind, name, content, cli, tmp_path):
-    (tmp_path / name).write_bytes(content)
+@pytest.mark.parametrize("name", ["IM0001", "misnamed.tif"])
+def test_dicom_is_rejected_with_a_hint(name, cli, tmp_path):
+    (tmp_path / name).write_bytes(bytes(128) + b"DICM")
     for args in [
         ("run", tmp_path / name, "-o", tmp_path / "out"),
         ("run", tmp_path / name, "-o", tmp_path / f"clean {name}"),
@@ -73,4 +63,4 @@ def test_scientific_formats_are_rejected_with_a_hint(kind, name, content, cli, t
         ("estimate", tmp_path / name),
     ]:
         status, _, errors = cli(*args)
-        assert status == 1 and f"{kind} file" in errors and "docs/scientific-formats.md" in errors
+        assert status == 1 and "DICOM file" in errors and "docs/scientific-formats.md" in errors

@@ -48,7 +48,7 @@ def run_jobs(jobs: list[Job], restore: Restore, existing: str, limit: int, ignor
         tqdm(total=len(todo), unit=" files", disable=True if rank else None) as bar,
     ):
         for job in todo:
-            tally["written" if _write(job, items, bar, targets) else "failed"] += 1
+            tally["written" if _write(job, items, targets, rank == 0) else "failed"] += 1
             bar.update()
     if world_size > 1:  # torchrun stops all ranks when one fails, so no rank may exit early.
         tallies: list[Counter[str]] = [Counter() for _ in range(world_size)]
@@ -105,19 +105,23 @@ def _prefetch(items: Iterator[Item]) -> Generator[Item, None, None]:
                 yield item
 
 
-def _write(job: Job, items: Iterator[Item], bar: tqdm, targets: dict[Path, Path]) -> bool:
+def _write(
+    job: Job, items: Iterator[Item], targets: dict[Path, Path], shows_progress: bool
+) -> bool:
     """Write a job's pages as they arrive. Return whether it succeeded."""
     notes: list[str] = []
+    bar = tqdm(unit=" pages", leave=False, delay=1, disable=None if shows_progress else True)
 
     def pages() -> Iterator[Page]:
         # Skip any remaining pages of an earlier file whose writing failed.
         for number, item in enumerate((item for item in items if item.job is job), 1):
             page = _page_or_raise(item)
-            bar.set_postfix_str(f"page {number} of {page.count}" if page.count > 1 else "")
+            bar.total = page.count
             if page.report:
                 log_report(job.source, number, page.report)
             current.append(page)
             yield page
+            bar.update()
             notes.extend(page.notes)
             if number == page.count:
                 return
@@ -135,6 +139,7 @@ def _write(job: Job, items: Iterator[Item], bar: tqdm, targets: dict[Path, Path]
         log(f"error: {job.source}: {describe(error)}")
         return False
     finally:
+        bar.close()
         for page in current:  # Free the pixels: the threads' stack frames still refer to the page.
             notes.extend(page.notes)
             page.pixels = page.pixels[:0].copy()

@@ -1,7 +1,8 @@
 """The commands and their options. Imports are deferred so that `--help` is fast."""
 
 import warnings
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,7 +31,7 @@ _SIGMA_HELP = "Standard deviation of white noise, in the file's units. Estimated
 Sigma = Annotated[float | None, Option(min=0, help=_SIGMA_HELP)]
 Extension = Annotated[str | None, Option("--format", help="Output format: png, tif, jpg, etc.")]
 Dtype = Annotated[
-    str | None, Option(help="Write unrounded float32 or float64 values (TIFF or .npy only).")
+    str | None, Option(help="Write unrounded float32 or float64 values (TIFF, .npy, NIfTI, FITS).")
 ]
 Device = Annotated[str, Option(help="The PyTorch device to run on: cpu, cuda, mps, etc.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output files.")]
@@ -45,8 +46,9 @@ Noise = Annotated[str | None, Option(help=_NOISE_HELP, show_default="auto")]
 _PSF_HELP = "PSF file (text, CSV, image), or gaussian:1.5, disk:3 or motion:15,30."
 Verbose = Annotated[bool, Option("--verbose", "-v", help="Print each image's noise analysis.")]
 _DIMS_HELP = "2 restores each page separately; 3 restores a stack as a volume."
+_DIMS_DEFAULT = "2, but 3 to denoise NIfTI and video"
 Dims = Annotated[
-    int | None, Option("--spatial-dims", min=2, max=3, help=_DIMS_HELP, show_default="2")
+    int | None, Option("--spatial-dims", min=2, max=3, help=_DIMS_HELP, show_default=_DIMS_DEFAULT)
 ]
 
 
@@ -91,12 +93,15 @@ def run(
         if method not in (None, "auto"):
             raise ValueError(f"--noise needs --method auto; add --option denoiser={method} to that")
         options = [*(options or ()), f"noise={noise}"]
+    for_volumes = None
     if model is None:
-        module = make_method(method or "auto", options or (), spatial_dims=dims or 2)
+        make = partial(make_method, method or "auto", options or ())
+        module = make(spatial_dims=dims or 2)
+        for_volumes = None if dims else partial(make, spatial_dims=3)
     elif (module := td.load(model)).spatial_dims != (dims or module.spatial_dims):
         raise ValueError(f"{model} contains a module for --spatial-dims {module.spatial_dims}")
     settings = sigma, extension, dtype, device, overwrite, skip, megapixels, nodata, verbose
-    raise typer.Exit(_restore(module, inputs, output, *settings))
+    raise typer.Exit(_restore(module, inputs, output, *settings, for_volumes=for_volumes))
 
 
 @app.command()
@@ -169,6 +174,7 @@ def _restore(
     nodata: float | None,
     verbose: bool,
     psf: Any = None,
+    for_volumes: Callable[[], Any] | None = None,
 ) -> int:
     from .batch import run_jobs
     from .device import resolve_device
@@ -184,7 +190,17 @@ def _restore(
     jobs, ignored = plan_jobs(inputs, output, extension)
     module = tiled_if_possible(module).to(target)
     restorer = Restorer(module, sigma, target, psf or PsfOptions(), verbose)
-    restore = partial(restore_pages, restorer, dtype, nodata)
+
+    @cache
+    def volume_restorer() -> Restorer:
+        """For files that are volumes by default. The method or its options may not allow that."""
+        try:
+            own = for_volumes and tiled_if_possible(for_volumes()).to(target)
+        except ValueError:
+            return restorer
+        return restorer if own is None else restorer._replace(module=own)
+
+    restore = partial(restore_pages, restorer, volume_restorer, dtype, nodata)
     existing = "overwrite" if overwrite else "skip" if skip else "fail"
     return run_jobs(jobs, restore, existing, round(megapixels * 1e6), ignored)
 

@@ -3,13 +3,14 @@
 import os
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ..io.atomic import remove_partial_files
 from ..io.formats import SUFFIXES, format_from_suffix
-from ..io.formats.scientific import DOCS_HINT, scientific_format
+from ..io.formats.dicom import DICOM_HINT, is_dicom
+from ..io.formats.extras import Extra
 from .console import log
 
 
@@ -18,8 +19,24 @@ class Job(NamedTuple):
     target: Path
 
 
-def find_images(inputs: Sequence[Path], exclude: Path | None = None) -> tuple[list[Job], int]:
-    """Return the images, each with its relative output path, and the number of other files."""
+def find_images(
+    inputs: Sequence[Path],
+    exclude: Path | None = None,
+    suits: Callable[[Extra], bool] = lambda _: True,
+) -> tuple[list[Job], int]:
+    """Return the images, each with its relative output path, and the number of other files.
+
+    Files that need an extra are passed over unless it is installed and `suits` the run.
+    """
+
+    def why_not(path: Path) -> str | None:
+        if (kind := format_from_suffix(path)) is None:
+            return f"DICOM files are not supported; {DICOM_HINT}" if is_dicom(path) else ""
+        if kind.extra is None:
+            return None
+        unsuited = f"{kind.extra.title} files do not suit this command or --format"
+        return kind.extra.missing or (None if suits(kind.extra) else unsuited)
+
     found: list[Job] = []
     others: list[Path] = []
     for entry in inputs:
@@ -32,11 +49,11 @@ def find_images(inputs: Sequence[Path], exclude: Path | None = None) -> tuple[li
             base = Path(entry.resolve().name if len(inputs) > 1 else "")
             paths = _walk(entry, exclude, ())
             files = [Job(path, base / path.relative_to(entry)) for path in paths]
-        images = [job for job in files if format_from_suffix(job.source) or inputs == [job.source]]
+        images = [job for job in files if why_not(job.source) is None or inputs == [job.source]]
         found += images
         others += {job.source for job in files} - {job.source for job in images}
-    for kind, count in sorted(Counter(filter(None, map(scientific_format, others))).items()):
-        log(f"warning: {count} {kind} file(s) ignored, as the format is not supported; {DOCS_HINT}")
+    for reason, count in sorted(Counter(filter(None, map(why_not, others))).items()):
+        log(f"warning: {count} file(s) ignored: {reason}")
     if not found:
         raise ValueError(f"no images ({', '.join(SUFFIXES)}) in {', '.join(map(str, inputs))}")
     return found, len(others)
@@ -59,12 +76,13 @@ def plan_jobs(inputs: Sequence[Path], output: Path, extension: str | None) -> tu
     if suffix not in (None, *SUFFIXES):
         choices = ", ".join(s[1:] for s in SUFFIXES)
         raise ValueError(f"--format must be one of {choices}; got {extension!r}")
-    found, others = find_images(inputs, exclude=output)
+    wanted = format_from_suffix(Path(f"x{suffix}"))
+    found, others = find_images(inputs, output, lambda extra: not wanted or extra == wanted.extra)
     if len(inputs) == 1 and not inputs[0].is_dir() and output.suffix and not output.is_dir():
-        if not format_from_suffix(inputs[0]) and (kind := scientific_format(inputs[0])):
-            raise ValueError(f"{inputs[0]} is a {kind} file, which is not supported; {DOCS_HINT}")
+        if not format_from_suffix(inputs[0]) and is_dicom(inputs[0]):
+            raise ValueError(f"{inputs[0]} is a DICOM file, which is not supported; {DICOM_HINT}")
         actual = format_from_suffix(output)
-        if actual is None or (suffix and format_from_suffix(Path(f"x{suffix}")) != actual):
+        if actual is None or (wanted and wanted != actual):
             endings = suffix or ", ".join(SUFFIXES)
             raise ValueError(f"{output} must end in {endings}, or be an existing folder")
         jobs = [Job(inputs[0], output)]
@@ -72,11 +90,15 @@ def plan_jobs(inputs: Sequence[Path], output: Path, extension: str | None) -> tu
         raise ValueError(f"{output} must be a folder, to hold the results of several images")
     else:
         jobs = [
-            Job(source, output / (name.with_suffix(suffix) if suffix else name))
+            Job(source, output / (_with_suffix(name, suffix) if suffix else name))
             for source, name in found
         ]
     _check_targets(jobs)
     return jobs, others
+
+
+def _with_suffix(path: Path, suffix: str) -> Path:
+    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix(suffix)
 
 
 def _check_targets(jobs: list[Job]) -> None:
@@ -112,7 +134,7 @@ def check_output(output: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> 
 
 def paired_images(noisy: Path, clean: Path | None) -> tuple[list[Path], list[Path]]:
     """Return the noisy images and, in the same order, any clean images with the same names."""
-    found, _ = find_images([noisy])
+    found, _ = find_images([noisy], suits=lambda _: False)
     sources = [job.source for job in found]
     if clean is None:
         return sources, []

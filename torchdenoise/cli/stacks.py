@@ -1,8 +1,9 @@
 """Restoring pages as they are read: one by one, or in slabs (consecutive slices) of a volume."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,16 @@ _SLAB_VALUES = 2**24  # Output values per slab, unless the halo requires a thick
 
 
 def restore_pages(
-    restorer: Restorer, dtype: str | None, nodata: float | None, pages: Iterator[Page]
+    restorer: Restorer,
+    volume_restorer: Callable[[], Restorer],
+    dtype: str | None,
+    nodata: float | None,
+    pages: Iterator[Page],
 ) -> Iterator[Page]:
     """Yield the restored pages in their original order, each as soon as it is finished."""
-    pages = map(partial(apply_options, dtype, nodata), pages)
+    first = next(pages)
+    restorer = volume_restorer() if first.geometry.is_3d_by_default else restorer
+    pages = map(partial(apply_options, dtype, nodata), chain(iter([first]), pages))
     if restorer.module.spatial_dims == 2:
         return map(partial(_restore_page, restorer), pages)
     return _restore_volumes(restorer, pages)

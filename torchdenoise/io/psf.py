@@ -12,7 +12,7 @@ import numpy as np
 from ..inputs.arguments import MAX_PSF_SIZE
 from .atomic import atomic_file
 from .formats import Page, format_from_suffix, read_pages
-from .formats.scientific import reject_scientific_format
+from .formats.dicom import reject_dicom
 from .formats.spacing import UNKNOWN_SPACING, Spacing
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?")
@@ -26,7 +26,7 @@ def read_psf(
     """Return the PSF and its declared pixel spacing. Assumptions are reported through `warn`."""
     try:
         if format_from_suffix(path) is None:
-            reject_scientific_format(path)
+            reject_dicom(path)
             return parse_table(_decode_text(path.read_bytes())), UNKNOWN_SPACING
         if path.suffix.lower() == ".npy":
             return np.load(path, mmap_mode="r", allow_pickle=False), UNKNOWN_SPACING

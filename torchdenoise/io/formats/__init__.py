@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from ..atomic import atomic_file
-from . import exif, jpeg, netpbm, npy, pillow, png, tiff
+from . import exif, fits, jpeg, netpbm, nifti, npy, pillow, png, tiff, video
+from .compression import is_gzip, open_plain_or_gzip, write_gzip
+from .dicom import reject_dicom
+from .extras import EXTRAS, FITS, NIFTI, VIDEO, Extra
 from .page import ORIENTATION, Page
-from .scientific import reject_scientific_format
 
 __all__ = ["Page", "apply_orientation", "format_from_suffix", "read_pages", "write_pages"]
 
@@ -24,6 +27,17 @@ class Format(NamedTuple):
     read: Callable[[Path, int], Iterator[Page]]
     write: Callable[[BinaryIO, Iterable[Page]], None]
     supports: set[str]
+    extra: Extra | None = None
+
+
+def _plain_and_gzip(extra: Extra, module: Any, signature: bytes, *suffixes: str) -> list[Format]:
+    plain = Format(extra.name, suffixes, signature, module.read, module.write, set(), extra)
+    packed = tuple([f"{suffix}.gz" for suffix in suffixes if suffix != ".fz"])
+    return [plain, plain._replace(suffixes=packed, write=partial(write_gzip, module.write))]
+
+
+def _video(muxer: str, signature: bytes, *suffixes: str) -> Format:
+    return Format(muxer, suffixes, signature, video.read, partial(video.write, muxer), set(), VIDEO)
 
 
 _METADATA_BLOCKS = {"ICC profile", "EXIF", "XMP"}
@@ -44,21 +58,29 @@ FORMATS = [
     Format("bmp", (".bmp",), rb"BM", pillow.read_bmp, pillow.write_bmp, {"alpha", "resolution"}),
     Format("pnm", (".pgm", ".ppm"), rb"P[2356]\s", netpbm.read, netpbm.write, _PNM),
     Format("npy", (".npy",), rb"\x93NUMPY", npy.read, npy.write, _ANY_ARRAY),
+    *_plain_and_gzip(NIFTI, nifti, rb".{344}n\+1\0|....n\+2\0", ".nii"),
+    *_plain_and_gzip(FITS, fits, rb"SIMPLE  =", ".fits", ".fit", ".fts", ".fz"),
+    _video("mov", rb"....(ftypqt|moov|mdat|wide)", ".mov"),
+    _video("mp4", rb"....ftyp(?!hei|avif|mif1|crx)", ".mp4", ".m4v"),
+    _video("webm", rb"\x1aE\xdf\xa3.{0,40}webm", ".webm"),
+    _video("matroska", rb"\x1aE\xdf\xa3", ".mkv"),
+    _video("avi", rb"RIFF....AVI ", ".avi"),
 ]
 SUFFIXES = [suffix for kind in FORMATS for suffix in kind.suffixes]
 
 
 def format_from_suffix(path: Path) -> Format | None:
-    return next((kind for kind in FORMATS if path.suffix.lower() in kind.suffixes), None)
+    return next((kind for kind in FORMATS if path.name.lower().endswith(kind.suffixes)), None)
 
 
 def format_from_content(path: Path) -> Format:
-    with open(path, "rb") as file:
-        start = file.read(16)
+    with open_plain_or_gzip(path) as file:
+        start, is_packed = file.read(348), is_gzip(path)
     for kind in FORMATS:
-        if re.match(kind.signature, start, re.DOTALL):
+        is_packed_kind = kind.suffixes[0].endswith(".gz")
+        if is_packed == is_packed_kind and re.match(kind.signature, start, re.DOTALL):
             return kind
-    reject_scientific_format(path)
+    reject_dicom(path)
     raise ValueError(f"the file is {'not an image in a known format' if start else 'empty'}")
 
 
@@ -80,6 +102,10 @@ def write_pages(
 def _adapt(page: Page, kind: Format) -> Page:
     """Adapt a page to a format. Unsupported pixels are an error, and lost metadata a warning."""
     dtype, channels = page.pixels.dtype, page.colours.shape[2]
+    if extra := EXTRAS.get(page.source) or kind.extra:
+        if EXTRAS.get(page.source) != kind.extra:
+            raise ValueError(f"{extra.title} files cannot be converted to or from other formats")
+        return page
     if page.source == kind.name and page.converted_from is None:
         return page
     if dtype.kind == "c" and kind.name != "npy":

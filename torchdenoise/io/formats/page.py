@@ -23,6 +23,7 @@ class Page:
         max_value: The value of white, if it is less than the maximum of the dtype.
         nodata: The value that marks a missing pixel, if the file declares one.
         independent_channels: Whether the file declares that its channels are not RGB.
+        is_decoded: Whether the file may store another dtype than that of `pixels`.
         converted_from: The file's original dtype, if the user requested a different one.
         count, index: The number of pages to restore, and this page's index among all stored pages.
         geometry: The volume that the page belongs to, and its pixel spacing.
@@ -43,6 +44,7 @@ class Page:
     palette: bool = False
     nodata: float | None = None
     independent_channels: bool = False
+    is_decoded: bool = False
     converted_from: np.dtype | None = None
     count: int = 1
     index: int = 0
@@ -58,7 +60,7 @@ class Page:
         pixels = np.atleast_3d(self.pixels)
         if pixels.dtype == bool:
             pixels, self.max_value = pixels.astype(np.uint8), 1
-        if pixels.dtype.kind not in ("uifc" if self.source == "npy" else "uif"):
+        if pixels.dtype.kind not in ("uifc" if self.source in ("npy", "nifti") else "uif"):
             raise ValueError(f"the pixel values are {pixels.dtype}, not real numbers")
         self.pixels = np.require(pixels, pixels.dtype.newbyteorder("="), "W")
         self.pixels = self.pixels.view(self.pixels.dtype.str)  # torch accepts one uint64 alias.
@@ -88,7 +90,7 @@ class Page:
         """Convert the pixels to a float dtype without scaling, so the result is not rounded."""
         if self.pixels.dtype.kind == "c":  # The dtype is that of each part.
             dtype = np.promote_types(dtype, np.complex64).name
-        if self.pixels.dtype != dtype:
+        if self.pixels.dtype != dtype or self.is_decoded:
             self.converted_from, self.pixels = self.pixels.dtype, self.pixels.astype(dtype)
             self.max_value, self.palette = None, False
 

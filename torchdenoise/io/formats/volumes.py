@@ -36,6 +36,7 @@ class Geometry(NamedTuple):
     spacing: Spacing = UNKNOWN_SPACING
     planar: bool = False
     notes: tuple[str, ...] = (_NO_DEPTH,)
+    is_3d_by_default: bool = False
 
 
 def coordinates(number: int, shape: Sequence[int]) -> tuple[int, ...]:
