@@ -40,12 +40,22 @@ class CycleSpin(Wrapper):
         shifts: The number of copies: at most 1,024, or 256 for volumes. The run time grows with it.
         spatial_dims: By default that of `module`. Pass 3 for a 3-D module from another library.
 
+    Notes:
+        The run time is at least `shifts` times that of `module`. Start with 4 or 8 shifts. A
+        wavelet denoiser of this library is also made shift-invariant by `transform="swt"`.
+
+    See Also:
+        - `SWT`: The transform that covers all shifts at once.
+        - `WaveletThreshold`: A decimated method that gains from cycle spinning.
+
     References:
-        Coifman and Donoho (1995).
+        - R. R. Coifman and D. L. Donoho, "Translation-Invariant De-Noising". Wavelets and
+          Statistics, Lecture Notes in Statistics, 103, 125–150, 1995.
+          doi:10.1007/978-1-4612-2544-7_9.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.CycleSpin(td.WaveletThreshold(), shifts=4)(noisy)
     """
 

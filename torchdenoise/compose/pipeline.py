@@ -21,9 +21,18 @@ class Pipeline(Composite):
         stages: The modules, first to last.
         spatial_dims: By default that of the stages. Pass 3 for a 3-D module from another library.
 
+    Notes:
+        The run time is the sum of the stages' times. Put the filters for impulses, stripes and
+        periodic patterns first, because a denoiser would spread those faults. The noise that a
+        denoiser leaves is not white, so give a second denoiser its own `sigma`.
+
+    See Also:
+        - `ImpulseFilter`: A typical first stage.
+        - `denoise`: Applies such a first stage itself, if the kind of noise is named.
+
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> chain = td.Pipeline(td.MedianFilter(), td.WaveletThreshold(sigma=0.04))
         >>> result = chain(noisy)
     """

@@ -42,8 +42,25 @@ class Subspace(Wrapper):
             traced graph, `module` then runs on all of them, so give it there.
         spatial_dims: By default that of `module`. Pass 3 for a 3-D module from another library.
 
+    Notes:
+        The run time is that of `module` on each component, plus that of finding the components.
+        Start with the automatic `rank`, and give a higher one if weak spectral features are lost.
+
+    See Also:
+        - `denoise`: Detects eight or more correlated channels, and treats them in this way.
+        - `MixedPriorBayes`: A fast denoiser for the components.
+
     References:
-        Bioucas-Dias and Nascimento (2008); Veraart et al. (2016); Zhuang and Bioucas-Dias (2018).
+        - J. M. Bioucas-Dias and J. M. P. Nascimento, "Hyperspectral subspace identification". IEEE
+          Trans. Geoscience and Remote Sensing, 46(8), 2435–2445, 2008. The noise of each channel.
+        - V. A. Marchenko and L. A. Pastur, "Distribution of eigenvalues for some sets of random
+          matrices". Mathematics of the USSR-Sbornik, 1(4), 457–483, 1967. The rank.
+        - J. Veraart, D. S. Novikov, D. Christiaens, B. Ades-aron, J. Sijbers and E. Fieremans,
+          "Denoising of diffusion MRI using random matrix theory". NeuroImage, 142, 394–406, 2016.
+          The related method MP-PCA.
+        - L. Zhuang and J. M. Bioucas-Dias, "Fast hyperspectral image denoising and inpainting based
+          on low-rank and sparse representations". IEEE Journal of Selected Topics in Applied Earth
+          Observations and Remote Sensing, 11(3), 730–742, 2018. Denoising the components.
 
     Examples:
         >>> import torch, torchdenoise as td

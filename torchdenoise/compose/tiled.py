@@ -33,10 +33,18 @@ class Tiled(Wrapper):
             declare one, such as those of other libraries. Too small a halo leaves visible seams.
         spatial_dims: By default that of `module`. Pass 3 for a 3-D module from another library.
 
+    Notes:
+        Tiling saves memory, not time, because the halo around each tile is processed too. Lower
+        `tile` only until the work fits in memory, and keep it several times larger than the halo.
+
+    See Also:
+        - `denoise`: Tiles a large image by itself, and also takes Dask arrays.
+        - `deconvolve`: Does the same for deblurring.
+
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> layer = td.Tiled(td.WaveletThreshold(wavelet="db2", levels=2), tile=128)
-        >>> result = layer(torch.rand(300, 400))
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> layer = td.Tiled(td.WaveletThreshold(wavelet="db2", levels=2), tile=64)
+        >>> result = layer(torch.tensor(pywt.data.camera()[:128, :128]))
     """
 
     tile: Any

@@ -56,8 +56,25 @@ class VarianceStabilized(Composite):
     Learnable: `gain` and `read_noise`, or, where those are estimated, the factors `shot_gain` and
     `read_gain` on the two parts of the noise.
 
+    Notes:
+        Around a fast wavelet denoiser, the transform and the estimate of its parameters take more
+        time than `module` does. Give `gain` and `read_noise` if the camera is calibrated. For raw
+        photon counts they are 1 and 0.
+
+    See Also:
+        - `denoise`: Needs no noise model, and does better at about one photon per pixel or fewer.
+        - `LearnedShrinkage`: The most accurate module to wrap.
+        - `RichardsonLucy`: For photon counts that are also blurred.
+
     References:
-        Mäkitalo and Foi (2013); Koay and Basser (2006).
+        - Markku Mäkitalo and Alessandro Foi, "Optimal inversion of the generalized Anscombe
+          transformation for Poisson-Gaussian noise". IEEE Trans. Image Processing, 22(1), 91–103,
+          2013. doi:10.1109/TIP.2012.2202675. Poisson noise.
+        - N. Duan, "Smearing estimate: a nonparametric retransformation method". Journal of the
+          American Statistical Association, 78(383), 605–610, 1983. The bias correction for speckle.
+        - C. G. Koay and P. J. Basser, "Analytically exact correction scheme for signal extraction
+          from noisy magnitude MR signals". Journal of Magnetic Resonance, 179(2), 317–322, 2006.
+          The bias correction for Rician noise.
 
     Examples:
         >>> import torch, torchdenoise as td

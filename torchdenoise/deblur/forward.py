@@ -84,8 +84,7 @@ class ForWaRD(Deblurrer, HasBasis):
     Args:
         regularization: The regularisation of the inverse filter, relative to the Wiener filter's.
         threshold: The threshold for the pilot estimate, in units of each band's noise level.
-        feedback: The weight of the final step; 0 gives the method as published. A module saved
-            without this setting loads with 0.
+        feedback: The weight of the final step; 0 gives the method as published.
         wavelet: The wavelet of the second basis: any discrete wavelet of PyWavelets.
         pilot_wavelet: The wavelet of the first basis, from the same choices.
         levels: The maximum number of wavelet levels; by default 4, or 3 for volumes.
@@ -93,8 +92,17 @@ class ForWaRD(Deblurrer, HasBasis):
 
     Learnable: `sigma`, `regularization`, `threshold`, `feedback`.
 
+    Notes:
+        On photographs it is second only to `PlugAndPlayDeconvolution` in accuracy, and takes much
+        less time. Raise `threshold` if noise remains, and `regularization` if there is ringing.
+
+    See Also:
+        - `PlugAndPlayDeconvolution`: More accurate, and much slower.
+        - `WienerDeconvolution`: Faster, and less accurate.
+
     References:
-        Neelamani, Choi and Baraniuk (2004).
+        - R. Neelamani, H. Choi and R. Baraniuk, "ForWaRD: Fourier-wavelet regularized deconvolution
+          for ill-conditioned systems". IEEE Trans. Signal Processing, 52(2), 418–433, 2004.
 
     Examples:
         >>> import torch, torchdenoise as td

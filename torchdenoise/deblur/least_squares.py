@@ -36,8 +36,19 @@ class ConstrainedLeastSquares(LinearDeblurrer):
 
     Learnable: `sigma`, `regularization` (`regularization_gain` if it is automatic).
 
+    Notes:
+        This filter and `WienerDeconvolution` are the fastest deblurrers, and about equally
+        accurate. Start with the automatic `regularization`. A larger value gives less noise and
+        ringing, and a less sharp result.
+
+    See Also:
+        - `WienerDeconvolution`: Takes its regularisation from the image's power spectrum.
+        - `ForWaRD`: More accurate, and slower.
+
     References:
-        Hunt (1973).
+        - B. R. Hunt, "The application of constrained least squares estimation to image restoration
+          by digital computer". IEEE Trans. Computers, C-22(9), 805–812, 1973.
+          doi:10.1109/TC.1973.5009169.
 
     Examples:
         >>> import torch, torchdenoise as td

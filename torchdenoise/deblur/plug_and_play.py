@@ -46,15 +46,27 @@ class PlugAndPlayDeconvolution(Deblurrer):
         schedule: A factor on σₖ: one number, or one per iteration.
         weight: The weight of the term that keeps x close to z: one number, or one per iteration.
         margin: A factor on each iteration's update of the boundary extension (the estimate beyond
-            the image's borders); 0 disables it. A module saved without this setting loads with 0.
-        faint_signal: The share of faint stars that is put back, where the prior has removed them. A
-            module saved without this setting loads with 0.
+            the image's borders); 0 disables it.
+        faint_signal: The share of faint stars that is put back, where the prior has removed them.
 
     Learnable: `sigma`, `margin`, and `schedule` and `weight` for each iteration. `faint_signal` is
     learned only if it is named.
 
+    Notes:
+        This is the most accurate deblurrer, on photographs and on photon counts. Its default
+        denoiser is a trained network that runs once per step, so it takes much longer than
+        `ForWaRD`. Fewer `steps` or a faster `denoiser` save time. Raise `schedule` for a smoother
+        result.
+
+    See Also:
+        - `deconvolve`: Applies this method to any kind of image, and can estimate the PSF.
+        - `ForWaRD`: A good result in much less time.
+        - `RichardsonLucy`: For stars and cells, without a trained prior.
+
     References:
-        Zhang et al. (2021).
+        - Kai Zhang, Yawei Li, Wangmeng Zuo, Lei Zhang, Luc Van Gool and Radu Timofte,
+          "Plug-and-Play Image Restoration with Deep Denoiser Prior". IEEE Trans. Pattern Analysis
+          and Machine Intelligence, 44(10), 6360–6376, 2021.
 
     Examples:
         >>> import torch, torchdenoise as td

@@ -51,8 +51,26 @@ class RichardsonLucy(Deblurrer):
 
     Learnable: `sigma`, `background` if given.
 
+    Notes:
+        It suits photon counts, such as images of stars and cells. On photographs with Gaussian
+        noise it is the least accurate deblurrer here. The run time grows with the number of
+        iterations, and choosing that number takes a further pass. Set `background` first.
+
+    See Also:
+        - `PlugAndPlayDeconvolution`: More accurate on photon counts too, with a trained prior.
+        - `ForWaRD`: More accurate on photographs.
+
     References:
-        Richardson (1972); Lucy (1974).
+        - William Hadley Richardson, "Bayesian-Based Iterative Method of Image Restoration". Journal
+          of the Optical Society of America, 62(1), 55–59, 1972. doi:10.1364/JOSA.62.000055.
+        - L. B. Lucy, "An iterative technique for the rectification of observed distributions". The
+          Astronomical Journal, 79(6), 745–754, 1974. doi:10.1086/111605.
+        - M. Bertero and P. Boccacci, "A simple method for the reduction of boundary effects in the
+          Richardson-Lucy approach to image deconvolution". Astronomy & Astrophysics, 437(1),
+          369–374, 2005. doi:10.1051/0004-6361:20052717. The treatment of the borders.
+        - R. Giryes, M. Elad and Y. C. Eldar, "The Projected GSURE for Automatic Parameter Tuning in
+          Iterative Shrinkage Methods". Applied and Computational Harmonic Analysis, 2011.
+          arXiv:1003.3985. The stopping rule.
 
     Examples:
         >>> import torch, torchdenoise as td

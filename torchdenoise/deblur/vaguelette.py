@@ -150,9 +150,19 @@ class VagueletteDeconvolution(Deblurrer, HasBasis):
 
     Learnable: `sigma`, `edges`, `entropy`, `smoothing`, `regularization`.
 
+    Notes:
+        It is included to reproduce the paper. Its accuracy lies between that of the Wiener filter
+        and that of `ForWaRD`, and it takes about twice as long as `ForWaRD`. Change
+        `regularization` first; larger values give less noise and a less sharp result.
+
+    See Also:
+        - `ForWaRD`: More accurate, and faster.
+        - `WienerDeconvolution`: Faster still, and a little less accurate.
+
     References:
-        Jun, Lee, Kim and Paik (2009), "Space-Frequency Adaptive Image Restoration Using
-        Vaguelette-Wavelet Decomposition".
+        - Sinyoung Jun, Eunsung Lee, Sangjin Kim and Joonki Paik, "Space-Frequency Adaptive Image
+          Restoration Using Vaguelette-Wavelet Decomposition". Paper 2009-46SP-6-12, 2009. In
+          Korean.
 
     Examples:
         >>> import torch, torchdenoise as td

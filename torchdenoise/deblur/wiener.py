@@ -18,6 +18,15 @@ class WienerDeconvolution(LinearDeblurrer):
 
     Learnable: `sigma`, `regularization` (`regularization_gain` if it is automatic).
 
+    Notes:
+        This filter and `ConstrainedLeastSquares` are the fastest deblurrers, and about equally
+        accurate. As it is linear, it leaves ringing near edges. Start with the automatic
+        `regularization`, and give a larger `sigma` if the result is too noisy.
+
+    See Also:
+        - `ConstrainedLeastSquares`: Penalises the Laplacian, as scikit-image's Wiener filter does.
+        - `ForWaRD`: Also removes noise in the wavelet domain, which is more accurate and slower.
+
     Examples:
         >>> import torch, torchdenoise as td
         >>> psf = td.psf.disk(2)

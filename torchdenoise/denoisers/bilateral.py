@@ -32,12 +32,22 @@ class BilateralFilter(WindowFilter):
 
     Learnable: `sigma`, `width`, `threshold`, `smoothing`.
 
+    Notes:
+        The run time grows with the area of the window, and by default is less than half that of
+        `NonLocalMeans`. Change `threshold` first; larger values smooth more. On weak noise, most
+        other methods are more accurate.
+
+    See Also:
+        - `NonLocalMeans`: Compares patches, which is slower and more accurate on white noise.
+        - `SigmaFilter`: A faster filter with equal weights inside a threshold.
+
     References:
-        Tomasi and Manduchi (1998).
+        - C. Tomasi and R. Manduchi, "Bilateral Filtering for Gray and Color Images". ICCV, 839–846,
+          1998. doi:10.1109/ICCV.1998.710815.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.BilateralFilter()(noisy)
         >>> plain = td.BilateralFilter(5, threshold=2.5, smoothing=0)(noisy, sigma=0.1)
     """

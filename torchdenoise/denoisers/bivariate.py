@@ -39,12 +39,22 @@ class BivariateShrink(WindowRule):
 
     Learnable: `sigma`, and `threshold_gain` per level and band.
 
+    Notes:
+        On white noise it is about as accurate as `MixedPriorBayes`, and somewhat slower. Change
+        `transform` first: `"swt"` avoids the artefacts of decimation, and takes several times as
+        long.
+
+    See Also:
+        - `MixedPriorBayes`: As accurate, and faster.
+        - `WaveletThreshold`: Faster still, and less accurate.
+
     References:
-        Şendur and Selesnick (2002).
+        - L. Şendur and I. W. Selesnick, "Bivariate shrinkage with local variance estimation". IEEE
+          Signal Processing Letters, 9(12), 438–441, 2002.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.BivariateShrink(transform="swt")(noisy)
     """
 

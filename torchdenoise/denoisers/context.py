@@ -111,12 +111,22 @@ class ContextThreshold(WaveletDenoiser):
 
     Learnable: `sigma`, and `threshold_gain` per level and band.
 
+    Notes:
+        This is the slowest of the wavelet denoisers, and it needs the most memory. On white noise
+        it is more accurate than `WaveletThreshold`, and slightly less so than `MixedPriorBayes`.
+        Start with the defaults, and give `sigma` if you know it.
+
+    See Also:
+        - `MixedPriorBayes`: Slightly more accurate, and several times faster.
+        - `WaveletThreshold`: Uses one threshold per band, and is much faster.
+
     References:
-        Chang, Yu and Vetterli (2000), on context modelling.
+        - S. Grace Chang, Bin Yu and Martin Vetterli, "Spatially adaptive wavelet thresholding with
+          context modeling for image denoising". IEEE Trans. Image Processing, 9, 1522–1531, 2000.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.ContextThreshold(wavelet="db4", levels=3)(noisy, sigma=0.1)
     """
 

@@ -94,13 +94,28 @@ class DirichletAdaptiveFilter(Denoiser):
 
     Learnable: `sigma`, `gain`.
 
+    Notes:
+        It is included to reproduce the paper. On strong noise it is a little more accurate than
+        `LocalWiener`, for hundreds of times the work, and it has no advantage on noise that is not
+        Gaussian. Change `gain` first. A larger `stride` saves time.
+
+    See Also:
+        - `LocalWiener`: The same filter with one noise level, and far faster.
+        - `MixedPriorBayes`: Faster and more accurate on white noise, Gaussian or not.
+
     References:
-        Woo and Kim (2018), "Noise reduction algorithm for an image using nonparametric Bayesian
-        method".
+        - Ho-young Woo and Yeong-hwa Kim, "Noise reduction algorithm for an image using
+          nonparametric Bayesian method". The Korean Journal of Applied Statistics, 31(5), 555–572,
+          2018. doi:10.5351/KJAS.2018.31.5.555. In Korean.
+        - David M. Blei and Michael I. Jordan, "Variational inference for Dirichlet process
+          mixtures". Bayesian Analysis, 1(1), 121–143, 2006. doi:10.1214/06-BA104. The variational
+          inference.
+        - Radford M. Neal, "Markov chain sampling methods for Dirichlet process mixture models".
+          Journal of Computational and Graphical Statistics, 9(2), 249–265, 2000. The Gibbs sampler.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.DirichletAdaptiveFilter(length=15)(noisy)
     """
 

@@ -35,8 +35,22 @@ class ImpulseFilter(Denoiser):
 
     Learnable: `threshold`.
 
+    Notes:
+        On impulse noise it is much more accurate than `MedianFilter`, which is faster. It leaves an
+        image without impulses almost unchanged, although lines one pixel wide can be taken for
+        impulses. Lower `threshold` if impulses remain, and raise it if fine detail is lost.
+
+    See Also:
+        - `denoise`: Removes impulses and the other noise in one call.
+        - `MedianFilter`: Faster, but it filters every pixel.
+
     References:
-        Chan, Ho and Nikolova (2005).
+        - R. H. Chan, C.-W. Ho and M. Nikolova, "Salt-and-pepper noise removal by median-type noise
+          detectors and detail-preserving regularization". IEEE Trans. Image Processing, 14(10),
+          1479–1485, 2005.
+        - P. G. van Dokkum, "Cosmic-ray rejection by Laplacian edge detection". Publications of the
+          Astronomical Society of the Pacific, 113(789), 1420–1427, 2001. Telling stars from
+          impulses.
 
     Examples:
         >>> import torch, torchdenoise as td

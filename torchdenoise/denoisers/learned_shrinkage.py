@@ -49,9 +49,20 @@ class LearnedShrinkage(Denoiser):
 
     Learnable: `sigma`, and `filters`, which stands for all the parameters of the stages.
 
+    Notes:
+        This is the most accurate denoiser in the library for white noise of known level. It takes
+        about twice as long as `NonLocalMeans`, and many times as long as the wavelet denoisers.
+        Without `sigma` it assumes white noise, so give it a `NoiseProfile` for any other noise. To
+        smooth more or less, scale `sigma`.
+
+    See Also:
+        - `AutoDenoiser`: Measures correlated or uneven noise first, and then applies this module.
+        - `NonLocalMeans`: The most accurate method without trained weights.
+        - `MixedPriorBayes`: A much faster layer for a network.
+
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.LearnedShrinkage()(noisy, sigma=0.1)
         >>> tunable = td.LearnedShrinkage(learnable="filters")  # for td.fit on your own images
     """

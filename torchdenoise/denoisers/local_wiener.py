@@ -32,12 +32,23 @@ class LocalWiener(WindowFilter):
 
     Learnable: `sigma`.
 
+    Notes:
+        This is one of the fastest denoisers. It leaves noise near edges, and on strong noise it is
+        less accurate than `MixedPriorBayes`. Change `window` first: a smaller one keeps more
+        detail, and a larger one smooths flat regions more.
+
+    See Also:
+        - `ModifiedWiener`: Also smooths near edges, and does better if the noise level varies.
+        - `MixedPriorBayes`: More accurate on strong noise, and somewhat slower.
+
     References:
-        Lee (1980).
+        - Jong-Sen Lee, "Digital image enhancement and noise filtering by use of local statistics".
+          IEEE Trans. Pattern Analysis and Machine Intelligence, PAMI-2(2), 165–168, 1980.
+          doi:10.1109/TPAMI.1980.4766994.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.LocalWiener(window=3)(noisy, sigma=0.1)
     """
 

@@ -24,6 +24,14 @@ class MedianFilter(WindowFilter):
         sigma: Ignored, as the method needs none.
         learnable: Has no effect, as there is nothing to learn.
 
+    Notes:
+        With the default window, this is the fastest filter in the library. Raise `window` only if
+        impulses remain, because a larger window removes more detail and takes longer.
+
+    See Also:
+        - `ImpulseFilter`: Replaces only the corrupted pixels, which keeps much more detail.
+        - `LocalWiener`: A fast filter for Gaussian noise.
+
     Examples:
         >>> import torch, torchdenoise as td
         >>> td.MedianFilter()(torch.tensor([[1, 1, 1], [1, 99, 1], [1, 1, 1]]))

@@ -31,12 +31,22 @@ class MedianDeviationThreshold(WaveletDenoiser):
 
     Learnable: `threshold_gain`, per level and band.
 
+    Notes:
+        It is included to reproduce the paper. It removes little, which is safe on weak noise but
+        leaves much of a strong one. It takes several times as long as `WaveletThreshold`. Raise
+        `levels` to remove coarser noise.
+
+    See Also:
+        - `WaveletThreshold`: Faster, and more accurate on white noise.
+        - `MixedPriorBayes`: More accurate still.
+
     References:
-        Cho and Lee (2001), "Choice of Wavelet-Thresholds for Denoising image".
+        - Hyun-sug Cho and Hyoung Lee, "Choice of Wavelet-Thresholds for Denoising image". 2001. In
+          Korean.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.MedianDeviationThreshold(wavelet="bior1.3", levels=1)(noisy)
     """
 

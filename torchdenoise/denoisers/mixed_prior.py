@@ -146,13 +146,24 @@ class MixedPriorBayes(WaveletDenoiser):
     Learnable: `sigma`, and `alpha` per level and band. The paper's setting is
     `wavelet="db4", alpha=0.05, window=(5, 5, 3)`.
 
+    Notes:
+        It is as accurate on white noise as any wavelet denoiser here, and takes two to three times
+        as long as `WaveletThreshold`, so it suits a fast layer in a network. Change `transform`
+        first: `"swt"` is more accurate, and takes several times as long. A smaller `alpha` smooths
+        more.
+
+    See Also:
+        - `WaveletThreshold`: Faster, and less accurate.
+        - `LearnedShrinkage`: More accurate, and much slower.
+        - `denoise`: Can apply this module to correlated or uneven noise.
+
     References:
-        Eom and Kim (2006), "Bayesian Image Denoising with Mixed Prior Using Hypothesis-Testing
-        Problem".
+        - Il Kyu Eom and Yoo Shin Kim, "Bayesian Image Denoising with Mixed Prior Using
+          Hypothesis-Testing Problem". Paper 2006-43SP-3-5, 2006. In Korean.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.MixedPriorBayes(transform="swt")(noisy)
         >>> as_published = td.MixedPriorBayes(wavelet="db4", alpha=0.05, window=(5, 5, 3))
     """

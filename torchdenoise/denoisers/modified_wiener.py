@@ -44,12 +44,22 @@ class ModifiedWiener(WindowFilter):
 
     Learnable: `sigma`, `k`.
 
+    Notes:
+        It takes about twice as long as `LocalWiener`. The two are about equally accurate on white
+        noise, and this one is better where the noise level varies across the image. Change `k`
+        first.
+
+    See Also:
+        - `LocalWiener`: The standard filter, which is faster.
+        - `MixedPriorBayes`: More accurate on white noise.
+
     References:
-        Song (2003), "Effective Noise Suppression in Edge Region Using Modified Wiener Filter".
+        - Young-Chul Song, "Effective Noise Suppression in Edge Region Using Modified Wiener
+          Filter". Paper 52D-3-7, 2003. In Korean.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> layer = td.ModifiedWiener(window=3, k=5)
         >>> result, edges = layer(noisy), layer.edge_map(noisy)
     """
@@ -77,7 +87,11 @@ class ModifiedWiener(WindowFilter):
         return super()._checked(name, value)
 
     def edge_map(self, x: Tensor, sigma: Numbers | None = None) -> Tensor:
-        """Return a mask that is True on edges (s² > σ²) and False elsewhere, for each channel."""
+        """Find the pixels of each channel that the filter treats as edges.
+
+        Returns:
+            A boolean mask with the shape of `x`, which is True where s² > σ².
+        """
         batch = to_batch(x, "x", self._spatial_ndim)
         if batch.numel() == 0:
             return torch.zeros_like(x, dtype=torch.bool)

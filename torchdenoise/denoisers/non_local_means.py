@@ -36,12 +36,25 @@ class NonLocalMeans(WindowFilter):
 
     Learnable: `sigma`, `h`, `allowance`, `width`.
 
+    Notes:
+        On white noise this is the most accurate method here that has no trained weights. The run
+        time grows with the area of the search window, and by default is a few times that of
+        `TotalVariation`. Change `h` first, and lower `window` to save time.
+
+    See Also:
+        - `TotalVariation`: Faster, and a little less accurate.
+        - `LearnedShrinkage`: More accurate, with trained weights.
+        - `BilateralFilter`: Compares single pixels instead of patches, and is faster.
+
     References:
-        Buades, Coll and Morel (2005), and (2011) for the patchwise form.
+        - A. Buades, B. Coll and J.-M. Morel, "A non-local algorithm for image denoising". CVPR, 2,
+          60–65, 2005. doi:10.1109/CVPR.2005.38.
+        - A. Buades, B. Coll and J.-M. Morel, "Non-Local Means Denoising". Image Processing On Line,
+          1, 208–212, 2011. doi:10.5201/ipol.2011.bcm_nlm. The patchwise form.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.NonLocalMeans()(noisy)
         >>> quicker = td.NonLocalMeans(window=7, patch=3)(noisy, sigma=0.1)
     """

@@ -29,6 +29,19 @@ class NotchFilter(Denoiser):
 
     Learnable: `threshold`.
 
+    Notes:
+        It takes Fourier transforms of whole slices, so its memory grows with their size. Change
+        `threshold` first: lower it if a pattern remains, and raise it if parts of the scene are
+        lost.
+
+    See Also:
+        - `StripeFilter`: For offsets of rows or columns that are not periodic.
+        - `denoise`: Can remove periodic patterns and the other noise in one call.
+
+    References:
+        - A. Papoulis, "A new algorithm in spectral analysis and band-limited extrapolation". IEEE
+          Trans. Circuits and Systems, 22(9), 735–742, 1975. The treatment of the borders.
+
     Examples:
         >>> import torch, torchdenoise as td
         >>> scan = torch.linspace(0, 1, 64)[:, None] + 0.1 * torch.sin(1.2 * torch.arange(64))

@@ -45,12 +45,22 @@ class SigmaFilter(WindowFilter):
 
     Learnable: `sigma`, `threshold`.
 
+    Notes:
+        It is about as fast as `WaveletThreshold`, and its run time grows with the area of the
+        window. Change `threshold` first; larger values smooth more. It keeps impulses, because they
+        differ from all their neighbours by more than the threshold.
+
+    See Also:
+        - `BilateralFilter`: Has smooth weights, and is more accurate on strong noise.
+        - `ImpulseFilter`: Removes impulses beforehand.
+
     References:
-        Lee (1983).
+        - Jong-Sen Lee, "Digital image smoothing and the sigma filter". Computer Vision, Graphics,
+          and Image Processing, 24(2), 255–269, 1983. doi:10.1016/0734-189X(83)90047-6.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.SigmaFilter(window=7, threshold=2)(noisy, sigma=0.1)
     """
 

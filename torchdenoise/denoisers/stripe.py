@@ -27,6 +27,15 @@ class StripeFilter(Denoiser):
 
     Learnable: `gain`.
 
+    Notes:
+        Set `direction` first if you know it, so that long lines in the other direction are kept.
+        Raise `gain` if stripes remain. Only offsets are removed, and not differences in
+        sensitivity.
+
+    See Also:
+        - `NotchFilter`: For periodic patterns in any direction.
+        - `denoise`: Can remove stripes and the other noise in one call.
+
     Examples:
         >>> import torch, torchdenoise as td
         >>> striped = torch.linspace(0, 1, 64)[:, None] + 0.05 * torch.randn(64)

@@ -78,12 +78,24 @@ class TotalVariation(Denoiser):
 
     Learnable: `sigma`, `weight`, `adaptivity`.
 
+    Notes:
+        On white noise it is a little less accurate than `NonLocalMeans`, in a fraction of the time.
+        The run time is proportional to `iterations`. Change `weight` first; too large a value turns
+        smooth gradients into steps.
+
+    See Also:
+        - `NonLocalMeans`: More accurate, and slower.
+        - `MixedPriorBayes`: Faster, and a little less accurate.
+
     References:
-        Rudin, Osher and Fatemi (1992); Chambolle (2004).
+        - Leonid I. Rudin, Stanley Osher and Emad Fatemi, "Nonlinear total variation based noise
+          removal algorithms". Physica D, 60(1–4), 259–268, 1992.
+        - A. Chambolle, "An algorithm for total variation minimization and applications". Journal of
+          Mathematical Imaging and Vision, 20, 89–97, 2004.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.TotalVariation()(noisy)
         >>> plain = td.TotalVariation(weight=0.8, adaptivity=0)(noisy, sigma=0.1)  # λ is 0.08
     """

@@ -41,14 +41,19 @@ class WaveletDenoiser(Denoiser, HasBasis):
         rule_halo: The radius of the rule's receptive field in coefficients, not counting the
             parent; 0 for a pointwise rule. None means the whole band, which prevents tiling.
 
+    See Also:
+        - `Level`: The input of the rule.
+        - `Statistic`: Declares what the rule needs of a whole band.
+        - `Denoiser`: The base class for a method that works on pixels.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> class Clip(td.WaveletDenoiser):
         ...     rule_halo = 0
         ...
         ...     def rule(self, level):
         ...         return level.values.clamp(-2 * level.sigma, 2 * level.sigma)
-        >>> result = Clip(td.SWT("db2", 3))(torch.rand(3, 40, 40))
+        >>> result = Clip(td.SWT("db2", 3))(torch.tensor(pywt.data.camera()[:40, :40]))
     """
 
     rule_halo: Any = None
@@ -71,11 +76,19 @@ class WaveletDenoiser(Denoiser, HasBasis):
         self._group = 2**19 if self.transform == "dtcwt" else None
 
     def rule(self, level: Level, *_: Any, **statistics: Any) -> Tensor:
-        """Return the part of the level's values to remove. Statistics are passed by keyword."""
+        """Estimate the noise in one level. Statistics are passed by keyword.
+
+        Returns:
+            The part of `level.values` to remove, of the same shape.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define rule(level)")
 
     def per_band(self, name: str, level: Level) -> Tensor:
-        """Return this level's row of a `(levels, bands)` setting, shaped to broadcast to it."""
+        """Look up a `(levels, bands)` setting.
+
+        Returns:
+            This level's row, shaped to broadcast to `level.values`.
+        """
         return add_spatial_axes(self.setting(name, level.values)[level.index], level.dims)
 
     @property

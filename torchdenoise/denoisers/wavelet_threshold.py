@@ -86,13 +86,27 @@ class WaveletThreshold(WaveletDenoiser):
 
     Learnable: `sigma`, and per level and band `threshold` (`threshold_gain` for a named rule).
 
+    Notes:
+        This is the fastest wavelet denoiser. Start with the default, BayesShrink; the universal
+        threshold smooths much more. Change `transform` first: `"swt"` avoids the artefacts of
+        decimation, and takes about ten times as long.
+
+    See Also:
+        - `MixedPriorBayes`: More accurate, for two to three times the run time.
+        - `CycleSpin`: Reduces the artefacts of decimation by averaging over shifts.
+
     References:
-        BayesShrink is from Chang, Yu and Vetterli (2000), the universal threshold from Donoho and
-        Johnstone (1994), and SureShrink from Donoho and Johnstone (1995).
+        - S. Grace Chang, Bin Yu and Martin Vetterli, "Adaptive wavelet thresholding for image
+          denoising and compression". IEEE Trans. Image Processing, 9(9), 1532–1546, 2000.
+          doi:10.1109/83.862633. BayesShrink.
+        - D. L. Donoho and I. M. Johnstone, "Ideal spatial adaptation by wavelet shrinkage".
+          Biometrika, 81(3), 425–455, 1994. doi:10.1093/biomet/81.3.425. The universal threshold.
+        - D. L. Donoho and I. M. Johnstone, "Adapting to unknown smoothness via wavelet shrinkage".
+          Journal of the American Statistical Association, 90(432), 1200–1224, 1995. SureShrink.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.WaveletThreshold()(noisy)  # BayesShrink, with σ estimated
         >>> result = td.WaveletThreshold(3.0, "hard", transform="swt", levels=3)(noisy, sigma=0.1)
     """

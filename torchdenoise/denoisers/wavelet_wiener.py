@@ -52,12 +52,23 @@ class WaveletWiener(WindowRule):
 
     Learnable: `sigma`, and `noise_gain`, a factor on σ² per level and band.
 
+    Notes:
+        On white noise it is about as accurate as `MixedPriorBayes`, and somewhat slower. Change
+        `transform` first: `"swt"` avoids the artefacts of decimation, and takes several times as
+        long.
+
+    See Also:
+        - `MixedPriorBayes`: As accurate, and faster.
+        - `LocalWiener`: Applies the same gain to pixels, which is faster and worse on strong noise.
+
     References:
-        Mihçak, Kozintsev, Ramchandran and Moulin (1999).
+        - M. K. Mihçak, I. Kozintsev, K. Ramchandran and P. Moulin, "Low-complexity image denoising
+          based on statistical modeling of wavelet coefficients". IEEE Signal Processing Letters, 6,
+          300–303, 1999.
 
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.WaveletWiener("ml", window=7)(noisy, sigma=0.1)
     """
 

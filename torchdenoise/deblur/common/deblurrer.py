@@ -48,13 +48,21 @@ class Deblurrer(HasEstimator, Method):
         sigma: The standard deviation of the noise, in the image's units and in any form that a
             `Denoiser` accepts. If None, the noise profile is estimated.
 
+    See Also:
+        - `Problem`: The input of a subclass's method.
+        - `deconvolve`: The function that applies a deblurrer to any kind of image.
+
+    References:
+        - S. J. Reeves, "Fast image restoration without boundary artifacts". IEEE Trans. Image
+          Processing, 14(10), 1448–1453, 2005. The boundary extension.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> class HalfWiener(td.Deblurrer):
         ...     def deconvolve(self, problem):
         ...         spectrum = torch.fft.rfft2(problem.y) * problem.wiener_filter(0.5)
         ...         return torch.fft.irfft2(spectrum, problem.y.shape[-2:])
-        >>> sharp = HalfWiener(td.psf.disk(2))(torch.rand(3, 40, 40))
+        >>> sharp = HalfWiener(td.psf.disk(2))(torch.tensor(pywt.data.camera()[:40, :40]))
     """
 
     psf: Tensor
@@ -90,7 +98,11 @@ class Deblurrer(HasEstimator, Method):
         return super()._checked(name, value)
 
     def deconvolve(self, problem: Problem) -> Tensor:
-        """Return the deblurred channels, with the shape of `problem.y`."""
+        """Solve a deconvolution problem whose blur is circular.
+
+        Returns:
+            The deblurred channels, with the shape of `problem.y`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define deconvolve(problem)")
 
     @property
@@ -107,7 +119,11 @@ class Deblurrer(HasEstimator, Method):
 
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
-        """Estimate the noise in `x`, using the PSF. The result can be passed as `sigma`."""
+        """Estimate the noise in `x`, using the PSF.
+
+        Returns:
+            A `NoiseProfile`, which can be passed as `sigma`.
+        """
         batch = as_nonempty_batch(x, self._spatial_ndim)
         with full_precision(batch.device.type):
             measurements = self._observe(batch, self._given(batch, None))

@@ -52,12 +52,16 @@ class Problem(_Fields):
         trend: The mean or plane that was subtracted to make `y`. Set only with a noise map.
         power: The mean square of the whole image's channels, if `y` is only a tile.
 
+    See Also:
+        - `Deblurrer`: The base class that builds the problem.
+        - `WienerDeconvolution`: The simplest method that solves it.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> class DoubleWiener(td.Deblurrer):
         ...     def deconvolve(self, problem):
         ...         return problem.deconvolved(problem.y, 2 * problem.noise_to_signal())
-        >>> sharp = DoubleWiener(td.psf.disk(2))(torch.rand(40, 40))
+        >>> sharp = DoubleWiener(td.psf.disk(2))(torch.tensor(pywt.data.camera()[:40, :40]))
     """
 
     noise_map: Tensor | None = None
@@ -84,7 +88,11 @@ class Problem(_Fields):
         return regularised_inverse(self.blur, regularization * self.noise_to_signal())
 
     def deconvolved(self, y: Tensor, penalty: Tensor) -> Tensor:
-        """Filter `y` by H*/(|H|² + penalty), with the penalty scaled by the noise map."""
+        """Filter `y` by H*/(|H|² + penalty), with the penalty scaled by the noise map.
+
+        Returns:
+            The filtered channels, with the shape of `y`.
+        """
         return deconvolved(y, self.blur, penalty, self.noise_map)
 
     def margin(self) -> Tensor:
