@@ -75,7 +75,7 @@ class AutoDenoiser(HasEstimator, Method):
         noise: The kind of noise, as for `denoise`.
         chroma_strength: A further factor on the level of colour noise, in an RGB image or a mosaic.
         faint_signal: The share of faint stars and flashes that is put back after denoising; 0
-            turns that off. A module that was saved without this setting loads with 0.
+            turns that off.
         denoiser: Any module that denoises; by default `LearnedShrinkage`. One from another library
             gets images from 0 to 1, and one σ per image on that scale if its `forward` takes one.
         sigma: The standard deviation of white noise, in the image's units and in any form that the
@@ -87,9 +87,19 @@ class AutoDenoiser(HasEstimator, Method):
     Learnable: `strength`, and `sigma` if given. `faint_signal` and `denoiser`, which stands for the
     parameters of the default denoiser, are learned only if they are named.
 
+    Notes:
+        With the default denoiser it uses two small trained networks, and `denoise` lists what they
+        can get wrong. It is the best choice for noise that is correlated or uneven. On a small
+        image it takes about twice as long as `LearnedShrinkage` alone. Change `strength` first.
+
+    See Also:
+        - `denoise`: The same steps as a function, which also takes arrays and PIL images.
+        - `LearnedShrinkage`: Faster, if the noise is white.
+        - `analyze`: Shows what is measured in an image.
+
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> result = td.AutoDenoiser(strength=0.8)(noisy)  # keeps a little grain
         >>> faster = td.AutoDenoiser(denoiser=td.MixedPriorBayes())(noisy)
         >>> profile = td.AutoDenoiser().noise_profile(noisy)
@@ -161,9 +171,12 @@ class AutoDenoiser(HasEstimator, Method):
 
     @torch.no_grad()
     def noise_profile(self, x: Tensor) -> NoiseProfile:
-        """The noise measured in `x`, which any module takes as its `sigma`.
+        """Estimate the noise in `x`.
 
         With `color="auto"`, three channels are taken as RGB. `analyze` also detects what they are.
+
+        Returns:
+            A `NoiseProfile`, which any module takes as its `sigma`.
         """
         batch = as_nonempty_batch(x, self._spatial_ndim, complex_ok=True)
         with full_precision(batch.device.type):

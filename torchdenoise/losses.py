@@ -39,6 +39,13 @@ def supervised(module: Denoise, noisy: Tensor, clean: Tensor) -> Tensor:
         noisy: `(H, W)` or `(..., C, H, W)` images, or volumes for a 3-D module.
         clean: The ground truth, of the same shape.
 
+    Returns:
+        The loss, as a 0-d tensor in the images' units squared.
+
+    See Also:
+        - `losses.sure`: For white Gaussian noise, if there are no clean images.
+        - `fit`: Runs the whole training loop.
+
     Examples:
         >>> import torch, torchdenoise as td
         >>> layer = td.WaveletThreshold(learnable=True)
@@ -59,7 +66,7 @@ def sure(
     step: float = 0.2,
     seed: int | torch.Generator | None = None,
 ) -> Tensor:
-    """Stein's unbiased risk estimate, with the random probe of Ramani, Blu and Unser (2008).
+    """Stein's unbiased risk estimate, with the divergence estimated by a random probe.
 
     `sigma` is a constant of the loss, and is not passed to the module. If the loss used the σ that
     is being learned, the optimiser could lower the risk estimate just by reducing σ.
@@ -73,9 +80,25 @@ def sure(
         sigma: The true level of white noise, in the images' units. If None, it is estimated.
         step: The size of the probe, in units of σ.
 
+    Returns:
+        An estimate of the mean squared error, as a 0-d tensor. It may be negative.
+
+    Notes:
+        It calls `module` twice. It is valid only for white Gaussian noise.
+
+    See Also:
+        - `losses.supervised`: For any noise, if there are clean images or second exposures.
+        - `losses.blind_spot`: For independent noise of unknown or varying level.
+        - `fit`: Chooses a loss and runs the whole training loop.
+
+    References:
+        - Sathish Ramani, Thierry Blu and Michael Unser, "Monte-Carlo SURE: A black-box optimization
+          of regularization parameters for general denoising algorithms". IEEE Trans. Image
+          Processing, 17(9), 1540–1554, 2008. doi:10.1109/TIP.2008.2001404.
+
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> layer = td.WaveletThreshold(learnable=True)
         >>> td.losses.sure(layer, noisy, sigma=0.1).backward()
     """
@@ -89,7 +112,7 @@ def sure(
 def blind_spot(
     module: Denoise, noisy: Tensor, *, spacing: int = 4, seed: int | torch.Generator | None = None
 ) -> Tensor:
-    """Compute the blind-spot loss (Batson and Royer 2019): the MSE plus the noise variance.
+    """Compute the blind-spot loss, which estimates the MSE plus the noise variance.
 
     The pixels on a randomly shifted grid are masked: each is replaced by the mean of its four
     neighbours in the plane. The loss is the error of predicting their noisy values.
@@ -99,9 +122,24 @@ def blind_spot(
         noisy: `(H, W)` or `(..., C, H, W)` images, or volumes for a 3-D module.
         spacing: The distance between masked pixels.
 
+    Returns:
+        The mean squared error at the masked pixels, as a 0-d tensor.
+
+    Notes:
+        It calls `module` once, but only one pixel in `spacing`² contributes, or one in `spacing`³
+        of a volume. It is not valid for noise that is correlated between pixels.
+
+    See Also:
+        - `losses.sure`: The better choice for white Gaussian noise.
+        - `fit`: Chooses a loss and runs the whole training loop.
+
+    References:
+        - J. Batson and L. Royer, "Noise2Self: Blind Denoising by Self-Supervision". ICML, 524–533,
+          2019.
+
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(64, 64), 0.1)
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> noisy = td.add_noise(torch.tensor(pywt.data.camera()[96:160, 224:288]) / 255, 0.1)
         >>> layer = td.WaveletThreshold(learnable=True)
         >>> td.losses.blind_spot(layer, noisy).backward()
     """

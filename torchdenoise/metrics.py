@@ -14,13 +14,18 @@ def psnr(
 ) -> Tensor:
     """The peak signal-to-noise ratio 10·log₁₀(data_range²/MSE) of each image, in dB.
 
-    `(..., C, H, W)` gives `(...)`; a single image gives a 0-d tensor.
-
     Args:
         x: `(H, W)` or `(..., C, H, W)` images of any real dtype.
         reference: The ground truth, of the same shape.
         data_range: The peak, in the images' units. By default 1 for a float reference, and the
             dtype's maximum for an 8- or 16-bit one.
+
+    Returns:
+        A tensor of shape `(...)` for `(..., C, H, W)` images, or a 0-d tensor for a single image.
+
+    See Also:
+        - `add_noise`: Makes a noisy image whose reference is known.
+        - `losses.sure`: Estimates the error without a reference.
 
     Examples:
         >>> import torch, torchdenoise as td

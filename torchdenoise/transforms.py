@@ -30,10 +30,18 @@ class Denoise(v2.Transform):
         sigma: The noise's standard deviation, in the units of the image as it reaches this
             transform. If None, the module uses its own value or estimate.
 
+    Notes:
+        It runs on every sample that is loaded, so choose a fast module. Put it before any resizing,
+        which makes the noise correlated.
+
+    See Also:
+        - `MixedPriorBayes`: A fast and accurate module for this purpose.
+        - `denoise`: More accurate and slower, for denoising a data set once.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> transform = td.transforms.Denoise(td.LocalWiener())
-        >>> image, label = transform(torch.rand(3, 32, 32), 7)
+        >>> image, label = transform(torch.tensor(pywt.data.camera()[None, :64, :64]), 7)
     """
 
     _transformed_types = (PIL.Image.Image, tv_tensors.Image, tv_tensors.Video, _is_plain_image)

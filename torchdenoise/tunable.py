@@ -21,6 +21,10 @@ class Tunable(nn.Module):
         zero: Whether 0 is allowed.
         scales: If the setting is a gain on an estimated quantity, the name of that quantity.
 
+    See Also:
+        - `Denoiser`: Takes these settings in its constructor.
+        - `fit`: Tunes those that are learnable.
+
     Examples:
         >>> import torchdenoise as td
         >>> class Damp(td.Denoiser):

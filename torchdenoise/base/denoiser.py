@@ -68,15 +68,20 @@ class Denoiser(Method, metaclass=ABCMeta):
         halo: The radius of the receptive field, in pixels. None is the whole image.
         grid: The shift, in pixels, that the method commutes with. Both may be given for each axis.
 
+    See Also:
+        - `WaveletDenoiser`: The base class for a rule on wavelet coefficients.
+        - `Deblurrer`: The base class for deconvolution.
+        - `Tunable`: Declares a setting that can be learned.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> class Clip(td.Denoiser):
         ...     halo = 1
         ...
         ...     def residual(self, x, sigma):
         ...         around = torch.nn.functional.pad(x, (1, 1, 1, 1), "replicate")
         ...         return (x - torch.nn.functional.avg_pool2d(around, 3, 1)).clamp(-sigma, sigma)
-        >>> result = td.Tiled(Clip(), tile=16)(torch.rand(3, 40, 40))
+        >>> result = td.Tiled(Clip(), tile=16)(torch.tensor(pywt.data.camera()[:40, :40]))
     """
 
     def __init__(
@@ -92,14 +97,20 @@ class Denoiser(Method, metaclass=ABCMeta):
         self._register_with_sigma(sigma, learnable, *settings)
 
     def statistics(self) -> Mapping[str, Statistic]:
-        """What the method needs of the whole image, by the names under which it is passed."""
+        """Declare what the method needs of the whole image.
+
+        Returns:
+            Each `Statistic`, by the keyword under which it is passed. By default there are none.
+        """
         return {}
 
     def residual(self, x: Tensor, sigma: Tensor, *_: Any, **statistics: Any) -> Tensor:
-        """What to subtract from `(N, C, H, W)` channels, each with its own independent noise.
+        """Estimate the noise in `(N, C, H, W)` channels, each with its own independent noise.
 
-        `sigma` broadcasts to `x`, and each of the `statistics` is a further keyword argument. The
-        result must be a new tensor, as its memory is used again.
+        `sigma` broadcasts to `x`, and each of the `statistics` is a further keyword argument.
+
+        Returns:
+            What to subtract from `x`. It must be a new tensor, because its memory is reused.
         """
         raise NotImplementedError(f"{type(self).__name__} must define residual(x, sigma)")
 

@@ -37,6 +37,9 @@ class ImageModule(Configurable):
             sigma: In the units of `x`: a number, one value per image, a tensor that broadcasts to
                 `x`, or a `NoiseProfile`. Without it, the constructor's is used, or else an
                 estimate per image and channel.
+
+        Returns:
+            The processed images, with the shape, dtype and device of `x`.
         """
         batch = as_batch(x, "x", self._spatial_ndim, complex_ok=True)
         if batch.is_complex() and not self._takes_complex:

@@ -33,13 +33,17 @@ class Level:
         parents: Returns the next coarser level's values at the same positions, scaled to this
             level's noise. At the coarsest level it returns zeros.
 
+    See Also:
+        - `WaveletDenoiser`: Passes each level to its rule.
+        - `Statistic`: Summarises a level over the whole image.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> class Smooth(td.WaveletDenoiser):
         ...     def rule(self, level):
         ...         energy = level.window_mean(level.values.square(), 5)
         ...         return level.values * level.sigma**2 / (energy + level.sigma**2)
-        >>> result = Smooth()(torch.rand(64, 64))
+        >>> result = Smooth()(torch.tensor(pywt.data.camera()[:64, :64]))
     """
 
     values: Tensor

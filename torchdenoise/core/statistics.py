@@ -23,15 +23,19 @@ class Statistic(NamedTuple):
 
     The rule gets the summary as a keyword argument, with an axis of size 1 for each spatial one.
 
+    See Also:
+        - `Level`: What the samples are taken from.
+        - `Tiled`: Measures each statistic over all tiles before it applies the rule.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> class BandWiener(td.WaveletDenoiser):
         ...     def statistics(self):
         ...         return {"energy": td.Statistic(lambda level: level.values.square())}
         ...
         ...     def rule(self, level, energy):
         ...         return level.values * (level.sigma**2 / energy).clamp(max=1)
-        >>> result = BandWiener()(torch.rand(64, 64))
+        >>> result = BandWiener()(torch.tensor(pywt.data.camera()[:64, :64]))
     """
 
     samples: Callable[..., Tensor]

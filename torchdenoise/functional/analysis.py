@@ -57,6 +57,10 @@ class Analysis:
         images: For a batch, the analysis of each image. The other fields then summarise those:
             `noise` and `color` are `"mixed"` where they differ, and `profile` is None.
 
+    See Also:
+        - `analyze`: Returns this class.
+        - `NoiseProfile`: The full description of the noise.
+
     Examples:
         >>> import torch, torchdenoise as td
         >>> analysis = td.analyze(td.add_noise(torch.linspace(0, 1, 96).expand(96, 96), 0.1))
@@ -111,6 +115,17 @@ def analyze(
         color: What the channels are, as for `denoise`.
         nodata: A value that marks missing pixels.
         spatial_dims: 3 for volumes and video.
+
+    Returns:
+        An `Analysis`, which prints as a few lines. For a batch, it summarises all the images.
+
+    Notes:
+        It runs the same noise estimator as `denoise`, so it shares the errors that are listed
+        there.
+
+    See Also:
+        - `denoise`: Removes the noise that this function describes.
+        - `estimate_sigma`: Faster, and enough if the noise is known to be white.
 
     Examples:
         >>> import torch, torchdenoise as td

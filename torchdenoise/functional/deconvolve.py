@@ -61,6 +61,27 @@ def deconvolve(
         spatial_dims: 3 for volumes, `(D, H, W)` or `(..., C, D, H, W)`.
         progress: Whether to show a progress bar over the tiles, in a terminal or a notebook.
 
+    Returns:
+        The deblurred image, of the same kind, shape and dtype as `image`.
+
+    Notes:
+        The default method uses the trained networks of `denoise`, and runs the denoiser six times.
+        `deblurrer=ForWaRD` gives a good result in much less time. Give `psf` if you know it,
+        because estimating it takes more time and needs strong edges. If the result has ringing,
+        check the PSF first. If it is too noisy or too smooth, give `sigma`.
+
+    See Also:
+        - `PlugAndPlayDeconvolution`: The default method as a module, with all its settings.
+        - `psf.estimate`: Returns the estimated PSF, to inspect or to reuse.
+        - `psf.prepare`: Makes a PSF from a measured image of a bead.
+        - `denoise`: For an image that is noisy but sharp.
+
+    References:
+        - A. Goldstein and R. Fattal, "Blur-kernel estimation from spectral irregularities". ECCV,
+          622–635, 2012. The test for ringing.
+        - D. Krishnan, T. Tay and R. Fergus, "Blind deconvolution using a normalized sparsity
+          measure". CVPR, 233–240, 2011. The check of the result.
+
     Examples:
         >>> import pywt.data, torch, torchdenoise as td
         >>> psf = td.psf.motion(11, angle=30)

@@ -32,8 +32,9 @@ def denoise(
 ) -> Image:
     """Denoise a tensor, a NumPy, Dask or xarray array, or a PIL image, and return the same kind.
 
-    It takes the steps of `AutoDenoiser`, and `analyze` shows what it finds. A few hot pixels are
-    returned unchanged. A Dask array stays lazy, and its noise is measured once for all its chunks.
+    By default it uses two small trained networks, which ship with the library. One estimates the
+    noise, and the other, `LearnedShrinkage`, removes it. A few hot pixels are returned unchanged. A
+    Dask array stays lazy, and its noise is measured once for all its chunks.
 
     Args:
         image: `(H, W)` or `(..., C, H, W)`, unless `channel_axis` says where the channels are. NaN,
@@ -55,12 +56,41 @@ def denoise(
         nodata: A value that marks missing pixels. They are treated as NaN is.
         spatial_dims: 3 for volumes and video, `(D, H, W)` or `(..., C, D, H, W)`.
 
+    Returns:
+        The denoised image, of the same kind, shape and dtype as `image`.
+
+    Notes:
+        The networks were trained on photographs and generated images with simulated noise, and they
+        can be wrong. The known failures, which do not always give a warning, are these:
+
+        - Fine, even texture that fills the frame can be taken for noise and removed, most often in
+          a small grey image.
+        - Strongly correlated noise on a page of dense print can be left in place.
+        - Faint stars and flashes under about 5σ are lost.
+        - The noise in a camera's own JPEGs is underestimated, so some of it remains.
+
+        `analyze` shows the estimated noise and the treatment of the channels, and the difference
+        between the image and the result shows what was removed. To overrule the estimate, change
+        `strength` first, or give `sigma` if you know it. `noise="white"` skips the first network,
+        and `denoiser` replaces the second. `color` overrules the treatment of the channels.
+
+        This is the most accurate denoiser in the library for real noise, and one of the slower
+        ones. `denoiser=MixedPriorBayes()` keeps the noise estimate and takes less time.
+
+    See Also:
+        - `analyze`: Shows what this function finds, without denoising.
+        - `AutoDenoiser`: The same steps as a module, for use in a model or with `fit`.
+        - `deconvolve`: For an image that is also blurred.
+
     Examples:
-        >>> import numpy as np, pywt.data, torchdenoise as td
-        >>> noisy = pywt.data.camera()[:128, :128] + np.random.normal(0, 10, (128, 128))
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> clean = torch.tensor(pywt.data.camera()[96:224, 192:320]) / 255
+        >>> noisy = td.add_noise(clean, 0.1, seed=0)
         >>> result = td.denoise(noisy)
-        >>> faster = td.denoise(noisy, denoiser=td.MixedPriorBayes())
-        >>> destriped = td.denoise(noisy + np.random.normal(0, 5, 128), noise="stripes")
+        >>> [round(td.psnr(image, clean).item()) for image in (noisy, result)]  # in dB
+        [20, 29]
+        >>> faster = td.denoise(noisy.numpy(), denoiser=td.MixedPriorBayes())
+        >>> destriped = td.denoise(noisy + 0.05 * torch.randn(128), noise="stripes")
     """
     auto = AutoDenoiser(
         strength,

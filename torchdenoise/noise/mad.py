@@ -43,15 +43,27 @@ def estimate_sigma(x: Tensor, *, spatial_dims: int = 2) -> Tensor:
     """Estimate the standard deviation of white noise, per image and channel, in the units of `x`.
 
     σ = median|d| / 0.6745 over the finest diagonal db2 coefficients d. Constant regions, such as
-    saturated or masked ones, are left out. `(..., C, H, W)` gives `(..., C, 1, 1)` and `(H, W)`
-    gives `(1, 1)`, which any module takes as `sigma`. With `spatial_dims=3` there is one value per
-    volume and channel, and the result has one more axis.
+    saturated or masked ones, are left out.
 
     Args:
         x: `(H, W)` or `(..., C, H, W)` images. For complex ones, σ is that of each part.
 
+    Returns:
+        A tensor that any module takes as `sigma`. Its shape is `(..., C, 1, 1)`, or `(1, 1)` for an
+            `(H, W)` image. With `spatial_dims=3` there is one value per volume and channel, and one
+            more axis.
+
+    Notes:
+        It takes less time than a wavelet denoiser. It underestimates correlated noise, such as that
+        of a camera, and it overestimates weak noise on fine texture.
+
+    See Also:
+        - `analyze`: Also measures noise that is correlated or uneven.
+        - `NoiseProfile`: The description of such noise.
+
     References:
-        Donoho and Johnstone (1994).
+        - D. L. Donoho and I. M. Johnstone, "Ideal spatial adaptation by wavelet shrinkage".
+          Biometrika, 81(3), 425–455, 1994. doi:10.1093/biomet/81.3.425.
 
     Examples:
         >>> import torch, torchdenoise as td

@@ -64,6 +64,10 @@ class NoiseProfile(NamedTuple):
         toning: `(N, C or 1)` the confidence, from 0 to 1, that the noise went through a camera's
             tone curve. `AutoDenoiser` corrects the resulting bias too. None means 0.
 
+    See Also:
+        - `analyze`: Measures the profile of an image, and describes it in words.
+        - `estimate_sigma`: Gives one level per channel, which is enough for white noise.
+
     Examples:
         >>> import torch, torchdenoise as td
         >>> noisy = td.add_noise(torch.linspace(0, 1, 64).expand(3, 64, 64), 0.1)

@@ -54,6 +54,13 @@ def add_noise(
         amount: For `"impulse"`: the fraction of the values that are replaced, from 0 to 1.
         width: For `"correlated"`: the standard deviation of the Gaussian, in pixels (default 1).
 
+    Returns:
+        The noisy images, with the shape, dtype and device of `x`.
+
+    See Also:
+        - `psf.blur`: Simulates blur, which comes before the noise.
+        - `psnr`: Compares a result with the clean image.
+
     Examples:
         >>> import torch, torchdenoise as td
         >>> clean = torch.full((3, 64, 64), 0.5)

@@ -46,12 +46,19 @@ def gaussian(
     *,
     spatial_dims: int = 2,
 ) -> Tensor:
-    """Return a Gaussian PSF that sums to 1.
+    """Make a Gaussian PSF.
 
     Args:
         width: The standard deviation in pixels: one number, or one per axis.
         size: The side in pixels: one number, or one per axis. By default it covers ±3 `width`.
         spatial_dims: 2 for `(h, w)`, or 3 for `(d, h, w)`.
+
+    Returns:
+        An `(h, w)` or `(d, h, w)` tensor that sums to 1.
+
+    See Also:
+        - `psf.disk`: For a lens that is out of focus.
+        - `psf.prepare`: For a PSF that was measured.
 
     Examples:
         >>> import torchdenoise as td
@@ -81,10 +88,17 @@ def _gaussian_1d(width: float | Tensor, size: int | None) -> Tensor:
 
 
 def disk(radius: float) -> Tensor:
-    """Return a defocus PSF: a disk, with each pixel weighted by the fraction that is covered.
+    """Make a defocus PSF: a disk, with each pixel weighted by the fraction that is covered.
 
     Args:
         radius: The radius in pixels, at most 512.
+
+    Returns:
+        A square tensor with an odd side, which sums to 1.
+
+    See Also:
+        - `psf.gaussian`: For a blur without a sharp edge.
+        - `psf.estimate`: If the radius is unknown.
 
     Examples:
         >>> import torchdenoise as td
@@ -101,11 +115,18 @@ def disk(radius: float) -> Tensor:
 
 
 def motion(length: float, angle: float = 0.0) -> Tensor:
-    """Return the PSF of uniform motion in a straight line.
+    """Make the PSF of uniform motion in a straight line.
 
     Args:
         length: The distance that the image moves, in pixels.
         angle: The direction in degrees, anticlockwise from the horizontal.
+
+    Returns:
+        A square tensor with an odd side, which sums to 1.
+
+    See Also:
+        - `psf.estimate`: For camera shake, which is seldom straight.
+        - `psf.blur`: Applies a PSF to an image.
 
     Examples:
         >>> import torchdenoise as td
@@ -137,15 +158,29 @@ def estimate(
     centroid. It is not checked: a sharp image may give any PSF. `deconvolve` does check it.
 
     Args:
-        image: Any kind of image that `denoise` takes. All its channels share one `(h, w)` PSF. A
-            batch gives `(N, 1, h, w)`.
+        image: Any kind of image that `denoise` takes. All its channels share one `(h, w)` PSF.
         size: The side of the PSF in pixels. By default it fits the blur, up to 81 pixels and about
             a sixth of the image's side.
         channel_axis: The axis of the channels, such as -1.
         nodata: A value that marks missing pixels.
 
+    Returns:
+        An `(h, w)` tensor that sums to 1, or `(N, 1, h, w)` for a batch.
+
+    Notes:
+        Start with the automatic `size`. If the PSF reaches its own border, give a larger one.
+        Images that share a blur need only one estimate, which `deconvolve` takes as `psf`.
+
+    See Also:
+        - `deconvolve`: Estimates the PSF, checks it and deblurs in one call.
+        - `psf.prepare`: For a PSF that was measured.
+
     References:
-        Cho and Lee (2009); Levin et al. (2011); Xu, Zheng and Jia (2013).
+        - S. Cho and S. Lee, "Fast motion deblurring". ACM Trans. Graphics, 28(5), 145, 2009.
+        - A. Levin, Y. Weiss, F. Durand and W. T. Freeman, "Efficient marginal likelihood
+          optimization in blind deconvolution". CVPR, 2657–2664, 2011.
+        - L. Xu, S. Zheng and J. Jia, "Unnatural L0 sparse representation for natural image
+          deblurring". CVPR, 1107–1114, 2013.
 
     Examples:
         >>> import pywt.data, torch, torchdenoise as td
@@ -167,6 +202,13 @@ def prepare(measured: Numbers, *, spatial_dims: int = 2) -> Tensor:
     Args:
         measured: An `(h, w)` array, or `(C, h, w)` for channels that all get the same shift.
         spatial_dims: 3 for a stack, `(d, h, w)` or `(C, d, h, w)`.
+
+    Returns:
+        The centred PSF, as a tensor that sums to 1 in each channel.
+
+    See Also:
+        - `psf.estimate`: If there is only the blurred photograph.
+        - `psf.gaussian`: If only the width of the blur is known.
 
     Examples:
         >>> import torch, torchdenoise as td, warnings
@@ -193,9 +235,16 @@ def blur(x: Tensor, psf: Numbers, border: str = "symmetric", *, spatial_dims: in
         border: Beyond its borders the image is mirrored (`"symmetric"`) or wraps around
             (`"periodic"`).
 
+    Returns:
+        The blurred images, with the shape and dtype of `x`.
+
+    See Also:
+        - `add_noise`: Adds noise, to complete a simulated exposure.
+        - `deconvolve`: Removes the blur.
+
     Examples:
-        >>> import torch, torchdenoise as td
-        >>> blurred = td.psf.blur(torch.rand(3, 32, 32), td.psf.motion(9, angle=30))
+        >>> import pywt.data, torch, torchdenoise as td
+        >>> blurred = td.psf.blur(torch.tensor(pywt.data.camera()[:64, :64]), td.psf.motion(9))
     """
     choice("border", border, ("symmetric", "periodic"))
     batch = to_batch(x, "x", spatial_dims)

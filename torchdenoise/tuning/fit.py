@@ -72,9 +72,24 @@ def fit(
 
     Returns:
         The training loss at each step, as a list with the attributes `loss`, `reason`,
-        `validation`, `best_step` and `diverged`.
+            `validation`, `best_step` and `diverged`.
 
-    Under `torchrun`, once the process group is initialised, the ranks average their gradients.
+    Notes:
+        Each step is a forward and a backward pass over one batch, so the run time grows with
+        `steps`, `batch_size` and the area of a crop. For a first try, use 40 steps on four crops of
+        128 pixels. Lower `lr` if the fit diverges. A deblurrer always needs `clean`.
+
+        Under `torchrun`, once the process group is initialised, the ranks average their gradients.
+
+    See Also:
+        - `save`: Stores the tuned module.
+        - `losses.supervised`: The loss with clean images, for your own training loop.
+        - `losses.sure`: The loss for white Gaussian noise, without clean images.
+
+    References:
+        - J. Lehtinen, J. Munkberg, J. Hasselgren, S. Laine, T. Karras, M. Aittala and T. Aila,
+          "Noise2Noise: Learning Image Restoration without Clean Data". ICML, 2965–2974, 2018.
+          Training on second exposures.
 
     Examples:
         >>> import torch, torchdenoise as td

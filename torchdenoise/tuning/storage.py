@@ -25,6 +25,13 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
         module: A torchdenoise module, which may contain others.
         path: The safetensors file to write.
 
+    Returns:
+        None. The file holds the constructor's arguments and the `state_dict`.
+
+    See Also:
+        - `load`: Reads the file.
+        - `fit`: Tunes a module before it is saved.
+
     Examples:
         >>> import tempfile, torchdenoise as td
         >>> folder = tempfile.TemporaryDirectory()
@@ -50,6 +57,13 @@ def load(path: str | os.PathLike[str]) -> ImageModule:
 
     Args:
         path: A file that `save` wrote, in this release or an earlier one.
+
+    Returns:
+        The module, with its saved settings and parameters.
+
+    See Also:
+        - `save`: Writes the file.
+        - `fit`: Tunes a loaded module further, if it is learnable.
 
     Examples:
         >>> import tempfile, torchdenoise as td

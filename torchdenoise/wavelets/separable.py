@@ -37,10 +37,14 @@ class DWT(Transform):
         spatial_dims: How many of the last axes to transform. For d axes there are 2ᵈ − 1 detail
             bands. Band b, counted from 1, is high-pass along axis k if bit k of b is set.
 
+    See Also:
+        - `SWT`: The shift-invariant form, which is slower and needs more memory.
+        - `WaveletDenoiser`: Applies a shrinkage rule in this transform.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> dwt = td.DWT("db2", levels=2)
-        >>> low, highs = dwt(torch.rand(45, 32))
+        >>> low, highs = dwt(torch.tensor(pywt.data.camera()[:45, :32]))
         >>> [tuple(high.shape) for high in highs]
         [(3, 24, 17), (3, 13, 10)]
         >>> image = dwt.inverse(low, highs, (45, 32))
@@ -64,7 +68,11 @@ class DWT(Transform):
         return 2**self.spatial_dims - 1
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """Transform `x` in float32 or float64, with as many levels as fit and at least one."""
+        """Transform `x` in float32 or float64, with as many levels as fit and at least one.
+
+        Returns:
+            The low-pass band, and a list of each level's detail bands, finest first.
+        """
         if not isinstance(x, Tensor) or x.ndim < self.spatial_dims or x.is_complex():
             raise TypeError(
                 f"x must be a real tensor of {self.spatial_dims} or more axes; got {short_repr(x)}"
@@ -72,7 +80,11 @@ class DWT(Transform):
         return _analyse_levels(as_float(x), self._banks(tuple(x.shape[-self.spatial_dims :])))
 
     def inverse(self, low: Tensor, highs: Sequence[Tensor], size: Sequence[int]) -> Tensor:
-        """Reconstruct the image of the given `size` from its coefficients."""
+        """Reconstruct the image of the given `size` from its coefficients.
+
+        Returns:
+            A tensor of shape `(..., *size)`.
+        """
         banks, dims = self._banks(tuple(size)), self.spatial_dims
         expected = [(*low.shape[:-dims], self.bands, *bank.band_size) for bank in banks]
         found = [tuple(high.shape) for high in highs]

@@ -19,10 +19,14 @@ class SWT(DWT):
         levels: The maximum number of levels, as for `DWT`.
         spatial_dims: How many of the last axes to transform, as for `DWT`.
 
+    See Also:
+        - `DWT`: The decimated form, which is faster and needs less memory.
+        - `WaveletDenoiser`: Applies a shrinkage rule in this transform.
+
     Examples:
-        >>> import torch, torchdenoise as td
+        >>> import pywt.data, torch, torchdenoise as td
         >>> swt = td.SWT("db2", levels=3, border="periodization")
-        >>> low, highs = swt(torch.rand(40, 41))
+        >>> low, highs = swt(torch.tensor(pywt.data.camera()[:40, :41]))
         >>> smooth = swt.inverse(low, [high / 2 for high in highs], (40, 41))
     """
 
