@@ -3,11 +3,13 @@
 import doctest
 import inspect
 import re
+from functools import reduce
 
 import pytest
 
 import torchdenoise as td
 from tests.support import ROOT
+from torchdenoise.base import ImageModule
 
 PUBLIC = {
     name: getattr(module, name)
@@ -15,6 +17,20 @@ PUBLIC = {
     for name in module.__all__
 }
 every = pytest.mark.parametrize("item", PUBLIC.values(), ids=PUBLIC)
+FUNCTIONS = [name for name, item in PUBLIC.items() if not inspect.isclass(item)]
+METHODS = [
+    name
+    for name, item in PUBLIC.items()
+    if inspect.isclass(item)
+    and issubclass(item, ImageModule)
+    and item not in (td.Denoiser, td.WaveletDenoiser, td.Deblurrer)
+]
+
+
+def section_of(item, title):
+    """The text of a docstring's section on one line, or an empty string if there is none."""
+    found = re.search(rf"^{title}:\n((?:    .*\n|\n)+)", inspect.getdoc(item) + "\n", re.M)
+    return " ".join(found[1].split()) if found else ""
 
 
 @every
@@ -29,6 +45,32 @@ def test_an_example_shows_its_use(item):
     examples = doctest.DocTestParser().get_examples(item.__doc__)
     assert len(examples) > 1 and examples[0].source.startswith("import ")
     assert not [own for own in examples if own.want.strip() == "True" or "assert" in own.source]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_every_function_says_what_it_returns(name):
+    assert section_of(PUBLIC[name], "Returns")
+
+
+@pytest.mark.parametrize("name", [*METHODS, "denoise", "deconvolve", "fit"])
+def test_every_method_has_notes_and_alternatives(name):
+    assert section_of(PUBLIC[name], "Notes")
+    assert section_of(PUBLIC[name], "See Also")
+
+
+@every
+def test_see_also_names_only_what_is_public(item):
+    for name in re.findall(r"`(.*?)`", section_of(item, "See Also")):
+        assert reduce(getattr, name.split("."), td) in PUBLIC.values()
+
+
+@every
+def test_every_title_under_references_is_in_the_bibliography(item):
+    references = section_of(item, "References")
+    titles = re.findall(r'"(.*?)"', references)
+    bibliography = " ".join((ROOT / "docs/bibliography.md").read_text("utf-8").split())
+    assert titles or not references
+    assert not [title for title in titles if title not in bibliography]
 
 
 @pytest.mark.parametrize(
