@@ -29,9 +29,18 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
-  - Guide: [choosing.md, contract.md, tuning.md, composition.md, volumes.md, command-line.md]
-  - Methods: [best-quality.md, kinds-of-noise.md, scientific-data.md, wavelets.md, local-filters.md, deblurring.md]
-  - With other tools: [migrating.md, ecosystem.md, scientific-formats.md]
-  - Reference: [api.md, benchmarks.md, reproductions.md, bibliography.md, CHANGELOG.md]
-  - Building on it: [extending.md, architecture.md, CONTRIBUTING.md]
+  - Getting started:
+      - index.md
+      - First steps: getting-started.md
+      - choosing.md
+      - migrating.md
+  - Guides: [guides/photograph.md, guides/microscope.md, guides/blur.md, guides/layer.md, troubleshooting.md]
+  - Reference:
+      - api.md
+      - Denoising: [best-quality.md, kinds-of-noise.md, scientific-data.md, volumes.md]
+      - Methods: [wavelets.md, local-filters.md, deblurring.md]
+      - Modules: [contract.md, composition.md, tuning.md, ecosystem.md, extending.md]
+      - Files: [command-line.md, scientific-formats.md]
+      - Evidence: [benchmarks.md, reproductions.md, bibliography.md]
+      - For contributors: [CONTRIBUTING.md, architecture.md, kernels.md, training.md, data.md]
+      - CHANGELOG.md

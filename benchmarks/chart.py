@@ -9,7 +9,9 @@ import peers
 import scipy.signal
 import torch
 from common import data_parser, read, score, table
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 from timing import SIGMA
 
 import torchdenoise as td
@@ -35,6 +37,24 @@ PEERS = {
 }
 
 
+def add_labels(axes: Axes, labels: list[tuple[str, tuple[float, float]]]) -> None:
+    """Put each label on the first side of its point where it covers no other label or point."""
+    axes.figure.draw_without_rendering()
+    points = axes.transData.transform([point for _, point in labels])
+    taken = [Bbox([point - 5, point + 5]) for point in points]
+    sides = [(7, 0, "left"), (-7, 0, "right"), (0, 11, "center"), (0, -11, "center")]
+    sides += [(dx, dy, side) for dy in (10, -10) for dx, _, side in sides[:2]]
+    for name, point in labels:
+        text = axes.annotate(
+            name, point, (0, 0), textcoords="offset points", fontsize=9, va="center"
+        )
+        for *offset, side in sides:
+            text.set(position=offset, ha=side)
+            if not (box := text.get_window_extent()).count_overlaps(taken):
+                break
+        taken.append(box)
+
+
 def main() -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--output", type=Path, default=Path("docs/pictures/chart.png"))
@@ -45,6 +65,7 @@ def main() -> None:
     figure = Figure(figsize=(9, 5.6), layout="constrained")
     axes, rows = figure.subplots(), []
     ours = {name: partial(module, sigma=SIGMA) for name, module in OURS.items()}
+    ours["denoise (σ not given)"], labels = td.denoise, []
     for group, methods, colour, marker in (
         ("torchdenoise", ours, "C0", "o"),
         ("peers", PEERS, "C1", "s"),
@@ -59,18 +80,18 @@ def main() -> None:
             quality = np.mean(
                 [score(255 * torch.as_tensor(r).reshape(x.shape), x) for r, x in pairs]
             )
-            offset = (-20, -14) if name == "LocalWiener" else (6, -3)  # Clear of its neighbour.
-            axes.annotate(name, (cost, quality), offset, textcoords="offset points", fontsize=9)
+            labels.append((name, (cost, quality)))
             points.append((cost, quality))
             rows.append([name, f"{quality:.2f}", f"{cost:.0f}"])
         axes.scatter(*zip(*points, strict=True), c=colour, marker=marker, label=group)
-    axes.set(xscale="log", xlabel="milliseconds a megapixel", ylabel="PSNR, dB")
+    axes.set(xscale="log", xlabel="milliseconds per megapixel", ylabel="PSNR, dB")
     axes.set_title(f"Set12 at σ = {255 * SIGMA:g}, on {torch.get_num_threads()} CPU threads")
     axes.margins(x=0.1)
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
+    add_labels(axes, labels)
     figure.savefig(options.output, dpi=100)
-    table("Set12", ["method", "PSNR", "ms a megapixel"], rows)
+    table("Set12", ["method", "PSNR", "ms per megapixel"], rows)
 
 
 if __name__ == "__main__":

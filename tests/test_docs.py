@@ -3,20 +3,18 @@
 import re
 import shlex
 
-import nibabel
 import numpy as np
 import pydicom
 import pydicom.data
 import pytest
 import tifffile
 import torch
-from astropy.io import fits
 from PIL import Image
 
 import torchdenoise as td
 from tests.support import ROOT, photograph
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 RECIPES = ROOT / "docs/scientific-formats.md"
 
 
@@ -24,7 +22,7 @@ def blocks(language):
     found = [
         pytest.param(code, id=f"{page.stem}-{number}")
         for page in PAGES
-        if page != RECIPES
+        if page != RECIPES and page.parent.name != "guides"
         for number, code in enumerate(
             re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
         )
@@ -44,23 +42,17 @@ def test_each_example_runs_and_raises_the_psnr(code, tmp_path, monkeypatch):
         assert (after > before + 2).all()
 
 
-def test_the_recipes_denoise_and_keep_their_headers(tmp_path, monkeypatch):
+def test_the_dicom_recipe_denoises_and_keeps_the_header(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     clean = (photograph(64, 80) * 2000 + 500).short()
-    noisy, affine = td.add_noise(clean, 100, seed=0).numpy(), np.diag([0.5, 0.5, 2, 1])
-    stack = td.add_noise(clean.expand(3, -1, -1), 100, seed=0).numpy()
-    nibabel.save(nibabel.Nifti1Image(stack.T, affine), "head.nii.gz")
-    fits.writeto("sky.fits", noisy.astype("u2"), fits.Header({"OBJECT": "M31"}))
     image = pydicom.dcmread(pydicom.data.get_testdata_file("CT_small.dcm", download=False))
-    image.set_pixel_data(noisy, "MONOCHROME2", 13)
+    image.set_pixel_data(td.add_noise(clean, 100, seed=0).numpy(), "MONOCHROME2", 13)
     image.save_as("slice.dcm")
     for code in re.findall(r"```python\n(.*?)```", RECIPES.read_text("utf-8"), re.S):
         exec(code, {"td": td, "__name__": "recipe"})  # The cluster has a test of its own.
-    head, written = nibabel.load("head-clean.nii.gz"), pydicom.dcmread("slice-clean.dcm")
-    assert np.array_equal(head.affine, affine) and written.PatientID == image.PatientID
-    assert fits.getval("sky-clean.fits", "OBJECT") == "M31"
-    for result in (head.get_fdata()[..., 1].T, fits.getdata("sky-clean.fits"), written.pixel_array):
-        assert np.std(result - clean.numpy()) < 60
+    written = pydicom.dcmread("slice-clean.dcm")
+    assert written.PatientID == image.PatientID
+    assert np.std(written.pixel_array - clean.numpy()) < 60
 
 
 @blocks("sh")

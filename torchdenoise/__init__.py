@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from . import transforms as transforms
     from ._api import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _SUBMODULES = ("losses", "psf", "transforms")
 _compat.install_moved_modules()

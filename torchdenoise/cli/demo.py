@@ -29,6 +29,8 @@ def run_demo(output: Path, sigma: float) -> None:
         quality = float(psnr(result.clamp(0, 255), clean, 255))
         print(f"{name:<28}{quality:6.2f} dB{milliseconds:9.1f} ms", flush=True)
         panels[f"{name}\n{quality:.2f} dB"] = result
-    crops = {title: image[:, 60:316, 130:386] / 255 for title, image in panels.items()}
-    draw_side_by_side(crops, output)
+    best = next(image for title, image in panels.items() if title.startswith("auto"))
+    large = [("before", noisy / 255), ("after: torchdenoise run", best / 255)]
+    crops = [(title, image[:, 94:222, 184:312] / 255) for title, image in panels.items()]
+    draw_side_by_side(crops, output, 6, large)
     print(f"\nWrote {output}")

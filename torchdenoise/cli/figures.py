@@ -1,7 +1,7 @@
 """Figures that show results side by side."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -10,14 +10,27 @@ from torch import Tensor
 
 from ..io.atomic import write_atomically
 
+Panel = tuple[str, Tensor | None]
+"""A title and a `(C, H, W)` image with values from 0 to 1. None leaves a gap."""
 
-def draw_side_by_side(panels: Mapping[str, Tensor], output: Path, columns: int = 4) -> None:
-    """Draw titled `(C, H, W)` images, whose values run from 0 to 1, in a grid."""
+
+def draw_side_by_side(
+    panels: Sequence[Panel], output: Path, columns: int = 4, large: Sequence[Panel] = ()
+) -> None:
+    """Draw the panels in a grid, under a row of `large` ones that has the same width."""
     columns = min(columns, len(panels))
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(2.7 * columns, 3.1 * rows), layout="constrained")
-    for index, (title, image) in enumerate(panels.items(), 1):
-        _show(figure.add_subplot(rows, columns, index), image).set_title(title, fontsize=10)
+    heights = [2.7 * columns / len(large) + 0.6] if large else []
+    heights.append(3.1 * -(-len(panels) // columns))
+    figure = Figure(figsize=(2.7 * columns, sum(heights)), layout="constrained")
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    for part, group, across, size in (
+        (parts[0], large, len(large), 16),
+        (parts[-1], panels, columns, 10),
+    ):
+        for index, (title, image) in enumerate(group, 1):
+            if image is not None:
+                axes = part.add_subplot(-(-len(group) // across), across, index)
+                _show(axes, image).set_title(title, fontsize=size)
     _save(figure, output)
 
 

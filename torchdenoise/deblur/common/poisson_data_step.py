@@ -113,7 +113,7 @@ def poisson_data_step(
         return fourier_fit
     # Tie peaks such as stars less strongly to the prior, which flattens them.
     height = model.variance(model.unstabilise(fourier_fit.maximum(prior))) / model.local_variance
-    coupling = penalty / model.spatial * height**-_PEAK_EXPONENT
+    coupling = penalty / model.spatial * height.clamp(min=1) ** -_PEAK_EXPONENT
     objective = _Objective(predicted + error, prior, coupling, blur, sensitivity, model)
     return fourier_fit.lerp(_minimise(objective, fourier_fit), share)
 
