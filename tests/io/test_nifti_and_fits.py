@@ -139,3 +139,11 @@ def test_a_missing_library_is_named_and_does_not_fail_a_folder(cli, monkeypatch,
     for source, expected in (("in", 0), ("in/sky.fits", 1)):
         status, _, errors = cli("run", source, "-o", "out", *QUICK)
         assert status == expected and 'pip install ".[fits]"' in errors
+
+
+def test_a_psf_can_be_a_fits_file(cli):
+    fits.writeto("in.fits", with_noise(SKY, 10))
+    fits.writeto("psf.fits", td.psf.gaussian(1.0).numpy(), fits.Header({"EXTNAME": "PSF"}))
+    for name, psf in (("a.fits", "psf.fits"), ("b.fits", "gaussian:1")):
+        assert cli("deblur", "in.fits", "-o", name, "--psf", psf, "--method", "wiener")[0] == 0
+    np.testing.assert_allclose(fits.getdata("a.fits"), fits.getdata("b.fits"), atol=0.5)

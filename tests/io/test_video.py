@@ -25,6 +25,8 @@ def write(
         video.codec_context.time_base = Fraction(1, 25 if name.endswith("avi") else 1000)
         if extras:
             output.metadata["title"] = "a walk"
+            chapter = {"id": 1, "start": 0, "end": 200, "time_base": Fraction(1, 1000)}
+            output.set_chapters([chapter | {"metadata": {"title": "setting out"}}])
             video.set_display_rotation(90)
             video.codec_context.sample_aspect_ratio = Fraction(4, 3)
             for tag, value in TAGS.items():
@@ -72,6 +74,7 @@ def test_audio_timestamps_rotation_and_colour_tags_are_kept(name, cli):
         with av.open(path) as file:
             sound = [(bytes(p), p.pts * p.time_base) for p in file.demux(audio=0) if p.size]
             labels = file.metadata["title"], file.streams.audio[0].language
+            labels += (file.chapters()[0]["metadata"],)
             ratio = file.streams.video[0].sample_aspect_ratio
         own = [(f.time, f.rotation, *[getattr(f, tag) for tag in TAGS]) for f in frames(path)]
         return sound, labels, ratio, own
@@ -124,6 +127,12 @@ def test_a_lossy_video_keeps_its_codec_at_high_quality(name, codec, layout, cli)
     assert status == 0, errors
     assert np.std(samples(f"out/{name}") / 256 - samples(name) / 256) < 3
     assert [f.time for f in frames(f"out/{name}")] == [f.time for f in frames(name)]
+
+
+def test_an_avi_file_whose_frames_are_stored_out_of_order(cli):
+    write("in.avi", options={"crf": "8", "x264-params": "b-adapt=0"})
+    assert cli("run", "in.avi", "-o", "out.avi", *QUICK, "--sigma", 0)[0] == 0
+    assert np.std(samples("out.avi") / 256 - samples("in.avi") / 256) < 3
 
 
 def test_memory_does_not_grow_with_the_length(cli, monkeypatch):

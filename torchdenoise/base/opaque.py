@@ -72,7 +72,7 @@ class _Call(torch.autograd.Function):
         return result
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         ticket, *inputs = ctx.saved_tensors
         computed = torch.ops.torchdenoise.backward(grad, ticket, inputs, *ctx.call)
         grads: list[Tensor | None] = [None] * len(inputs)

@@ -31,7 +31,9 @@ def _open(path: Path) -> Any:
 def read(path: Path, limit: int) -> Iterator[Page]:
     with _open(path) as units:
         images = {n: unit for n, unit in enumerate(units) if _is_image(unit)}
-        copied = [images.pop(n).name for n in list(images) if _is_auxiliary(images[n].header)]
+        is_psf = [unit.name for unit in images.values()] == ["PSF"]  # As given to `--psf`.
+        auxiliary = [n for n, unit in images.items() if _is_auxiliary(unit.header) and not is_psf]
+        copied = [images.pop(n).name for n in auxiliary]
         if not images:
             raise ValueError("the file has no science image, only tables, masks or errors")
         notes = [f"copied and not denoised: {', '.join(dict.fromkeys(copied))}"] * bool(copied)

@@ -39,6 +39,8 @@ def add_encoder(output: Any, source: Any, notes: list[str]) -> Any:
     stream.pix_fmt = "rgb24" if name == "libx264rgb" else frame.format.name
     stream.time_base = stream.codec_context.time_base = source.time_base
     stream.codec_context.sample_aspect_ratio = source.sample_aspect_ratio or Fraction(0)
+    if source.codec_tag == "hvc1" and output.format.name in ("mp4", "mov"):
+        stream.codec_tag = source.codec_tag  # Apple's players refuse the default.
     stream.disposition = source.disposition
     stream.metadata.update(source.metadata)
     for tag in _TAGS:

@@ -80,4 +80,4 @@ def to_frame(pixels: np.ndarray, pixel_format: str) -> Any:
 
 def _block_means(plane: np.ndarray, down: int, across: int) -> np.ndarray:
     plane = np.pad(plane, ((0, -len(plane) % down), (0, -plane.shape[1] % across)), "edge")
-    return sum(plane[i::down, j::across] for i, j in np.ndindex(down, across)) / (down * across)
+    return np.mean([plane[i::down, j::across] for i, j in np.ndindex(down, across)], 0)

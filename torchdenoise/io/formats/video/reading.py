@@ -1,7 +1,7 @@
 """Reading the frames of a video, one at a time."""
 
-from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -32,15 +32,19 @@ def read(path: Path, limit: int) -> Iterator[Page]:
         stream = main_stream(container)
         check_size(stream.height, stream.width, limit)
         # A header's count of frames is often missing or wrong.
-        kinds = Counter((f.width, f.height, f.format.name) for f in container.decode(stream))
+        kinds, times = set(), []
+        for frame in container.decode(stream):
+            kinds.add((frame.width, frame.height, frame.format.name))
+            times.append(frame.pts)
     if len(kinds) != 1:
         raise ValueError("the frames differ in size or format" if kinds else "the video is empty")
-    count = kinds.total()
+    # AVI stores no timestamps, and those that FFmpeg makes up may be out of order.
+    count, has_times = len(times), None not in times and all(a < b for a, b in pairwise(times))
     geometry = Geometry(tuple(range(count)), notes=(), is_3d_by_default=count > 1)
     with open_video(path) as container:
         for index, frame in enumerate(container.decode(main_stream(container))):
             pixels, bits = to_pixels(frame), frame.format.components[0].bits
-            timing = frame.pts, frame.duration
+            timing = frame.pts if has_times else None, frame.duration
             yield Page(
                 pixels,
                 extra=int(pixels.shape[2] == 4),

@@ -40,10 +40,13 @@ def write(muxer: str, file: BinaryIO, pages: Iterable[Page]) -> None:
 
 
 def _add_copy(output: Any, stream: Any, notes: list[str]) -> Any:
-    """Audio must be kept. Other streams, such as a camera's telemetry, are kept if possible."""
+    """Audio must be kept. Other streams, such as subtitles, are kept if possible."""
+    if stream.type in ("data", "unknown"):  # Most muxers refuse these, once writing starts.
+        is_chapters = stream.name == "bin_data" and stream.container.chapters()
+        if not is_chapters and "timecode" not in stream.metadata:  # The muxer makes those anew.
+            notes.append(f"not stored in the video: data stream {stream.index}")
+        return None
     try:
-        if stream.type in ("data", "unknown"):
-            raise ValueError("most muxers refuse it, and only when writing starts")
         copy = output.add_stream_from_template(stream, opaque=True)
     except ValueError as error:
         if stream.type == "audio":
