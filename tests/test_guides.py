@@ -73,6 +73,8 @@ def test_layer(follow):
     truth, untuned = names["truth"], td.MixedPriorBayes()(read("new.png"))
     assert gains(truth, "new.png", "tuned.png")[0] > 3
     assert td.psnr(read("tuned.png")[0], truth, 255) > td.psnr(untuned[0], truth, 255) + 2
+    assert torch.equal(names["restored"](names["batch"]), names["model"](names["batch"]))
+    assert not list(names["restored"][0].parameters())
     before = td.load("tuned-python.safetensors").state_dict()
     after = torch.load(Path("model.pt"), weights_only=True)
     assert any(not torch.equal(value, after[f"0.{key}"]) for key, value in before.items())

@@ -48,7 +48,11 @@ def choose_loss(
         )
     doubts = [text for analysis in analyses for text in analysis.warnings]
     if loss == "distill" and doubts:
-        warnings.warn(f"the targets come from denoise, which reports: {doubts[0]}", stacklevel=3)
+        warnings.warn(
+            f"the targets come from denoise, which reports: {doubts[0]}. To follow that advice, "
+            "denoise the images yourself, and give the results to fit as clean",
+            stacklevel=3,
+        )
     return loss, reason
 
 
