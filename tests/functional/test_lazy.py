@@ -55,7 +55,7 @@ def test_unrelated_channels_and_a_mosaic():
     assert_equal_to_in_memory(
         (noisy(3, 40, 40) * torch.tensor([[[1]], [[40]], [[1]]])).numpy() / 40, 20
     )
-    mosaic = noisy(33, 500, sigma=0.03).repeat(1, 4)[:, :1901]
+    mosaic = noisy(33, 500, sigma=0.03).repeat(1, 5)[:, :2401]
     mosaic[::2, ::2] *= 0.5
     assert_equal_to_in_memory(mosaic.numpy(), 300, color="mosaic")
 

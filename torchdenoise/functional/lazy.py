@@ -128,7 +128,8 @@ def _analyze(auto: AutoDenoiser, image: LazyImage, noise: Any, nodata: float | N
         names = [*PER_PLANE, "noise"] if noise is None else PER_PLANE
         return with_fields(slabs.flat[0], **{name: join(name) for name in names})
 
-    sample = stack if auto._needs_whole_planes else sample_strips_lazily(stack)
+    cell = 2 if auto.color == "mosaic" else 1  # A mosaic is measured at half its size.
+    sample = stack if auto._needs_whole_planes else sample_strips_lazily(stack, cell)
     if dims == 2:
         sample = sample.rechunk(one_image)
         found = object_per_chunk(measured, sample, object_per_chunk(given_for, sample))

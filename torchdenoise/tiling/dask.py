@@ -13,11 +13,13 @@ from .strips import strips
 from .tiles import Tile
 
 
-def sample_strips_lazily(x: Any) -> Any:
-    """The `strips` of each plane. Each chunk is cut down in the task that reads it."""
+def sample_strips_lazily(x: Any, cell: int = 1) -> Any:
+    """The `strips` of each plane, counted in cells. A chunk is cut in the task that reads it."""
     kept = []
     for chunks in x.chunks[-2:]:
-        indices = np.concatenate([np.arange(sum(chunks))[part] for part in strips(sum(chunks))])
+        cells = np.arange(count := -(-sum(chunks) // cell))
+        chosen = np.concatenate([cells[part] for part in strips(count)])
+        indices = (cell * chosen[:, None] + np.arange(cell)).ravel()
         edges = pairwise([0, *accumulate(chunks)])
         kept.append([indices[(a <= indices) & (indices < b)] - a for a, b in edges])
 
