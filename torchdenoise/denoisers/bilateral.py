@@ -2,9 +2,11 @@
 
 from torch import Tensor
 
+from ..backend.dispatch import needs_grad
 from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers
 from ..inputs.docstrings import with_shared_arguments
+from ..inputs.images import none_if_empty
 from ..ops.axes import Sides, max_side
 from ..ops.convolution import without_offset
 from ..ops.similarity import similarity_residual
@@ -77,7 +79,9 @@ class BilateralFilter(WindowFilter):
         return max_side(self.window) // 2 + 1
 
     def residual(self, x: Tensor, sigma: Tensor) -> Tensor:
-        guide = without_offset(x, x.ndim - 2)
-        guide = guide.lerp(window_mean(guide, 3, 1, x.ndim - 2), self.setting("smoothing", x))
+        guide, smoothing = x, self.setting("smoothing", x)
+        if needs_grad(smoothing) or none_if_empty(smoothing) is not None:
+            guide = without_offset(x, x.ndim - 2)
+            guide = guide.lerp(window_mean(guide, 3, 1, x.ndim - 2), smoothing)
         bandwidth, width = 2**0.5 * self.setting("threshold", x) * sigma, self.setting("width", x)
         return similarity_residual(x, guide, bandwidth, x.new_zeros(()), width, self.window)

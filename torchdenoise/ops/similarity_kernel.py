@@ -37,8 +37,9 @@ def nonlocal_sums(x: Tensor, *rest: Any) -> tuple[Tensor, ...]:
         for image, corner, size in blocks.jobs[start:stop]:
             maps, arguments = blocks.load(image, corner, size, _THIRD)
             _sums(*arguments, blocks.is_symmetric)
+            target, source = _box(corner, size), _box(blocks.halo, size)
             for output, values in zip(outputs, maps[_TOTAL:_WORK], strict=True):
-                output[image][_box(corner, size)] = values[_box(blocks.halo, size)]
+                output[image][target] = values[source]
 
     launch(work, len(blocks.jobs), blocks.cost)
     return results
@@ -113,7 +114,9 @@ class _Blocks:
         margin = int(self.patch[0] // 2 @ steps)  # Zeros, for the patches at both ends of a map.
         flat = np.zeros((count, math.prod(shape) + 2 * margin), self.inputs[0].dtype)
         maps = flat[:, margin : flat.shape[1] - margin].reshape(count, *shape)
-        maps[:_TOTAL] = [array[image][_box(corner, shape)] for array in self.inputs]
+        box = _box(corner, shape)
+        for target, array in zip(maps, self.inputs, strict=False):
+            target[:] = array[image][box]
         patch = *self.patch, steps, np.empty(self.patch[1].shape[1], np.intp)
         first = margin + int(self.halves @ steps)
         return maps, (flat, first, self.offsets @ steps, patch, *self.weighting)
