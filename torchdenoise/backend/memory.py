@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import sys
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -27,6 +28,12 @@ def empty(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) 
         size = ctypes.c_size_t(tensor.nbytes)
         _c_library().madvise(ctypes.c_void_p(start), size, mmap.MADV_HUGEPAGE)
     return tensor
+
+
+def release_free_memory() -> None:
+    """Return the gaps in glibc's heap to the system. They would add up over many large tiles."""
+    if sys.platform == "linux" and hasattr(_c_library(), "malloc_trim"):
+        _c_library().malloc_trim(0)
 
 
 @cache

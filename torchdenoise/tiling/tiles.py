@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..backend.memory import release_free_memory
 from ..ops.axes import Sides, per_axis
 from ..ops.borders import last_axes
+
+_LARGE_TILE = 2**21  # In values.
 
 
 class Tile(NamedTuple):
@@ -78,7 +81,10 @@ def in_tiles(function: Callable[[Tile], Tensor], tiles: list[Tile]) -> Tensor:
             if result is None:  # Made from a piece, so that under vmap it has the mapped axis.
                 result = piece.new_empty((*piece.shape[: -len(tile.size)], *tile.size))
             result[last_axes(tile.target)] = piece
+            is_large = piece.numel() > _LARGE_TILE
             del piece  # As a view, it keeps the whole tile in memory.
+            if is_large:
+                release_free_memory()
     return result
 
 
