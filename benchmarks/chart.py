@@ -86,7 +86,7 @@ def main() -> None:
         axes.scatter(*zip(*points, strict=True), c=colour, marker=marker, label=group)
     axes.set(xscale="log", xlabel="milliseconds per megapixel", ylabel="PSNR, dB")
     axes.set_title(f"Set12 at σ = {255 * SIGMA:g}, on {torch.get_num_threads()} CPU threads")
-    axes.margins(x=0.1)
+    axes.margins(x=0.18)
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     add_labels(axes, labels)

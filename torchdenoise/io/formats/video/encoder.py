@@ -45,7 +45,7 @@ def add_encoder(output: Any, source: Any, notes: list[str]) -> Any:
     stream.metadata.update(source.metadata)
     for tag in _TAGS:
         setattr(stream.codec_context, tag, getattr(source.codec_context, tag))
-    side_data = {kind.name: frame.side_data[kind] for kind in frame.side_data}
+    side_data = _side_data(frame)
     if matrix := side_data.pop("DISPLAYMATRIX", None):
         stream.set_display_matrix(np.frombuffer(matrix, np.int32).tolist())
     if lost := sorted(side_data.keys() - {"VIDEO_ENC_PARAMS", "SEI_UNREGISTERED", "QP_TABLE"}):
@@ -57,14 +57,20 @@ def add_encoder(output: Any, source: Any, notes: list[str]) -> Any:
     return stream
 
 
+def _side_data(frame: Any) -> dict[str, Any]:
+    """PyAV 17 iterates over the items, and later releases over their types."""
+    kinds = [getattr(item, "type", item) for item in frame.side_data]
+    return {kind.name: frame.side_data[kind] for kind in kinds}
+
+
 def _is_lossless(source: Any, frame: Any) -> bool:
     codec = source.codec_context.codec
     if codec.canonical_name == "hevc":  # x265 records its settings, and no flag says it.
-        records = [bytes(item) for item in frame.side_data.values()] + [
+        records = [bytes(item) for item in _side_data(frame).values()] + [
             source.codec_context.extradata or b""
         ]
         return any(b" lossless" in record for record in records)
     if codec.canonical_name in ("h264", "vp9"):
-        parameters = frame.side_data.get("VIDEO_ENC_PARAMS")
+        parameters = _side_data(frame).get("VIDEO_ENC_PARAMS")
         return parameters is not None and parameters.qp == 0
     return bool(codec.lossless and not codec.lossy)
