@@ -15,6 +15,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning"),
 ]
 
+QUICK = "learned", "wiener"
+
 
 def compiled(function, backend="aot_eager"):
     torch.compiler.reset()
@@ -58,7 +60,7 @@ def test_export_keeps_the_reference_implementation(strict):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.thorough] * (n != "learned")) for n in MODULES]
+    "name", [pytest.param(n, marks=[pytest.mark.thorough] * (n not in QUICK)) for n in MODULES]
 )
 def test_inductor_gives_the_result_and_the_gradients_of_eager_mode(name):
     module = MODULES[name](learnable=True)
@@ -106,3 +108,9 @@ def test_integers_other_sizes_and_vmap():
         close(layer(x), module(x), 0)
     x = noisy(2, 1, 12, 12)
     close(compiled(torch.func.vmap(lambda v: module(v)))(x), module(x))
+
+
+def test_inference_mode_and_a_complex_image():
+    module, x = MODULES["wiener"](), torch.complex(noisy(20, 24), noisy(20, 24))
+    with torch.inference_mode():
+        torch.testing.assert_close(compiled(module, "inductor")(x), module(x))

@@ -20,6 +20,7 @@ from ..noise.profile import NoiseProfile
 Inputs = Sequence[Tensor | None]
 _NOISE_TENSORS = len(NoiseProfile._fields) - 1
 _AUTOGRAD_KEYS = "AutogradFunctionality", "ADInplaceOrView"
+_VIEW_KEYS = "Conjugate", "Negative", "ZeroTensor"  # Without the first, `conj` has no effect.
 _OWN_PACKAGES = __name__.split(".")[0] + ".", "torch.nn.modules.container"
 
 _modules = weakref.WeakValueDictionary[int, nn.Module]()
@@ -135,10 +136,10 @@ def _backward(grad: Tensor, ticket: Tensor, inputs: Inputs, *call: Any) -> list[
 
 
 @contextmanager
-def _with_autograd() -> Iterator[None]:
-    """PyTorch turns autograd off within an operation, and has no public way to turn it on."""
+def _as_in_eager_mode() -> Iterator[None]:
+    """PyTorch turns off parts of its dispatcher within an operation. No public API undoes that."""
     with ExitStack() as stack:
-        for name in () if torch.is_inference_mode_enabled() else _AUTOGRAD_KEYS:
+        for name in _VIEW_KEYS + (() if torch.is_inference_mode_enabled() else _AUTOGRAD_KEYS):
             key = getattr(torch._C.DispatchKey, name)
             stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
         yield
@@ -156,5 +157,5 @@ for _name, _kernel, _shapes in (
     ("forward", _forward, _forward_shapes),
     ("backward", _backward, _backward_shapes),
 ):
-    _library.impl(_name, _with_autograd()(_kernel), "CPU")
+    _library.impl(_name, _as_in_eager_mode()(_kernel), "CPU")
     _library.impl(_name, _shapes, "Meta")
