@@ -55,42 +55,40 @@ def add_labels(axes: Axes, labels: list[tuple[str, tuple[float, float]]]) -> Non
         taken.append(box)
 
 
+def draw(points: dict[str, tuple[float, float]], output: Path) -> None:
+    figure = Figure(figsize=(9, 5.6), layout="constrained")
+    axes = figure.subplots()
+    for group, is_peer, marker in (("torchdenoise", False, "o"), ("peers", True, "s")):
+        own = [point for name, point in points.items() if (name in PEERS) == is_peer]
+        axes.scatter(*zip(*own, strict=True), marker=marker, label=group)
+    axes.set(xscale="log", xlabel="milliseconds per megapixel", ylabel="PSNR, dB")
+    axes.set_title(f"Set12 at σ = {255 * SIGMA:g}, on {torch.get_num_threads()} CPU threads")
+    costs = [cost for cost, _ in points.values()]
+    axes.set_xlim(min(costs) / 8, max(costs) * 3)
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    add_labels(axes, list(points.items()))
+    figure.savefig(output, dpi=100)
+
+
 def main() -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--output", type=Path, default=Path("docs/pictures/chart.png"))
     options = parser.parse_args()
     images = [read(path)[None] for path in sorted((options.data / "set12").glob("*.png"))]
     inputs = [td.add_noise(image / 255, SIGMA, seed=seed) for seed, image in enumerate(images)]
-    megapixels = sum(image.numel() for image in images) / 1e6
-    figure = Figure(figsize=(9, 5.6), layout="constrained")
-    axes, rows = figure.subplots(), []
+    megapixels, points = sum(image.numel() for image in images) / 1e6, {}
     ours = {name: partial(module, sigma=SIGMA) for name, module in OURS.items()}
-    ours["denoise (σ not given)"], labels = td.denoise, []
-    for group, methods, colour, marker in (
-        ("torchdenoise", ours, "C0", "o"),
-        ("peers", PEERS, "C1", "s"),
-    ):
-        points = []
-        for name, method in methods.items():
-            method(inputs[0])
-            start = time.perf_counter()
-            results = [method(x)[0] for x in inputs]
-            cost = 1000 * (time.perf_counter() - start) / megapixels
-            pairs = zip(results, images, strict=True)
-            quality = np.mean(
-                [score(255 * torch.as_tensor(r).reshape(x.shape), x) for r, x in pairs]
-            )
-            labels.append((name, (cost, quality)))
-            points.append((cost, quality))
-            rows.append([name, f"{quality:.2f}", f"{cost:.0f}"])
-        axes.scatter(*zip(*points, strict=True), c=colour, marker=marker, label=group)
-    axes.set(xscale="log", xlabel="milliseconds per megapixel", ylabel="PSNR, dB")
-    axes.set_title(f"Set12 at σ = {255 * SIGMA:g}, on {torch.get_num_threads()} CPU threads")
-    axes.margins(x=0.18)
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
-    add_labels(axes, labels)
-    figure.savefig(options.output, dpi=100)
+    for name, method in (ours | {"denoise (σ not given)": td.denoise} | PEERS).items():
+        method(inputs[0])
+        start = time.perf_counter()
+        results = [method(x)[0] for x in inputs]
+        cost = 1000 * (time.perf_counter() - start) / megapixels
+        pairs = zip(results, images, strict=True)
+        scores = [score(255 * torch.as_tensor(r).reshape(x.shape), x) for r, x in pairs]
+        points[name] = cost, float(np.mean(scores))
+    draw(points, options.output)
+    rows = [[name, f"{quality:.2f}", f"{cost:.0f}"] for name, (cost, quality) in points.items()]
     table("Set12", ["method", "PSNR", "ms per megapixel"], rows)
 
 
