@@ -59,10 +59,10 @@ def with_faint_events(denoised: Tensor, x: Tensor, noise: Any, share: Tensor | f
 
 def _in_tile(denoised: Tensor, x: Tensor, noise: Any, share: Any, tile: Tile) -> Tensor:
     denoised, x, noise = tile.of(denoised), tile.of(x), noise_in_tile(tile, noise)
-    gain = 1 / math.sqrt(3) if x.shape[1] == 3 else 1.0
     if x.shape[1] != 3:
-        scene, residual = denoised.detach(), x - denoised
+        scene, residual, gain = denoised.detach(), x - denoised, 1.0
     else:
+        gain = 1 / math.sqrt(3)
         scene = _luminance(*denoised.detach().split(1, 1))
         residual = _luminance_difference(*x.split(1, 1), *denoised.split(1, 1))
         noise = noise if isinstance(noise, NoiseProfile) else opponent_sigma(noise)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import can_read_values, pointwise
-from ..inputs.images import as_float
+from ..backend.dispatch import pointwise
+from ..inputs.images import as_float, none_if_empty
 from ..noise.profile import NoiseProfile, pixel_sigma
 from ..ops.neighbours import window_median
 from ..ops.windows import window_sum
@@ -31,17 +31,17 @@ def replace_hot_pixels(x: Tensor, sigma: Tensor, profile: NoiseProfile | None = 
     x = as_float(x)
     if x.is_complex():  # Its values have no order, and so no median.
         return HotPixels(x, torch.zeros_like(x, dtype=torch.bool))
-    median, sigma = window_median(x, 3), sigma.detach()
+    median = window_median(x, 3)
+    pair = x.detach(), median.detach()
     # Each further test can only clear a pixel, so it is skipped if no suspect is left.
-    outliers = _is_outlier(x.detach(), median.detach(), sigma)
-    if not _is_known_empty(outliers):
-        spread = window_median(_distance(x.detach(), median.detach()), 5) / MEDIAN_DEVIATION
-        outliers = outliers * _is_outlier(x.detach(), median.detach(), spread)
-    if profile is not None and not _is_known_empty(outliers):
+    outliers = none_if_empty(_is_outlier(*pair, sigma.detach()))
+    if outliers is not None:
+        spread = window_median(_distance(*pair), 5) / MEDIAN_DEVIATION
+        outliers = none_if_empty(outliers * _is_outlier(*pair, spread))
+    if outliers is not None and profile is not None:
         # A few photons on a dark background raise the noise where they fall.
-        level = pixel_sigma(profile, x).detach()
-        outliers = outliers * _is_outlier(x.detach(), median.detach(), level)
-    if _is_known_empty(outliers):
+        outliers = none_if_empty(outliers * _is_outlier(*pair, pixel_sigma(profile, x).detach()))
+    if outliers is None:
         return HotPixels(x, torch.zeros_like(x, dtype=torch.bool))
     spikes = (outliers > 0) & (window_sum(outliers, 3) < 2.5)  # Three or more together form a line.
     return HotPixels(torch.where(spikes, median, x), spikes)
@@ -55,7 +55,3 @@ def _distance(x: Tensor, median: Tensor) -> Tensor:
 @pointwise
 def _is_outlier(x: Tensor, median: Tensor, sigma: Tensor) -> Tensor:
     return ((x - median).abs() > _THRESHOLD * sigma).to(x.dtype)
-
-
-def _is_known_empty(flags: Tensor) -> bool:
-    return can_read_values(flags) and not flags.amax()

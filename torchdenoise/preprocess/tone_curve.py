@@ -8,7 +8,8 @@ import math
 
 from torch import Tensor
 
-from ..backend.dispatch import can_read_values, pointwise
+from ..backend.dispatch import pointwise
+from ..inputs.images import none_if_empty
 from ..noise.profile import NoiseProfile
 from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.windows import window_mean
@@ -20,7 +21,7 @@ def correct_tone_curve_bias(
     means: Tensor, noisy: Tensor, variance: Tensor, profile: NoiseProfile
 ) -> Tensor:
     """Estimate the medians of the noisy values from their means, which a denoiser returns."""
-    if profile.toning is None or (can_read_values(profile.toning) and not profile.toning.any()):
+    if profile.toning is None or none_if_empty(profile.toning) is None:
         return means
     sigma = safe_sqrt(variance)
     noise = _standardise(noisy, means, sigma)

@@ -51,7 +51,6 @@ def read(path: Path, limit: int) -> Iterator[Page]:
                     count=count,
                     index=index,
                     geometry=geometry[index],
-                    is_decoded=True,
                     source=FITS.name,
                     native={"path": path, "unit": number, "position": position},
                     notes=list(notes),

@@ -11,7 +11,7 @@ from .extras import NIFTI
 from .page import Page, check_size
 from .scaling import Scaling
 from .spacing import micrometres
-from .volumes import Geometry
+from .volumes import single_volume
 
 _LABELS = 1002  # The intent code of a segmentation.
 
@@ -29,8 +29,7 @@ def read(path: Path, limit: int) -> Iterator[Page]:
         stored = image.dataobj.get_unscaled().reshape(width, height, depth, -1, order="F")
     scaling = Scaling(stored.dtype, float(image.dataobj.slope), float(image.dataobj.inter))
     sizes, unit = (*header.get_zooms(), None, None)[2::-1], header.get_xyzt_units()[0]
-    spacing = tuple([micrometres(size, unit) for size in sizes])
-    geometry = Geometry(tuple(range(depth)), spacing, notes=(), is_3d_by_default=depth > 1)
+    geometry = single_volume(depth, tuple([micrometres(size, unit) for size in sizes]))
     for index in range(depth):
         yield Page(
             scaling.decode(stored[:, :, index].swapaxes(0, 1)),
@@ -38,7 +37,6 @@ def read(path: Path, limit: int) -> Iterator[Page]:
             count=depth,
             index=index,
             geometry=geometry,
-            is_decoded=True,
             source=NIFTI.name,
             native={"image": image, "scaling": scaling},
         )

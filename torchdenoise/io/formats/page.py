@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .extras import EXTRAS, NIFTI
 from .volumes import Geometry
 
 DESCRIPTION, ORIENTATION = 270, 274  # The tags' numbers, in both TIFF and EXIF.
@@ -23,7 +24,6 @@ class Page:
         max_value: The value of white, if it is less than the maximum of the dtype.
         nodata: The value that marks a missing pixel, if the file declares one.
         independent_channels: Whether the file declares that its channels are not RGB.
-        is_decoded: Whether the file may store another dtype than that of `pixels`.
         converted_from: The file's original dtype, if the user requested a different one.
         count, index: The number of pages to restore, and this page's index among all stored pages.
         geometry: The volume that the page belongs to, and its pixel spacing.
@@ -44,7 +44,6 @@ class Page:
     palette: bool = False
     nodata: float | None = None
     independent_channels: bool = False
-    is_decoded: bool = False
     converted_from: np.dtype | None = None
     count: int = 1
     index: int = 0
@@ -60,7 +59,7 @@ class Page:
         pixels = np.atleast_3d(self.pixels)
         if pixels.dtype == bool:
             pixels, self.max_value = pixels.astype(np.uint8), 1
-        if pixels.dtype.kind not in ("uifc" if self.source in ("npy", "nifti") else "uif"):
+        if pixels.dtype.kind not in ("uifc" if self.source in ("npy", NIFTI.name) else "uif"):
             raise ValueError(f"the pixel values are {pixels.dtype}, not real numbers")
         self.pixels = np.require(pixels, pixels.dtype.newbyteorder("="), "W")
         self.pixels = self.pixels.view(self.pixels.dtype.str)  # torch accepts one uint64 alias.
@@ -90,7 +89,8 @@ class Page:
         """Convert the pixels to a float dtype without scaling, so the result is not rounded."""
         if self.pixels.dtype.kind == "c":  # The dtype is that of each part.
             dtype = np.promote_types(dtype, np.complex64).name
-        if self.pixels.dtype != dtype or self.is_decoded:
+        # The files of an extra are decoded, so they may store another dtype than that of `pixels`.
+        if self.pixels.dtype != dtype or self.source in EXTRAS:
             self.converted_from, self.pixels = self.pixels.dtype, self.pixels.astype(dtype)
             self.max_value, self.palette = None, False
 

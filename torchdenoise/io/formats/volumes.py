@@ -39,6 +39,11 @@ class Geometry(NamedTuple):
     is_3d_by_default: bool = False
 
 
+def single_volume(depth: int, spacing: Spacing = UNKNOWN_SPACING) -> Geometry:
+    """Return the geometry of a file whose pages are, by its format, the slices of one volume."""
+    return Geometry(tuple(range(depth)), spacing, notes=(), is_3d_by_default=depth > 1)
+
+
 def coordinates(number: int, shape: Sequence[int]) -> tuple[int, ...]:
     """Convert a flat row-major index to array coordinates."""
     return tuple(number // math.prod(shape[dim + 1 :]) % side for dim, side in enumerate(shape))

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..extras import VIDEO
 from ..page import Page, check_size
-from ..volumes import Geometry
+from ..volumes import single_volume
 from .frames import to_pixels
 
 
@@ -40,7 +40,7 @@ def read(path: Path, limit: int) -> Iterator[Page]:
         raise ValueError("the frames differ in size or format" if kinds else "the video is empty")
     # AVI stores no timestamps, and those that FFmpeg makes up may be out of order.
     count, has_times = len(times), None not in times and all(a < b for a, b in pairwise(times))
-    geometry = Geometry(tuple(range(count)), notes=(), is_3d_by_default=count > 1)
+    geometry = single_volume(count)
     with open_video(path) as container:
         for index, frame in enumerate(container.decode(main_stream(container))):
             pixels, bits = to_pixels(frame), frame.format.components[0].bits
@@ -52,7 +52,6 @@ def read(path: Path, limit: int) -> Iterator[Page]:
                 count=count,
                 index=index,
                 geometry=geometry,
-                is_decoded=True,
                 source=VIDEO.name,
                 native={"path": path, "timing": timing},
             )
