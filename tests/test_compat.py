@@ -12,11 +12,13 @@ import torch
 
 import torchdenoise as td
 from tests.catalogue import DEBLURRERS, QUICK_VOLUMES, RELEASED, VOLUMES
-from tests.support import ROOT, close
+from tests.support import ROOT, close, photograph
 
 ARCHIVES = {
-    v: zipfile.ZipFile(ROOT / f"tests/fixtures/release-{v}.zip") for v in ("0.1.0", "0.2.0")
+    v: zipfile.ZipFile(ROOT / f"tests/fixtures/release-{v}.zip")
+    for v in ("0.1.0", "0.2.0", "0.3.0")
 }
+CORRECTED = safetensors.torch.load_file(ROOT / "tests/fixtures/corrected.safetensors")
 stored = pytest.mark.parametrize(
     ("release", "name"),
     [
@@ -48,8 +50,12 @@ def has_been_corrected(release, name, kind):
     # Each release measures the noise as best it can, and 0.1.0 deblurred by a map's mean.
     module = (RELEASED | VOLUMES)[name]()
     if kind == "blind":
-        return isinstance(module, td.AutoDenoiser | td.Deblurrer)
+        return release < "0.3.0" and isinstance(module, td.AutoDenoiser | td.Deblurrer)
     return release == "0.1.0" and name in DEBLURRERS and kind != "told"
+
+
+def squared_error(result, x):
+    return (result - photograph(*x.shape[-2:])[::2, ::2]).square().mean()
 
 
 @pytest.mark.parametrize("opened", [from_pickle, from_file, from_state_dict])
@@ -61,15 +67,19 @@ def test_results_are_as_they_were(release, name, opened, tmp_path):
     x, noise_map, profile = pickle.loads(archive.read(inputs))
     sigmas = {"blind": None, "told": 0.1, "map": noise_map, "profile": profile}
     for kind, result in safetensors.torch.load(archive.read(f"{name}/results.safetensors")).items():
-        if not has_been_corrected(release, name, kind):
-            actual = module(x, sigmas[kind])[..., ::2, ::2]
-            # For uneven noise, plug-and-play has a more exact noise model and data step. The
-            # learned method now allows for noise that slices share.
-            is_uneven = name.startswith("plug-and-play") and kind in ("profile", "map")
-            if is_uneven or name in ("learned-3d", "auto-3d"):
-                assert (actual - result).square().mean().sqrt() < 0.015  # The noise has σ = 0.1.
-            else:
-                close(actual, result, 1e-6)
+        if has_been_corrected(release, name, kind):
+            continue
+        actual = module(x, sigmas[kind])[..., ::2, ::2]
+        # Since 0.3.0, the learned method allows for noise that slices share, and plug-and-play
+        # fits its noise model to the profile itself.
+        merges_slices = name in ("learned-3d", "auto-3d")
+        is_refitted = name.startswith("plug-and-play") and kind == "profile"
+        if release < "0.3.0" and (merges_slices or is_refitted):
+            assert (actual - result).square().mean().sqrt() < 0.004  # The noise has σ = 0.1.
+        else:
+            close(actual, CORRECTED.get(f"{release}/{name}/{kind}", result), 1e-6)
+        if merges_slices or is_refitted:
+            assert squared_error(actual, x) < 1.023 * squared_error(result, x)  # This is 0.1 dB.
 
 
 @stored
@@ -83,8 +93,9 @@ def test_an_old_pickle_is_a_whole_module_of_today(release, name, tmp_path):
     torch.testing.assert_close(td.load(tmp_path / "again").state_dict(), new.state_dict())
 
 
-def test_pickled_functions_and_classes_are_those_of_today():
-    names = pickle.loads(ARCHIVES["0.2.0"].read("names.pickle"))
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_pickled_functions_and_classes_are_those_of_today(release):
+    names = pickle.loads(ARCHIVES[release].read("names.pickle"))
     assert len(names) > 45 and all(found is attrgetter(name)(td) for name, found in names.items())
 
 

@@ -277,3 +277,11 @@ def test_a_fixed_pattern_does_not_make_a_volume_worse_than_its_slices(share):
     together = td.LearnedShrinkage(spatial_dims=3)(x, 0.08)
     apart = td.LearnedShrinkage()(x[:, None], 0.08)[:, 0]
     assert (together - clean).norm() < 1.01 * (apart - clean).norm()
+
+
+@pytest.mark.parametrize(("shared", "stated", "left"), [(0, 1.25, (0, 0.3)), (0.3, 1, (0.35, 0.6))])
+def test_noise_that_slices_share_is_told_from_a_sigma_that_is_too_high(shared, stated, left):
+    noise = (1 - shared) ** 0.5 * torch.randn(7, 64, 64) + shared**0.5 * torch.randn(64, 64)
+    x, variance = photograph(64, 64, "ascent") + 0.1 * noise, torch.full([1] * 5, stated**2 / 100)
+    _, remaining = merge_slices(x[None, None], variance, torch.ones(1, 1, 1, 4, 1), False)
+    assert left[0] < (remaining / variance).mean() < left[1]

@@ -8,12 +8,13 @@ from ...backend.dispatch import pointwise
 from ...ops.borders import crop_to, pad_to_multiple
 from ...ops.guarded import safe_divisor
 from ...ops.warping import warp
-from ...ops.windows import window_mean
+from ...ops.windows import separable_filter, window_mean
 from .motion import GRID, flows_between
 
 HALO = 3, 96, 96  # Slices on each side, then the approximate receptive field within a slice.
 _WINDOW, _WIDE_WINDOW = 15, 51
 _TOLERANCE, _STRICTNESS = 1.1, 3.0  # For a mismatch, relative to that expected from noise alone.
+_SECOND_DIFFERENCE = 1.0, -2.0, 1.0
 
 
 def merge_slices(
@@ -38,13 +39,17 @@ def merge_slices(
     x, variance = pad_to_multiple(as_slices(x), (GRID, GRID)), as_slices(variance)
     coarse = variance * as_slices(spectrum[..., 1:3, :].mean((-2, -1), keepdim=True))
     change, total, noise_left = torch.zeros_like(x), torch.ones_like(x), variance
-    shared = torch.zeros_like(x)
+    shared, detail = torch.zeros_like(x), separable_filter(x, [_SECOND_DIFFERENCE] * 2, 1)
+    detail_energy = _wide_mean(detail.square())
     for gap, flows in enumerate(flows_between(x[:, :, :1], coarse[:, :, :1], HALO[0]), 1):
         early, late = slice(None, -gap), slice(gap, None)
         pair_var = safe_divisor(variance[early] + variance[late])
         expected = coarse[early] + coarse[late]
         energy = window_mean((x[early] - x[late]).square(), _WINDOW) / pair_var
-        novelty, correlation = _independence(energy), _correlation(window_mean(energy, 3, _WINDOW))
+        novelty, covariance = _independence(energy), _wide_mean(detail[early] * detail[late])
+        correlation = _correlation(
+            window_mean(energy, 3, _WINDOW), covariance, detail_energy[early], detail_energy[late]
+        )
         for target, source, flow in zip((early, late), (late, early), flows, strict=True):
             difference = warp(x[source], flow) - x[target]
             weight = _agreement(difference, expected) * novelty * (2 * variance[target] / pair_var)
@@ -99,8 +104,19 @@ def _independence(energy: Tensor) -> Tensor:
     return ((energy.clamp(max=1) - 0.5) / 0.3).clamp(0.0, 1.0)
 
 
+def _wide_mean(x: Tensor) -> Tensor:
+    return window_mean(window_mean(x, _WINDOW), 3, _WINDOW)
+
+
 @pointwise
-def _correlation(energy: Tensor) -> Tensor:
-    """That of the noise in two slices, whose difference has this share of the expected `energy`."""
+def _correlation(energy: Tensor, covariance: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """That of the noise in two slices, whose difference has this share of the expected `energy`.
+
+    A σ that is too high lowers that share too. So the slices' finest detail, which has this
+    `covariance` and the energies `first` and `second`, must show about the same correlation.
+    """
     deficit = (1 - energy).relu()
-    return deficit * ((deficit - 0.08) / 0.06).clamp(0.0, 1.0)  # Less is sampling error.
+    deficit = deficit * ((deficit - 0.08) / 0.06).clamp(0.0, 1.0)  # Less is sampling error.
+    in_detail = 2 * covariance / safe_divisor(first + second)
+    confirmed = in_detail / (1 - energy).clamp(min=0.08)
+    return deficit * ((confirmed - 0.5) / 0.3).clamp(0.0, 1.0)
