@@ -1,5 +1,6 @@
 """A positive setting of a module that an optimiser may adjust."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -69,10 +70,11 @@ class Tunable(nn.Module):
         """Return the current value (the initial one if not `learned`) in the user's form."""
         return self._decode(self.forward() if learned else self.start)
 
-    @torch.no_grad()
     def write(self, value: Any) -> None:
-        self.start.copy_(self._checked(value, tuple(self.start.shape)))
-        self.shift.zero_()
+        value = self._checked(value, tuple(self.start.shape))
+        with torch.no_grad():
+            self.start.copy_(value)
+            self.shift.zero_()
 
     @torch.no_grad()
     def resize(self, count: int) -> None:
@@ -91,6 +93,14 @@ class Tunable(nn.Module):
         if isinstance(value, nn.Parameter):
             raise TypeError(
                 f"{self.name} must be a plain value, not a Parameter; use learnable= to tune it"
+            )
+        if torch.is_grad_enabled() and getattr(value, "requires_grad", False):
+            advice = "pass it in the call, as module(x, sigma)" if self.name == "sigma" else ""
+            warnings.warn(
+                f"{self.name} was given a tensor that requires gradients, but only its value is "
+                f"stored, so it will get none. To train it, {advice or 'use learnable='}; "
+                "otherwise give tensor.detach()",
+                stacklevel=2,
             )
         given = numbers(self.name, value, zero=self.zero)
         if shape is None:

@@ -18,7 +18,8 @@ Gradients = Sequence[Tensor | None]
 _PLAIN_TYPES = frozenset([Tensor, torch.nn.Parameter])
 
 _import_cached = cache(import_module)
-_failure: str | None = None  # Why a kernel failed to build. Once set, no kernel is tried again.
+_failure: str | None = None  # Why Numba does not load. Once set, no kernel is tried.
+failed_kernels: dict[str, str] = {}  # By name, why a kernel failed. It is not tried again.
 
 
 def primitive(
@@ -76,15 +77,18 @@ def _make_dispatcher(
     """Build the dispatcher. `find_kernel` returns the kernel or, given True, its backward pass."""
     unwrapped = unwrap(reference)
     defaults, arg_count = unwrapped.__defaults__ or (), unwrapped.__code__.co_argcount
+    name = f"{reference.__module__}.{reference.__name__}"
+    backward_name = f"{name}_gradients"
 
     def kernel_backward(count: int, *inputs: Any) -> Gradients:
         args, grads, failure = inputs[:count], inputs[count:], None
-        if not torch.is_grad_enabled() and _can_use_kernels(_tensors_in(inputs)) and when(*args):
+        is_wanted = not torch.is_grad_enabled() and backward_name not in failed_kernels
+        if is_wanted and _can_use_kernels(_tensors_in(inputs)) and when(*args):
             try:
                 return find_kernel(True)(args, grads)
             except Exception as error:
                 failure = _summary(error)
-        return _handle_failure(failure, gradients_of(reference, args, grads))
+        return _handle_failure(backward_name, failure, gradients_of(reference, args, grads))
 
     @wraps(reference)
     def run(*args: Any) -> Any:
@@ -93,7 +97,7 @@ def _make_dispatcher(
         args += defaults[len(defaults) + len(args) - arg_count :]
         tensors, failure = _tensors_in(args), None
         if not needs_grad(*tensors):
-            if _can_use_kernels(tensors) and when(*args):
+            if name not in failed_kernels and _can_use_kernels(tensors) and when(*args):
                 try:  # The first call compiles the kernel, and Numba or LLVM may fail to do so.
                     return find_kernel(False)(*args)
                 except Exception as error:
@@ -103,7 +107,7 @@ def _make_dispatcher(
                 return _WithBackward.apply(run, partial(kernel_backward, len(args)), False, *args)
         elif backward is not None and is_eager(*tensors) and (linear or when(*args)):
             return _WithBackward.apply(run, backward, linear, *args)
-        return _handle_failure(failure, reference(*args))
+        return _handle_failure(name, failure, reference(*args))
 
     cast(Any, run).kernel_backward = kernel_backward
     return cast(Function, run)
@@ -114,10 +118,13 @@ def backward_pass(primitive: Any, args: Sequence[Any], grads: Gradients) -> Grad
     return primitive.kernel_backward(len(args), *args, *grads)
 
 
-def _handle_failure(failure: str | None, result: Any) -> Any:
+def _handle_failure(name: str, failure: str | None, result: Any) -> Any:
     """Return the reference's `result`. As it succeeded, a `failure` is the kernel's own fault."""
     if failure is not None:
-        _turn_kernels_off(failure)
+        is_new = failure not in failed_kernels.values()  # One cause may stop many kernels.
+        failed_kernels[name] = failure
+        if is_new:
+            _warn_of_failure(f"the CPU kernel of {name}", failure)
     return result
 
 
@@ -128,15 +135,12 @@ def _summary(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
 
 
-def _turn_kernels_off(reason: str) -> None:
-    global _failure
-    if _failure is None:
-        _failure = reason
-        warnings.warn(
-            f"torchdenoise runs more slowly, as its CPU kernels cannot be built ({reason}). "
-            "Set TORCHDENOISE_KERNELS=0 to disable them and silence this warning",
-            stacklevel=2,
-        )
+def _warn_of_failure(kernels: str, reason: str) -> None:
+    warnings.warn(
+        f"torchdenoise runs more slowly, as {kernels} cannot be built ({reason}). "
+        "Set TORCHDENOISE_KERNELS=0 to disable the kernels and silence this warning",
+        stacklevel=2,
+    )
 
 
 def why_kernels_are_off() -> str | None:
@@ -148,10 +152,12 @@ def why_kernels_are_off() -> str | None:
 
 @cache
 def _is_jit_disabled() -> bool:
+    global _failure
     try:
         return bool(vars(import_module("numba").config)["DISABLE_JIT"])
     except Exception as error:  # Numba may not support this NumPy, or its library may not load.
-        _turn_kernels_off(_summary(error))
+        _failure = _summary(error)
+        _warn_of_failure("its CPU kernels", _failure)
         return False
 
 
@@ -168,6 +174,21 @@ def on_cpu(
         def run(x: Tensor, *args: Any) -> Any:
             applies = _is_eager_cpu([x]) and not needs_grad(x) and when(x, *args)
             return (cpu_version if applies else step)(x, *args)
+
+        return cast(Function, run)
+
+    return decorate
+
+
+def on_export(
+    exported_version: Callable[..., Any], when: Callable[..., bool] = lambda *_: True
+) -> Callable[[Function], Function]:
+    """Use `exported_version` in place of a step of a reference implementation during export."""
+
+    def decorate(step: Function) -> Function:
+        @wraps(step)
+        def run(*args: Any) -> Any:
+            return (exported_version if is_exporting() and when(*args) else step)(*args)
 
         return cast(Function, run)
 
@@ -252,13 +273,38 @@ def is_eager(*tensors: Tensor) -> bool:
         return False
     try:
         return (
-            not torch._C._are_functorch_transforms_active()
-            and forward_ad._current_level < 0
+            not are_transforms_active()
             and _PLAIN_TYPES.issuperset(map(type, tensors))
             and not any(map(torch._C._functorch.is_legacy_batchedtensor, tensors))
         )
-    except AttributeError:  # These PyTorch APIs are private. The reference is always safe.
+    except AttributeError:  # This PyTorch API is private. The reference is always safe.
         return False
+
+
+def are_transforms_active() -> bool:
+    """Return whether this is within a transform of `torch.func`, or forward-mode autograd."""
+    try:
+        return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    except AttributeError:  # These PyTorch APIs are private. The reference is always safe.
+        return True
+
+
+def is_exporting() -> bool:
+    """Return whether `torch.export` or `torch.jit.trace` is making a graph to be run elsewhere."""
+    if not torch.compiler.is_dynamo_compiling():
+        return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    from . import compiler_constants
+
+    return compiler_constants.is_exporting()
+
+
+def can_use_operations() -> bool:
+    """Return whether `torch.compile` is making a graph that may hold this library's operations."""
+    if not torch.compiler.is_dynamo_compiling():
+        return False
+    from . import compiler_constants
+
+    return not (compiler_constants.is_exporting() or compiler_constants.are_transforms_active())
 
 
 def needs_grad(*tensors: Tensor) -> bool:

@@ -1,5 +1,7 @@
 """The contract that every module keeps."""
 
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import torch
@@ -8,9 +10,10 @@ from torch import Tensor, nn
 from ..backend.dispatch import full_precision
 from ..core.settings import Configurable, overridable
 from ..inputs.arguments import Numbers, checked_dims
-from ..inputs.images import as_batch, from_batch, per_image, working_dtype
+from ..inputs.images import as_batch, from_batch, in_format_of, per_image, working_dtype
 from ..noise.profile import NoiseProfile
-from .opaque import opaque_call
+from .opaque import can_be_opaque, new_handle, opaque_call
+from .unused_parameters import with_zero_gradients
 
 
 class ImageModule(Configurable):
@@ -22,6 +25,14 @@ class ImageModule(Configurable):
     def __init__(self, spatial_dims: int = 2) -> None:
         super().__init__()
         self._spatial_ndim = checked_dims(spatial_dims)
+        vars(self)["_handle"] = new_handle(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_handle"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self)["_handle"] = new_handle(self)
 
     @overridable
     def spatial_dims(self) -> int:
@@ -39,7 +50,7 @@ class ImageModule(Configurable):
                 estimate per image and channel.
 
         Returns:
-            The processed images, with the shape, dtype and device of `x`.
+            The processed images, with the shape, dtype, device and memory format of `x`.
         """
         batch = as_batch(x, "x", self._spatial_ndim, complex_ok=True)
         if batch.is_complex() and not self._takes_complex:
@@ -48,14 +59,15 @@ class ImageModule(Configurable):
                 "taken by denoise, LearnedShrinkage, the wavelet rules and the linear deblurrers"
             )
         noise = self._noise_for(x, sigma)
-        if batch.numel() == 0:
-            return x.clone()
-        if torch.compiler.is_dynamo_compiling():
-            result = opaque_call(self, batch, noise)
-            if result is not None:
-                return result.reshape(x.shape)
+        if torch.compiler.is_dynamo_compiling() and batch.numel() and can_be_opaque(self, x):
+            return in_format_of(x, opaque_call(self, batch, noise).reshape(x.shape))
         with full_precision(batch.device.type):
-            return from_batch(self._process(batch, noise), x)
+            y = from_batch(self._process(batch, noise), x) if batch.numel() else x.clone()
+        return with_zero_gradients(in_format_of(x, y), self._own_parameters)
+
+    def _own_parameters(self) -> Iterator[nn.Parameter]:
+        """Those that do not belong to a submodule that this one calls."""
+        return chain(self.parameters(recurse=False), self.settings.parameters())
 
     def _process(self, x: Tensor, sigma: Any) -> Tensor:
         """The result for an `(N, C, H, W)` batch of any dtype, and what `_noise_for` made of σ."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base.module import ImageModule
+from ..base.opaque import can_be_opaque
 from ..inputs.arguments import Numbers, for_each_axis, integer
 from ..inputs.images import as_float
 from ..noise.profile import NoiseProfile
@@ -79,9 +80,12 @@ class Tiled(Wrapper):
             [x.shape[k] <= per_axis(self.tile, dims)[k] for k in range(-dims, 0)]
         ):
             return self._call(x, sigma)
-        # Tiles are a loop in Python, which is left out of a compiled graph.
-        compiling = torch.compiler.is_dynamo_compiling()
-        return (torch.compiler.disable(self._in_tiles) if compiling else self._in_tiles)(x, sigma)
+        if not torch.compiler.is_dynamo_compiling():
+            return self._in_tiles(x, sigma)
+        # Tiles are a loop in Python, which runs within the opaque operation or outside the graph.
+        if can_be_opaque(self, x):
+            return super().forward(x, sigma)
+        return torch.compiler.disable(self._in_tiles)(x, sigma)
 
     def _in_tiles(self, x: Tensor, sigma: Any) -> Tensor:
         with request_tiling(TilingRequest(self.tile, self.halo)):

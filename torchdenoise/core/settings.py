@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from .._compat import upgrade_state_dict, upgrade_unpickled
@@ -95,6 +96,8 @@ class Configurable(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Validate and apply a new setting or option, or raise an error if it cannot change."""
+        if torch.compiler.is_dynamo_compiling():  # It must take effect before the next call runs.
+            return torch.compiler.disable(Configurable.__setattr__)(self, name, value)
         settings = self.__dict__.get("_modules", {}).get("settings", {})
         if (stored := self._stored_as.get(name, name)) in settings:
             settings[stored].write(value)

@@ -1,11 +1,12 @@
 """Wiener-like shrinkage in learned filter banks."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..backend.dispatch import is_eager, pointwise
@@ -88,6 +89,9 @@ class LearnedShrinkage(Denoiser):
                 load_weights(cascade, WEIGHTS_FOLDER / f"{name}.safetensors")
                 if not self._learns("filters"):
                     freeze(cascade)
+
+    def _own_parameters(self) -> Iterator[nn.Parameter]:
+        return self.parameters()
 
     @overridable
     def halo(self) -> Sides:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import can_read_values, on_cpu, pointwise
+from ..backend.dispatch import can_read_values, is_exporting, on_cpu, pointwise
 from ..backend.memory import empty
 from .arguments import checked_dims, number, numbers
 
@@ -97,6 +97,17 @@ def from_batch(batch: Tensor, x: Tensor) -> Tensor:
     return batch.to(x.dtype).reshape(x.shape)
 
 
+def in_format_of(x: Tensor, result: Tensor) -> Tensor:
+    """Give `result` the memory format of `x` if that is channels-last, as `torch.nn` layers do."""
+    if x.ndim not in (4, 5) or is_exporting() or x.is_contiguous():
+        return result
+    # Unlike `is_contiguous(memory_format=)`, this holds for a crop too, and works under `vmap`.
+    others = [x.stride(axis) for axis in range(2, x.ndim) if x.shape[axis] > 1]
+    if x.shape[1] == 1 or not all([0 < x.stride(1) < stride for stride in others]):
+        return result
+    return result.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
 @pointwise
 def _clamped(x: Tensor, low: float, high: float) -> Tensor:
     return x.clamp(low, high)
@@ -116,7 +127,7 @@ def per_image(value: Any, x: Tensor, name: str = "sigma", dims: int = 2) -> Tens
     """
     dtype, channel_axis = working_dtype(x), -1 - dims
     if isinstance(value, Real) and not isinstance(value, bool):
-        return torch.full([1] * (dims + 2), number(name, value), dtype=dtype, device=x.device)
+        return _filled(name, value, [1] * (dims + 2), dtype, x.device)
     if not isinstance(value, Tensor):
         value = _to_tensor(name, value) if torch.compiler.is_compiling() else numbers(name, value)
     elif value.dtype == torch.bool or value.is_complex():
@@ -149,7 +160,14 @@ def _to_tensor(name: str, value: Any) -> Tensor:
         return torch.stack([_to_tensor(name, item) for item in value])
     if isinstance(value, (np.ndarray, Tensor)):
         return torch.as_tensor(value).double()
-    return torch.full((), number(name, value), dtype=torch.float64)
+    return _filled(name, value, [], torch.float64, torch.device("cpu"))
+
+
+def _filled(
+    name: str, value: Any, shape: list[int], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """With `torch.full`, the compiler would make a new graph for each value."""
+    return torch.ones(shape, dtype=dtype, device=device) * number(name, value)
 
 
 def nonfinite_mask(x: Tensor) -> Tensor | None:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -49,6 +50,7 @@ class Cropper(NamedTuple):
         for group in groups:
             if len({(one.noisy.shape[1], one.clean is None) for one in group}) > 1:
                 raise ValueError("noisy images need the same channel count, and all or none paired")
+            group = _in_one_dtype(group)
             for part in [group] if self.side else _by_size(group):
                 axes, limit = spatial_axes(part[0].noisy), self.side or sys.maxsize
                 sides = [min(limit, *(one.noisy.shape[dim] for one in part)) for dim in axes]
@@ -71,6 +73,12 @@ class Cropper(NamedTuple):
         maps = [*map(tile.of, example[:3]), counted.view(*[1] * len(size), *sides[-2:])]
         maps = [None if x is None else x.to(self.device) for x in maps]
         return [*maps, None if measurements is None else measurements.in_tile(tile)]
+
+
+def _in_one_dtype(group: list[Example]) -> list[Example]:
+    """A batch gets the widest dtype of its images, and what is measured in them must match it."""
+    dtype = reduce(torch.promote_types, [one.noisy.dtype for one in group])
+    return [one._replace(noisy=one.noisy.to(dtype)) for one in group]
 
 
 def _by_size(group: list[Example]) -> list[list[Example]]:

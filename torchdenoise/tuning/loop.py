@@ -10,9 +10,10 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..base.unused_parameters import is_distributed
 from .batches import Batch
 from .objective import Objective
-from .ranks import is_distributed, mean_over_ranks, rank
+from .ranks import mean_over_ranks, rank
 
 _CHECK_EVERY = 10
 _NEGLIGIBLE = 1e-5  # A loss, in the unit of the gradients, that is only rounding.

@@ -3,9 +3,7 @@
 from torch import Tensor
 from torch import distributed as dist
 
-
-def is_distributed() -> bool:
-    return dist.is_available() and dist.is_initialized()
+from ..base.unused_parameters import is_distributed
 
 
 def rank() -> int:
