@@ -21,6 +21,7 @@ from .inputs.images import as_float, as_nonempty_batch, from_batch, none_if_empt
 from .noise.estimator import HasEstimator, NoiseEstimator
 from .noise.mad import ESTIMATE_HALO, mad_sigma
 from .noise.profile import NoiseProfile, pixel_sigma, plain_profile, with_scaled_chroma
+from .noise.working_range import multiplied
 from .ops.axes import Sides, add_spatial_axes, max_side, per_axis
 from .preprocess.bayer import as_color_images, as_mosaics, has_diagonal_green
 from .preprocess.channels import (
@@ -110,6 +111,7 @@ class AutoDenoiser(HasEstimator, Method):
     _weights = ("denoiser",)
     _learned_if_named = "denoiser", "faint_signal"
     _takes_complex = True
+    _masks_nan = True
 
     def __init__(
         self,
@@ -180,8 +182,9 @@ class AutoDenoiser(HasEstimator, Method):
         """
         batch = as_nonempty_batch(x, self._spatial_ndim, complex_ok=True)
         with full_precision(batch.device.type):
-            batch = fill_by_mirroring(batch, find_missing(batch))
-            return self._analyze(batch, self._given(batch, None)).noise
+            batch, _, unit = self._rescaled(fill_by_mirroring(batch, find_missing(batch)), None)
+            profile = self._analyze(batch, self._given(batch, None)).noise
+            return profile if self._has_relative_sigma else multiplied(profile, unit)
 
     @overridable
     def halo(self) -> Sides | None:
@@ -194,6 +197,10 @@ class AutoDenoiser(HasEstimator, Method):
     @property
     def _needs_whole_planes(self) -> bool:
         return NOISE_KINDS[self.noise] is None
+
+    @property
+    def _has_relative_sigma(self) -> bool:
+        return self.noise == "speckle"
 
     def _halo_for(self, color: str) -> Sides | None:
         return None if self._needs_whole_planes else self._local_halo(color)
@@ -222,12 +229,12 @@ class AutoDenoiser(HasEstimator, Method):
         within = (max(height, width) + more) * (2 if color == "mosaic" else 1)
         return (*depth, within, within) if depth else within
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         missing = find_missing(x)
         filled, result = fill_by_mirroring(x, missing), None
         may_be_rgb = self.color == "auto" and x.shape[1] == 3 and not x.is_complex()
         if not may_be_rgb or isinstance(sigma, NoiseProfile):
-            return select(missing, x, super()._process(filled, sigma))
+            return select(missing, x, super()._process(filled, sigma, unit))
         unrelated = add_spatial_axes(are_unrelated(middle_slice(filled)), x.ndim - 1)
         for color, chosen in (("rgb", ~unrelated), ("independent", unrelated)):
             if none_if_empty(chosen) is not None:
@@ -249,6 +256,16 @@ class AutoDenoiser(HasEstimator, Method):
             if color == "spectral" or 3 * basis.correlated.sum() >= x.shape[1]:
                 return Measurements(sigma, "spectral", basis=basis)
         return Measurements(sigma, color, diagonal_green=green)
+
+    def _measure(self, x: Tensor, sigma: Any) -> tuple[Tensor, Measurements]:
+        """Take the first step for one image, reading its values. Also return it in its unit."""
+        x, sigma, unit = self._rescaled(x, sigma)
+        return x, self._analyze(x, with_fields(self._given(x, sigma, detect=True), unit=unit))
+
+    def _restore(self, x: Tensor, measurements: Measurements) -> Tensor:
+        """Take the other steps for what `_measure` gave. The result is in the user's units."""
+        result = self._apply_in_tiles(x, measurements, self._plan(x, measurements))
+        return multiplied(result, measurements.unit)
 
     def _measure_basis(self, x: Tensor, sigma: Any) -> Basis:
         x = sample_slices(x if self._needs_whole_planes else sample_strips(x))

@@ -25,6 +25,7 @@ class Measurements(NamedTuple):
             as a Bayer `"mosaic"`, or as `"spectral"` components.
         statistics: What the method itself measures, such as the energy of each wavelet band.
         mean: The mean of each channel, for a wavelet transform that is sensitive to it.
+        unit: What the images and all other fields were divided by, to be in the working range.
         white_sigma: The MAD estimate of σ, against which `AutoDenoiser` detects hot pixels.
         kind_statistics: What it measured for the kind of noise, such as the share of impulses.
         cross_check: How the network's estimate compares with a plain one, if it made one.
@@ -44,6 +45,7 @@ class Measurements(NamedTuple):
     color: str
     statistics: Any = None
     mean: Tensor | None = None
+    unit: Tensor | None = None
     # AutoDenoiser
     white_sigma: Any = None
     kind_statistics: Any = None

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._compat import adopt_former_names
+from ..backend.records import with_fields
 from ..core.settings import Learnable
 from ..inputs.arguments import Numbers, choice
 from ..noise.mad import ESTIMATE_HALO
@@ -18,6 +19,8 @@ from ..tiling.tiles import Tile, in_tiles, requested_tiling, single_tile
 from ..tunable import Tunable
 from .measurements import Measurements
 from .module import ImageModule
+
+_FORMULAS = {"residual", "rule", "deconvolve", "statistics"}
 
 
 class Method(ImageModule):
@@ -41,6 +44,9 @@ class Method(ImageModule):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         adopt_former_names(cls)
+        # A user's own formula may hold a constant in the image's units.
+        if not cls.__module__.startswith("torchdenoise.") and vars(cls).keys() & _FORMULAS:
+            cls._needs_working_range = False
 
     def _register_with_sigma(
         self, sigma: Numbers | None, learnable: Learnable, *settings: Tunable
@@ -56,8 +62,8 @@ class Method(ImageModule):
     def _checked(self, name: str, value: Any) -> Any:
         return choice(name, value, self._colors) if name == "color" else value
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        return self._take_steps(x, self._given(x, sigma))
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
+        return self._take_steps(x, with_fields(self._given(x, sigma), unit=unit))
 
     def _take_steps(self, x: Tensor, given: Measurements) -> Tensor:
         is_tiled, results = len(self._plan(x, given)) > 1, []

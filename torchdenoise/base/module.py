@@ -7,11 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..backend.dispatch import full_precision
+from ..backend.dispatch import can_read_values, full_precision
+from ..backend.records import with_fields
 from ..core.settings import Configurable, overridable
 from ..inputs.arguments import Numbers, checked_dims
 from ..inputs.images import as_batch, from_batch, in_format_of, per_image, working_dtype
 from ..noise.profile import NoiseProfile
+from ..noise.working_range import (
+    Noise,
+    Rescaled,
+    find_fill_values,
+    is_ordinary,
+    multiplied,
+    to_working_range,
+)
+from ..preprocess.missing import fill_by_mirroring, select
 from .opaque import can_be_opaque, new_handle, opaque_call
 from .unused_parameters import with_zero_gradients
 
@@ -21,6 +31,8 @@ class ImageModule(Configurable):
 
     _spatial_ndim = 2
     _takes_complex = False
+    _needs_working_range = True  # False if `_process` is not to get rescaled values.
+    _masks_nan = False
 
     def __init__(self, spatial_dims: int = 2) -> None:
         super().__init__()
@@ -62,15 +74,41 @@ class ImageModule(Configurable):
         if torch.compiler.is_dynamo_compiling() and batch.numel() and can_be_opaque(self, x):
             return in_format_of(x, opaque_call(self, batch, noise).reshape(x.shape))
         with full_precision(batch.device.type):
-            y = from_batch(self._process(batch, noise), x) if batch.numel() else x.clone()
+            y = from_batch(self._process_in_range(batch, noise), x) if batch.numel() else x.clone()
         return with_zero_gradients(in_format_of(x, y), self._own_parameters)
 
     def _own_parameters(self) -> Iterator[nn.Parameter]:
         """Those that do not belong to a submodule that this one calls."""
         return chain(self.parameters(recurse=False), self.settings.parameters())
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        """The result for an `(N, C, H, W)` batch of any dtype, and what `_noise_for` made of σ."""
+    def _process_in_range(self, x: Tensor, sigma: Noise) -> Tensor:
+        """Keep values that are too large or too small to compute with away from `_process`."""
+        if not self._needs_working_range or is_ordinary(x, sigma):
+            return self._process(x, sigma, None)
+        fill = find_fill_values(x) if can_read_values(x) else None
+        if fill is not None and self._masks_nan:
+            rescaled = self._rescaled(x.masked_fill(fill, torch.nan), sigma)
+        else:
+            rescaled = self._rescaled(fill_by_mirroring(x, fill), sigma)
+        result = multiplied(self._process(*rescaled), rescaled.unit)
+        return select(fill, x.to(result.dtype), result)
+
+    def _rescaled(self, x: Tensor, sigma: Noise) -> Rescaled:
+        independent = getattr(self, "color", None) == "independent"
+        if not self._has_relative_sigma:
+            return to_working_range(x, sigma, independent, self._masks_nan)
+        return with_fields(to_working_range(x, None, independent, self._masks_nan), noise=sigma)
+
+    @property
+    def _has_relative_sigma(self) -> bool:
+        """Whether σ has no unit, as for speckle."""
+        return False
+
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
+        """The result for an `(N, C, H, W)` batch of any dtype, and what `_noise_for` made of σ.
+
+        Both have been divided by `unit`, which matters only for a setting in the image's units.
+        """
         raise NotImplementedError
 
     def _noise_for(self, x: Tensor, sigma: Any) -> Tensor | NoiseProfile | None:

@@ -102,13 +102,13 @@ class Restorer(NamedTuple):
             pixels = prepared.with_nan() if isinstance(inner, Deblurrer) else prepared.pixels
             return self.module(pixels, self.sigma)
         ((x, noise),) = prepared.images(inner, self.sigma)
-        measurements = inner._analyze(x, inner._given(x, noise, detect=True))
+        x, measurements = inner._measure(x, noise)
         if measurements.color == "mosaic" and inner.color == "auto":
             page.notes.append("the image looks like a raw colour mosaic and is denoised as one")
-        prepared.warnings += estimate_warnings(measurements, float(inner.strength))
+        prepared.warnings += estimate_warnings(measurements, inner)
         if self.verbose:
-            page.report = str(describe(x, measurements, inner.noise, prepared.missing))
-        return inner._apply_in_tiles(x, measurements, inner._plan(x, measurements))
+            page.report = str(describe(x, measurements, inner, prepared.missing))
+        return inner._restore(x, measurements)
 
     def _deblur(self, prepared: PreparedImage, noise: Any) -> Tensor:
         arguments = self.module, prepared.with_nan()[None], noise

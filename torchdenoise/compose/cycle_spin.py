@@ -72,7 +72,7 @@ class CycleSpin(Wrapper):
             return integer(name, value, maximum=_MAX_SHIFTS[self._spatial_ndim])
         return super()._checked(name, value)
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         x, offsets = as_float(x), spread_shifts(self.shifts, x.ndim - 2)
         pad = max([max(offset) for offset in offsets])
         step = len(offsets)

@@ -112,6 +112,8 @@ def _sigma_argument(part: Any) -> tuple[bool, bool]:
 class Composite(ImageModule):
     """A module made of submodules, which hold the σ and colour settings."""
 
+    _needs_working_range = False  # Our submodules see to it, and others must get the user's values.
+
     def __init__(self, part: nn.Module, spatial_dims: int | None) -> None:
         """`spatial_dims` defaults to that of `part`. Other libraries' modules do not declare it."""
         super().__init__(spatial_dims_of(part) if spatial_dims is None else spatial_dims)

@@ -78,7 +78,7 @@ class Pipeline(Composite):
     def _as_estimate(self, sigma: Tensor) -> Tensor:
         return as_estimate(self.stages[0], sigma)
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         x = as_float(x)
         for index, stage in enumerate(self.stages):
             x = call(stage, x, sigma if index == 0 else None)

@@ -68,6 +68,8 @@ class Subspace(Wrapper):
         >>> result = td.Subspace(td.MixedPriorBayes())(td.add_noise(cube, 0.1))
     """
 
+    _needs_working_range = True
+
     def __init__(
         self, module: nn.Module, rank: int | None = None, *, spatial_dims: int | None = None
     ) -> None:
@@ -78,7 +80,7 @@ class Subspace(Wrapper):
         is_rank = name == "rank" and value is not None
         return integer(name, value) if is_rank else super()._checked(name, value)
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         x, is_ours = as_float(x), isinstance(self.module, ImageModule)
         basis = measure_basis(x, pixel_sigma(sigma, x), self.rank)
         run = call if is_ours and sigma is not None else call_on_unit_range

@@ -96,7 +96,7 @@ class Tiled(Wrapper):
         is_native = isinstance(self.module, ImageModule)
         return call(self.module, x, sigma) if is_native else super().forward(x, sigma)
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         return call(self.module, as_float(x), sigma)
 
 

@@ -18,6 +18,7 @@ from ..noise.poisson_gaussian import (
     inverse_anscombe_bias,
 )
 from ..noise.profile import WAVELET, pixel_sigma
+from ..noise.working_range import divided
 from ..ops.axes import spatial_axes
 from ..ops.guarded import safe_divisor, safe_sqrt
 from ..ops.statistics import channel_mean
@@ -84,6 +85,7 @@ class VarianceStabilized(Composite):
 
     gain: Any
     read_noise: Any
+    _needs_working_range = True
 
     def __init__(
         self,
@@ -130,9 +132,14 @@ class VarianceStabilized(Composite):
             )
         return value
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
-        removers = {"poisson": self._poisson, "speckle": self._speckle, "rician": self._rician}
-        return removers[self.noise](as_float(x), sigma)
+    @property
+    def _has_relative_sigma(self) -> bool:
+        return self.noise == "speckle"
+
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
+        if self.noise == "poisson":
+            return self._poisson(as_float(x), sigma, unit)
+        return (self._speckle if self.noise == "speckle" else self._rician)(as_float(x), sigma)
 
     def _speckle(self, x: Tensor, sigma: Any) -> Tensor:
         least = least_value(x)
@@ -147,9 +154,9 @@ class VarianceStabilized(Composite):
         mean = call_on_unit_range(self.module, x, rician_noise_map(x, sigma))
         return correct_rician_bias(mean, sigma)
 
-    def _poisson(self, x: Tensor, sigma: Any) -> Tensor:
+    def _poisson(self, x: Tensor, sigma: Any, image_unit: Tensor | None) -> Tensor:
         mean = channel_mean(x)
-        variance, gain = self._poisson_parameters(x, mean, pixel_sigma(sigma, x))
+        variance, gain = self._poisson_parameters(x, mean, pixel_sigma(sigma, x), image_unit)
         # In units of the noise at the mean, a value u has variance 1 + u·gain/unit.
         unit = safe_sqrt(variance + 3 / 8 * gain * gain)
         model = gain / safe_divisor(unit), _VARIANCE_FLOOR
@@ -159,11 +166,12 @@ class VarianceStabilized(Composite):
         return x - unit * (residual - inverse_anscombe_bias(denoised, *model))
 
     def _poisson_parameters(
-        self, x: Tensor, mean: Tensor, sigma: Tensor | None
+        self, x: Tensor, mean: Tensor, sigma: Tensor | None, unit: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Return the noise variance at the mean brightness, and the gain."""
         names = [name for name in ("gain", "read_noise") if name in self.settings]
         given = {name: per_image(self.setting(name, x), x, name, x.ndim - 2) for name in names}
+        given = {name: divided(value, unit) for name, value in given.items()}
         if "gain" not in given or (sigma is None and "read_noise" not in given):
             variance, slope = fit_poisson_gaussian(x)
         gain = given["gain"] if "gain" in given else slope * self.setting("shot_gain", x)

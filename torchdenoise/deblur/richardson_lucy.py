@@ -12,6 +12,7 @@ from ..base.measurements import Measurements
 from ..core.settings import Learnable
 from ..inputs.arguments import Numbers, choice, integer, short_repr
 from ..inputs.docstrings import with_shared_arguments
+from ..noise.working_range import divided
 from ..ops.axes import spatial_axes
 from ..ops.guarded import safe_divisor
 from ..ops.windows import window_mean
@@ -142,7 +143,7 @@ class RichardsonLucy(Deblurrer):
             raise ValueError(
                 f"background has {len(levels)} values, but the image has {x.shape[1]} channel(s)"
             )
-        return levels
+        return divided(levels[None], known.unit)
 
     def _stopping_iteration(self, x: Tensor, known: Measurements) -> Tensor:
         """Return the iteration with the lowest estimated error over all tiles, per channel."""

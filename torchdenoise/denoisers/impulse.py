@@ -4,6 +4,7 @@ from functools import partial
 
 from torch import Tensor
 
+from ..backend.dispatch import can_read_values
 from ..backend.records import with_fields
 from ..base.denoiser import Denoiser
 from ..base.measurements import Measurements
@@ -11,6 +12,7 @@ from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers
 from ..inputs.docstrings import with_shared_arguments
 from ..inputs.images import as_float, from_batch
+from ..noise.working_range import Noise, divided, find_fill_values, multiplied
 from ..ops.axes import Sides
 from ..ops.color import conversions
 from ..preprocess.impulses import IMPULSE_HALO, IMPULSE_THRESHOLD, measure_impulses, remove_impulses
@@ -76,6 +78,12 @@ class ImpulseFilter(Denoiser):
     @overridable
     def halo(self) -> Sides:
         return IMPULSE_HALO if self._spatial_ndim == 2 else (0, IMPULSE_HALO, IMPULSE_HALO)
+
+    def _process_in_range(self, x: Tensor, sigma: Noise) -> Tensor:
+        """A value that dwarfs all others is an impulse here, so it is not kept as a fill value."""
+        fill = find_fill_values(x) if can_read_values(x) else None
+        unit = self._rescaled(x if fill is None else x.masked_fill(fill, 0), None).unit
+        return multiplied(self._process(divided(x, unit), None, unit), unit)
 
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
         channels = conversions(given.opponent)[0](as_float(sample_strips(x.detach())))

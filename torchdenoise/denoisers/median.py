@@ -41,6 +41,7 @@ class MedianFilter(WindowFilter):
     """
 
     _uses_sigma = False
+    _needs_working_range = False  # It takes no powers, and an impulse may be of any size.
 
     def __init__(
         self,

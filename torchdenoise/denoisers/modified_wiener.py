@@ -95,7 +95,8 @@ class ModifiedWiener(WindowFilter):
         batch = to_batch(x, "x", self._spatial_ndim)
         if batch.numel() == 0:
             return torch.zeros_like(x, dtype=torch.bool)
-        noise_sigma = pixel_sigma(self._noise_for(x, sigma), batch)
+        batch, noise, _ = self._rescaled(batch, self._noise_for(x, sigma))
+        noise_sigma = pixel_sigma(noise, batch)
         noise_sigma = self._as_estimate(mad_sigma(batch)) if noise_sigma is None else noise_sigma
         variance = window_moments(batch, self.window, self._spatial_ndim)[1]
         return (variance > noise_sigma * noise_sigma).reshape(x.shape)

@@ -13,16 +13,17 @@ from ..base import Measurements
 from ..inputs.arguments import Numbers
 from ..inputs.images import as_float, as_nonempty_batch
 from ..noise.profile import NoiseProfile
+from ..noise.working_range import multiplied
 from ..ops.axes import spatial_axes
 from ..preprocess.hot_pixels import replace_hot_pixels
 from ..preprocess.noise_kinds import before_denoising, changes_input
 from ..preprocess.saturation import measure_saturation
 from ..preprocess.speckle import number_of_looks
 from ..tiling.slices import by_slice
-from .checks import estimate_warnings
+from .checks import estimate_warnings, unit_of_noise
 from .containers import is_instance, without_labels
 from .prepared import PreparedImage, prepare
-from .suspicions import suspicions
+from .suspicions import root_mean_square, suspicions
 
 _NEGLIGIBLE = 0.002  # σ, as a share of the image's range.
 _VISIBLY_HOT = 0.05  # Of that range. With no noise, any local maximum lies far beyond the noise.
@@ -156,13 +157,15 @@ def analysis_of(auto: AutoDenoiser, prepared: PreparedImage, sigma: Any) -> Anal
     )
     with full_precision(batch.device.type):
         for (x, noise), mask in zip(prepared.images(auto, sigma), missing, strict=True):
-            measurements = auto._analyze(x, auto._given(x, noise, detect=True))
-            found.append(describe(x, measurements, auto.noise, mask))
+            found.append(describe(*auto._measure(x, noise), auto, mask))
     return found[0] if len(found) == 1 else _summary(found)
 
 
-def describe(x: Tensor, measurements: Measurements, named: str, missing: Tensor | None) -> Analysis:
-    """Of one `(1, C, ...)` image whose missing pixels have been filled."""
+def describe(
+    x: Tensor, measurements: Measurements, auto: AutoDenoiser, missing: Tensor | None
+) -> Analysis:
+    """Of one `(1, C, ...)` image whose missing pixels have been filled, in its unit."""
+    named, unit = auto.noise, unit_of_noise(measurements, auto)
     noise, statistics = measurements.noise, measurements.kind_statistics
     is_complex, x = x.is_complex(), x.abs() if x.is_complex() else x
     profile = noise if isinstance(noise, NoiseProfile) else None
@@ -172,9 +175,10 @@ def describe(x: Tensor, measurements: Measurements, named: str, missing: Tensor 
     hot = (additive - replaced).abs() > _VISIBLY_HOT * span
     missing_count = 0 if missing is None else int(missing.sum())
     counts = missing_count, _count_saturated(x, missing), int(hot.sum())
-    sigma = float((noise if profile is None else profile.sigma).double().square().mean().sqrt())
+    levels = noise if profile is None else profile.sigma
+    scaled_sigma, sigma = root_mean_square(levels), root_mean_square(multiplied(levels, unit))
     kind, details = ("white", ["as given"]) if profile is None else _kind_of(profile)
-    if sigma <= (0 if profile is None else _NEGLIGIBLE * span):
+    if scaled_sigma <= (0 if profile is None else _NEGLIGIBLE * span):
         kind, details = "none", []
     if named not in ("auto", "white") or changes_input(named, statistics):
         rest = [_about_kind(named, measurements, sigma), f"what is left is {kind}"]
@@ -183,8 +187,12 @@ def describe(x: Tensor, measurements: Measurements, named: str, missing: Tensor 
         details.append(
             f"{int(basis.rank)} component(s) of {int(basis.related.sum())} channels exceed it"
         )
-    warnings = estimate_warnings(measurements)
-    warnings += suspicions(additive, hot, sigma) if named == "auto" and not is_complex else []
+    warnings = estimate_warnings(measurements, auto)
+    if named == "auto" and not is_complex:
+        warnings += suspicions(
+            additive, hot, scaled_sigma, 1 if unit is None else float(unit.max())
+        )
+    profile = multiplied(profile, unit)
     return Analysis(kind, sigma, profile, measurements.color, *counts, details, warnings)
 
 
@@ -202,7 +210,8 @@ def _about_kind(named: str, measurements: Measurements, sigma: float) -> str:
         return f"{intensity:.1f} looks if it is an intensity, {amplitude:.1f} if an amplitude"
     if named == "rician":
         is_given = isinstance(measurements.noise, Tensor)
-        level = sigma if is_given else float(measurements.kind_statistics.mean())
+        measured = multiplied(measurements.kind_statistics, measurements.unit)
+        level = sigma if is_given else float(measured.mean())
         return f"its bias is removed for sigma {level:.3g}"
     return "the corrupted pixels are replaced" if named in ("auto", "impulse") else "removed first"
 
@@ -217,7 +226,7 @@ def departures_from_white(profile: NoiseProfile) -> list[str]:
     def unevenness(sigmas: Tensor | None, axes: int) -> float:
         if sigmas is None:
             return 1.0
-        own = sigmas[:, min(channel, sigmas.shape[1] - 1)].flatten(-axes).double()
+        own = sigmas[:, min(channel, sigmas.shape[1] - 1)].flatten(-axes).cpu().double()
         low, high = own.quantile(own.new_tensor([0.1, 0.9]), dim=-1).flatten(1).mean(1)
         return float(high / low)
 

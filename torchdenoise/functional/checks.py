@@ -3,17 +3,22 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..auto import AutoDenoiser
 from ..base.measurements import Measurements
-from ..inputs.images import as_batch, as_float, is_integer, per_image
+from ..inputs.images import as_batch, as_float, is_integer, per_image, working_dtype
 from ..noise.profile import NoiseProfile
+from ..noise.working_range import multiplied
 from ..ops.borders import last_axes
 from ..ops.complex_parts import as_parts
+from ..ops.magnitudes import two_largest_magnitudes
 
 _SAMPLES = 2**16  # Values of a plane that are looked at.
 _FEW_LEVELS = 4
 _MAX_NEGATIVE = 0.25
+_MAX_SPAN = {torch.float32: 1e-18, torch.float64: 1e-80}
 
 
 def sample(x: Tensor, dims: int = 2) -> Tensor:
@@ -42,6 +47,23 @@ def sigma_warnings(x: Tensor, sigma: Any, dims: int = 2) -> list[str]:
     ]
 
 
+def range_warnings(x: Tensor, dims: int) -> list[str]:
+    """A warning if most values are so far below the largest that their squares underflow."""
+    if is_integer(x) or not x.numel():
+        return []
+    sizes = sample(x, dims).abs()
+    typical = sizes.masked_fill(sizes == 0, math.nan).nanmedian(1).values
+    values = as_float(as_parts(as_batch(x.detach(), "x", dims, complex_ok=True)))
+    largest = two_largest_magnitudes(values.flatten(2))[..., 0].flatten().cpu()
+    if not (is_lost := typical < _MAX_SPAN[working_dtype(x)] * largest).any():
+        return []
+    return [
+        f"most values are near {float(typical[is_lost][0]):.3g}, too far below the largest, "
+        f"{float(largest[is_lost][0]):.3g}, to be restored. If the largest mark missing pixels, "
+        "set them to NaN"
+    ]
+
+
 def check_is_magnitude(x: Tensor, kind: str, dims: int) -> None:
     """A few negative values are normal, such as after subtracting a radar's thermal noise."""
     if kind not in ("speckle", "rician") or x.is_complex() or not x.numel():
@@ -53,14 +75,22 @@ def check_is_magnitude(x: Tensor, kind: str, dims: int) -> None:
         )
 
 
-def estimate_warnings(measurements: Measurements, strength: float = 1.0) -> list[str]:
+def unit_of_noise(measurements: Measurements, auto: AutoDenoiser) -> Tensor | None:
+    """What converts the measured noise to the user's units."""
+    return None if auto._has_relative_sigma else measurements.unit
+
+
+def estimate_warnings(measurements: Measurements, auto: AutoDenoiser) -> list[str]:
     """Where the network and the plain estimate disagree, unless the strength has settled it."""
     check, messages = measurements.cross_check, []
     if check is None:
         return []
+    strength, unit = float(auto.strength.detach()), unit_of_noise(measurements, auto)
 
     def levels(mask: Tensor) -> str:
-        floor, network = [float(values[mask].mean()) for values in (check.floor, check.network)]
+        floor, network = [
+            float(multiplied(values, unit)[mask].mean()) for values in (check.floor, check.network)
+        ]
         return (
             f"the flattest regions vary by sigma {floor:.3g}, but the network found {network:.2g}"
         )

@@ -14,6 +14,7 @@ from ..deblur.common.deblurrer import Deblurrer
 from ..deblur.common.fourier import psf_for
 from ..deblur.plug_and_play import PlugAndPlayDeconvolution
 from ..inputs.images import as_float, mask_union, nonfinite_mask
+from ..noise.working_range import divided, to_working_range
 from ..preprocess.constant_fill import find_constant_fill
 from ..preprocess.missing import fill_by_mirroring
 from ..tiling.tiles import Tile, crop_tile
@@ -44,7 +45,7 @@ def blind_psf(x: Tensor, radius: int | None) -> Tensor:
     if x.is_complex():
         raise TypeError(f"a PSF can be estimated only from a real image; got {x.dtype}")
     missing = nonfinite_mask(x)
-    x = fill_by_mirroring(x.detach(), missing)
+    x = to_working_range(fill_by_mirroring(x.detach(), missing)).x
     any_blur = torch.full((1, 1, 3, 3), 1 / 9, device=x.device)
     return estimate_psf(x, mask_union(missing, find_constant_fill(x, any_blur)), radius)
 
@@ -76,7 +77,8 @@ def deblur_and_check(
     module: Deblurrer, x: Tensor, sigma: Any, messages: list[str]
 ) -> tuple[Tensor, Tensor | None]:
     """Also return the ringing scores, but only for plug-and-play: the others amplify noise."""
-    fill = None if x.is_complex() else module._constant_fill(x)
+    scaled, _, unit = to_working_range(x)
+    fill = None if x.is_complex() else module._constant_fill(scaled)
     if fill is not None and fill.any():
         messages.append(
             f"{float(fill.float().mean()):.0%} of the pixels are a constant margin, which is taken "
@@ -85,13 +87,14 @@ def deblur_and_check(
     result = tiled(module)(x, sigma)
     if not isinstance(module, PlugAndPlayDeconvolution):
         return result, None
-    x = x if fill is None else as_float(x).masked_fill(fill, torch.nan)
-    scores = ringing_scores(x, result)
+    x = scaled if fill is None else as_float(scaled).masked_fill(fill, torch.nan)
+    sharp = divided(result, unit)
+    scores = ringing_scores(x, sharp)
     if len(scores) and scores.median() > _HARM:
         messages.append(
             "the PSF does not explain the image, and the result may ring. Check the PSF"
         )
-    elif fails_in_places(x, result, psf_for(module.psf, x)):
+    elif fails_in_places(x, sharp, psf_for(module.psf, x)):
         messages.append(
             "the PSF does not explain parts of the image, which may ring. It may be wrong, or the "
             "blur may be uneven; if so, deblur a crop"

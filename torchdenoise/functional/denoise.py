@@ -111,10 +111,9 @@ def denoise(
     # The steps of `auto.forward`, but on one image at a time, whose values may then be read.
     with full_precision(prepared.pixels.device.type):
         for x, own_sigma in prepared.images(auto, sigma):
-            measurements = auto._analyze(x, auto._given(x, own_sigma, detect=True))
-            tiles = auto._plan(x, measurements)
-            results.append(auto._apply_in_tiles(x, measurements, tiles))
-            prepared.warnings += estimate_warnings(measurements, float(auto.strength))
+            x, measurements = auto._measure(x, own_sigma)
+            results.append(auto._restore(x, measurements))
+            prepared.warnings += estimate_warnings(measurements, auto)
     result = pack(prepared.finish(results))
     for message in dict.fromkeys(prepared.warnings):
         warnings.warn(message, stacklevel=2)

@@ -16,6 +16,7 @@ from ..backend.records import with_fields
 from ..base import ImageModule, Measurements
 from ..base.measurements import PER_PLANE
 from ..inputs.images import as_batch
+from ..noise.working_range import divided
 from ..ops.axes import per_axis
 from ..preprocess.channels import MIN_SPECTRAL_CHANNELS, choose_color
 from ..tiling.dask import map_chunks, object_per_chunk, plan_chunks, sample_strips_lazily
@@ -112,12 +113,13 @@ def _analyze(auto: AutoDenoiser, image: LazyImage, noise: Any, nodata: float | N
         check_is_magnitude(x, auto.noise, dims)
         if isinstance(own, Tensor) and auto.noise != "speckle":
             warn(sigma_warnings(x, own.amax(), dims))
-        return auto._given(x, own, detect=True)
+        x, own, unit = auto._rescaled(x, own)
+        return with_fields(auto._given(x, own, detect=True), unit=unit)
 
     @torch.no_grad()
     def measured(_: object, block: np.ndarray, given: np.ndarray) -> Measurements:
-        measurements = auto._analyze(pixels(block), given.item())
-        warn(estimate_warnings(measurements, float(auto.strength)))
+        measurements = auto._analyze(divided(pixels(block), given.item().unit), given.item())
+        warn(estimate_warnings(measurements, auto))
         return measurements
 
     def joined(_: object, slabs: np.ndarray) -> Measurements:
@@ -185,7 +187,7 @@ def _apply(
     images = as_batch(prepared.pixels, "image", auto.spatial_dims, True).split(1)
     for x, of_image in zip(images, found.flat, strict=True):
         measurements = of_image.in_tile(chunk)
-        results.append(auto._apply_in_tiles(x, measurements, auto._plan(x, measurements)))
+        results.append(auto._restore(divided(x, measurements.unit), measurements))
     result = pack(prepared.finish(results))
     warn(prepared.warnings)
     return result

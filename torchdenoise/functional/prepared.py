@@ -10,9 +10,16 @@ from torch import Tensor
 from ..base.module import ImageModule
 from ..inputs.arguments import short_repr
 from ..inputs.images import as_batch, as_float, from_batch, is_integer, mask_union, nodata_mask
+from ..noise.working_range import find_fill_values
 from ..preprocess.missing import fill_by_mirroring, find_missing, select
 from ..tiling.groups import join_batch, split_batch
-from .checks import check_is_magnitude, has_few_levels, rounding_loses_signal, sigma_warnings
+from .checks import (
+    check_is_magnitude,
+    has_few_levels,
+    range_warnings,
+    rounding_loses_signal,
+    sigma_warnings,
+)
 from .containers import channels_first, unpack
 
 
@@ -21,7 +28,7 @@ class PreparedImage:
 
     Attributes:
         pixels: What to restore: the images with no missing pixels, as floats if rounding matters.
-        missing: Where they were NaN, infinite, `masked` or `nodata`; None if nowhere.
+        missing: Where they were NaN, infinite, `masked`, `nodata` or a fill value; None if nowhere.
         warnings: What the user should be told so far.
     """
 
@@ -30,10 +37,12 @@ class PreparedImage:
     ) -> None:
         self.original, self.dims, self.nodata = x, dims, nodata
         self.missing = find_missing(x, mask_union(masked, self._is_nodata(x)))
+        self.warnings: list[str] = []
+        self.missing = mask_union(self.missing, self._undeclared_fill(x))
         filled = fill_by_mirroring(x, self.missing)
         # With floats, `finish` can see what rounding loses.
         self.pixels = as_float(filled) if has_few_levels(filled, dims) else filled
-        self.warnings: list[str] = []
+        self.warnings += range_warnings(filled, dims)
 
     def images(self, module: ImageModule, sigma: Any) -> list[tuple[Any, ...]]:
         """Each image as a batch of one, with its part of σ in the form that `module` works with."""
@@ -73,6 +82,20 @@ class PreparedImage:
             nearest = from_batch(as_float(x).clamp(self.nodata - 1, self.nodata + 1), x)
             result = select(self._is_nodata(result), nearest, result)
         return select(mask_union(self.missing, self._is_nodata(result)), x, result)
+
+    def _undeclared_fill(self, x: Tensor) -> Tensor | None:
+        if is_integer(x):
+            return None
+        known = x if self.missing is None else x.masked_fill(self.missing, 0)
+        fill = find_fill_values(as_batch(known, "image", self.dims, complex_ok=True))
+        if fill is None:
+            return None
+        fill = fill.reshape(x.shape)
+        self.warnings.append(
+            f"the value {x[fill][0].item():.6g} is so far beyond all others that it is taken to "
+            "mark missing pixels, which are unchanged. Give it as nodata to confirm that"
+        )
+        return fill
 
     def _is_nodata(self, x: Tensor) -> Tensor | None:
         if self.nodata is None:

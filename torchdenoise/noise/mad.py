@@ -14,6 +14,7 @@ from ..ops.complex_parts import as_parts, rms_of_parts
 from ..ops.detail import diagonal_detail
 from ..ops.statistics import median
 from ..tiling.tiles import Tile, single_tile
+from .working_range import Rescaled, multiplied, to_working_range
 
 ESTIMATE_HALO = 4  # The receptive field radius of estimating σ and of evaluating a profile.
 _MIN_DEPTH = 16  # With fewer slices, too many coefficients would lie on a mirrored border.
@@ -75,4 +76,8 @@ def estimate_sigma(x: Tensor, *, spatial_dims: int = 2) -> Tensor:
     """
     batch = as_float(as_batch(x, "x", spatial_dims, complex_ok=True))
     shape = (*x.shape[:-spatial_dims], *[1] * spatial_dims)
-    return mad_sigma(batch).reshape(shape) if batch.numel() else batch.real.new_zeros(shape)
+    if not batch.numel():
+        return batch.real.new_zeros(shape)
+    # Only the magnitude of a complex coefficient takes a square.
+    batch, _, unit = to_working_range(batch) if batch.is_complex() else Rescaled(batch, None)
+    return multiplied(mad_sigma(batch), unit).reshape(shape)

@@ -90,7 +90,9 @@ class NoiseProfile(NamedTuple):
     @property
     def sigma(self) -> Tensor:
         """The `(N, C)` standard deviation of a pixel's noise, where all factors are 1."""
-        return safe_sqrt((self.scales.square() * constant(SCALE_WEIGHTS, self.scales)).sum(-1))
+        peak = safe_divisor(self.scales.detach().amax(-1))  # Squares in physical units may not fit.
+        shares = (self.scales / peak[..., None]).square() * constant(SCALE_WEIGHTS, self.scales)
+        return peak * safe_sqrt(shares.sum(-1))
 
     @property
     def spectrum(self) -> Tensor:

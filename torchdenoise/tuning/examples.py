@@ -120,8 +120,17 @@ def _examples_of(
         )
     if sigma is not None:
         level = per_image(sigma, noisy, dims=dims).detach().expand(images.shape)
-    parts = [[None] * len(images) if x is None else x.split(1) for x in (images, truth, level)]
+    maps = [images, truth, level]
+    if not _squares_fit_float32(images):
+        maps = [None if x is None else x.cpu().double() for x in maps]
+    parts = [[None] * len(images) if x is None else x.split(1) for x in maps]
     return list(map(Example._make, zip(*parts, count(first), strict=False)))
+
+
+def _squares_fit_float32(images: Tensor) -> bool:
+    """A loss is in the square of the images' units, so it cannot be rescaled as they are."""
+    largest = float(images.abs().max())
+    return largest == 0 or 1e-12 < largest < 1e12
 
 
 def _shuffled(

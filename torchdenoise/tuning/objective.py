@@ -38,7 +38,8 @@ class Objective(nn.Module):
     def _denoise(self, measurements: list[Measurements] | None, crops: Tensor) -> Tensor:
         if measurements is None or not measures_whole_images(self.module):
             return self.module(crops)
-        if len({one.color for one in measurements}) == 1 and measurements[0].basis is None:
+        is_plain = all(one.basis is None and one.unit is None for one in measurements)
+        if is_plain and len({one.color for one in measurements}) == 1:
             joined = map_tensors(lambda *parts: torch.cat(parts), *measurements)
             return denoise_crop(self.module, crops, joined)
         denoise = partial(denoise_crop, self.module)

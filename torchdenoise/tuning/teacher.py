@@ -17,6 +17,7 @@ from ..denoisers.impulse import ImpulseFilter
 from ..denoisers.notch import NotchFilter
 from ..denoisers.stripe import StripeFilter
 from ..functional.analysis import Analysis, describe
+from ..noise.working_range import divided, multiplied
 from ..preprocess.noise_kinds import NOISE_KINDS
 from ..tiling.tiles import single_tile
 from .batches import Batch
@@ -39,14 +40,14 @@ class Teacher:
     @torch.no_grad()
     def measure(self, image: Tensor) -> Measurements:
         if (key := _fingerprint(image)) not in self._measurements:
-            x = image.to(self.device)
             with full_precision(self.device.type):
-                given = self.auto._given(x, None, detect=True)
-                self._measurements[key] = self.auto._analyze(x, given)
+                _, self._measurements[key] = self.auto._measure(image.to(self.device), None)
         return self._measurements[key]
 
     def analyze(self, image: Tensor) -> Analysis:
-        return describe(image.to(self.device), self.measure(image), self.auto.noise, None)
+        measurements = self.measure(image)
+        x = divided(image.to(self.device), measurements.unit)
+        return describe(x, measurements, self.auto, None)
 
     @torch.no_grad()
     def denoise(self, crop: Tensor, measurements: Measurements) -> Tensor:
@@ -78,7 +79,8 @@ def _kind_of_noise(student: nn.Module) -> str:
 
 def denoise_crop(auto: AutoDenoiser, crop: Tensor, measurements: Measurements) -> Tensor:
     with full_precision(crop.device.type):
-        return auto._apply_in_tiles(crop, measurements, single_tile(crop.shape[2:]))
+        x, tiles = divided(crop, measurements.unit), single_tile(crop.shape[2:])
+        return multiplied(auto._apply_in_tiles(x, measurements, tiles), measurements.unit)
 
 
 def _fingerprint(x: Tensor) -> tuple[Any, ...]:

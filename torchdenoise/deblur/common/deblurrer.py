@@ -16,6 +16,7 @@ from ...inputs.docstrings import with_shared_arguments
 from ...inputs.images import as_float, as_nonempty_batch, from_batch, nonfinite_mask
 from ...noise.estimator import HasEstimator, NoiseEstimator
 from ...noise.profile import NoiseProfile, pixel_sigma
+from ...noise.working_range import multiplied
 from ...ops.axes import Sides
 from ...ops.borders import crop_to
 from ...ops.channels import subtract_residual
@@ -68,6 +69,7 @@ class Deblurrer(HasEstimator, Method):
     psf: Tensor
     _group = 2**18
     _mixes_channels = True
+    _masks_nan = True
 
     def __init__(
         self,
@@ -126,13 +128,14 @@ class Deblurrer(HasEstimator, Method):
         """
         batch = as_nonempty_batch(x, self._spatial_ndim)
         with full_precision(batch.device.type):
-            measurements = self._observe(batch, self._given(batch, None))
-            return measure_profile(batch, with_periodogram(batch, measurements), self.estimator)
+            batch, _, unit = self._rescaled(batch, None)
+            measurements = with_periodogram(batch, self._observe(batch, self._given(batch, None)))
+            return multiplied(measure_profile(batch, measurements, self.estimator), unit)
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         if (fill := self._constant_fill(x)) is None:
-            return super()._process(x, sigma)
-        result = super()._process(as_float(x).masked_fill(fill, torch.nan), sigma)
+            return super()._process(x, sigma, unit)
+        result = super()._process(as_float(x).masked_fill(fill, torch.nan), sigma, unit)
         return select(fill, x, from_batch(result.masked_fill(fill, 0), x))
 
     def _constant_fill(self, x: Tensor) -> Tensor | None:

@@ -43,10 +43,10 @@ class LinearDeblurrer(Deblurrer):
             setting = Tunable("regularization", regularization, (), zero=True)
         super().__init__(psf, border, sigma, color, learnable, setting, spatial_dims=spatial_dims)
 
-    def _process(self, x: Tensor, sigma: Any) -> Tensor:
+    def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         """Both parts of a complex image get one filter. Without σ, its noise is taken as white."""
         if not x.is_complex():
-            return super()._process(x, sigma)
+            return super()._process(x, sigma, unit)
         missing = find_missing(x)
         if sigma is None:
             sigma = self._as_estimate(mad_sigma(fill_by_mirroring(x.detach(), missing)))
