@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache, partial, wraps
 from importlib import import_module
 from inspect import unwrap
@@ -17,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Gradients = Sequence[Tensor | None]
 _PLAIN_TYPES = frozenset([Tensor, torch.nn.Parameter])
 
+_is_reference_only = ContextVar("reference only", default=False)
 _import_cached = cache(import_module)
 _failure: str | None = None  # Why Numba does not load. Once set, no kernel is tried.
 failed_kernels: dict[str, str] = {}  # By name, why a kernel failed. It is not tried again.
@@ -159,6 +161,16 @@ def _is_jit_disabled() -> bool:
         _failure = _summary(error)
         _warn_of_failure("its CPU kernels", _failure)
         return False
+
+
+@contextmanager
+def reference_only() -> Iterator[None]:
+    """In this thread, run on a CPU what a GPU would: no kernel, and no CPU version of a step."""
+    token = _is_reference_only.set(True)
+    try:
+        yield
+    finally:
+        _is_reference_only.reset(token)
 
 
 def on_cpu(
@@ -345,7 +357,9 @@ def _can_use_kernels(tensors: list[Tensor]) -> bool:
 
 
 def _is_eager_cpu(tensors: list[Tensor]) -> bool:
-    return is_eager(*tensors) and all([t.is_cpu for t in tensors]) and not _has_dispatch_mode()
+    if not (is_eager(*tensors) and all([t.is_cpu for t in tensors])):
+        return False
+    return not (_has_dispatch_mode() or _is_reference_only.get())
 
 
 def _has_dispatch_mode() -> bool:

@@ -139,10 +139,14 @@ class Denoiser(Method, metaclass=ABCMeta):
         view, statistics = self._view(x, measurements, tile), measurements.statistics
         if statistics is None:
             statistics = measure_levels(hook(self, "statistics")(), lambda _: view.levels, [tile])
-        residuals = [
-            self._residual_of(level, statistics.get(level.index, {})) for level in view.levels
-        ]
-        return from_batch(view.without(residuals), tile.of(x))
+        return from_batch(
+            view.without(self._residuals_of_levels(view.levels, statistics)), tile.of(x)
+        )
+
+    def _residuals_of_levels(
+        self, levels: list[Level], statistics: Mapping[int, Mapping[str, Tensor]]
+    ) -> list[Tensor]:
+        return [self._residual_of(level, statistics.get(level.index, {})) for level in levels]
 
     def _view(self, x: Tensor, measurements: Measurements, tile: Tile) -> View:
         x = as_float(x if tile.is_whole else tile.of(x).contiguous())

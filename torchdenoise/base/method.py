@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._compat import adopt_former_names
+from ..backend.dispatch import is_exporting
 from ..backend.records import with_fields
 from ..core.settings import Learnable
 from ..inputs.arguments import Numbers, choice
@@ -66,7 +67,7 @@ class Method(ImageModule):
         return self._take_steps(x, with_fields(self._given(x, sigma), unit=unit))
 
     def _take_steps(self, x: Tensor, given: Measurements) -> Tensor:
-        is_tiled, results = len(self._plan(x, given)) > 1, []
+        is_tiled, results = len(self._plan(x, given)) > 1 and not is_exporting(), []
         for images, own in split_batch(x, given, max_values=self._group, singly=is_tiled):
             measurements = self._analyze(images, own)
             tiles = self._plan(images, measurements)

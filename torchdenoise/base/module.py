@@ -1,5 +1,6 @@
 """The contract that every module keeps."""
 
+import warnings
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -37,14 +38,18 @@ class ImageModule(Configurable):
     def __init__(self, spatial_dims: int = 2) -> None:
         super().__init__()
         self._spatial_ndim = checked_dims(spatial_dims)
-        vars(self)["_handle"] = new_handle(self)
+        vars(self)["_opaque_handle"] = new_handle(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_handle"}
+        return {
+            name: value
+            for name, value in super().__getstate__().items()
+            if name != "_opaque_handle"
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self)["_handle"] = new_handle(self)
+        vars(self)["_opaque_handle"] = new_handle(self)
 
     @overridable
     def spatial_dims(self) -> int:
@@ -64,6 +69,19 @@ class ImageModule(Configurable):
         Returns:
             The processed images, with the shape, dtype, device and memory format of `x`.
         """
+        if torch.jit.is_tracing():
+            return self._call_while_tracing(x, sigma)
+        return self._check_and_process(x, sigma)
+
+    def _call_while_tracing(self, x: Tensor, sigma: Numbers | NoiseProfile | None) -> Tensor:
+        """A trace holds choices that depend on the size of the images, so it refuses any other."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", torch.jit.TracerWarning)  # They report those choices.
+            size = [int(side) for side in x.shape[-1 - self._spatial_ndim :]]
+            of_that_size = x.expand(*x.shape[: -len(size)], *size)
+            return self._check_and_process(of_that_size, sigma).reshape(x.shape)
+
+    def _check_and_process(self, x: Tensor, sigma: Numbers | NoiseProfile | None) -> Tensor:
         batch = as_batch(x, "x", self._spatial_ndim, complex_ok=True)
         if batch.is_complex() and not self._takes_complex:
             raise TypeError(

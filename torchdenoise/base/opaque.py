@@ -62,7 +62,7 @@ def opaque_call(module: Any, x: Tensor, noise: Tensor | NoiseProfile | None) -> 
     else:
         names, parts, opponent = ([], [], False) if noise is None else (["sigma"], [noise], False)
     inputs = [x, *parts, *_tensors_of(module)]
-    return _forward(module._handle, inputs, " ".join(names), opponent)[0]
+    return _forward(module._opaque_handle, inputs, " ".join(names), opponent)[0]
 
 
 def _tensors_of(module: nn.Module) -> list[Tensor]:

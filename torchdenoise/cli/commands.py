@@ -282,13 +282,27 @@ def info(
         bool,
         Option("--compile", help="Compile the CPU kernels now, so that later runs start quickly."),
     ] = False,
+    check: Annotated[
+        bool,
+        Option(
+            "--check",
+            help="Compare each method's result and gradients on --device with the CPU reference.",
+        ),
+    ] = False,
+    device: Device = "cpu",
 ) -> None:
     """Print the versions, devices, threads and kernel cache folder in use."""
+    from .check import check_methods
+    from .device import resolve_device
     from .info import compile_kernels, print_info
 
+    if device != "cpu" and not check:
+        raise ValueError("--device is the device to check, so give --check too")
     print_info()
     if fill_cache:
         compile_kernels()
+    if check and not check_methods(resolve_device(device)):
+        raise typer.Exit(1)
 
 
 @app.command()

@@ -11,10 +11,9 @@ import torchdenoise as td
 
 from ..backend.dispatch import why_kernels_are_off
 from ..io.progress import progress_bar
-from .methods import DEBLURRERS, DENOISERS, make_method
+from .methods import default_modules
 
 _PACKAGES = "torch", "numpy", "numba", "llvmlite", "PyWavelets", "tifffile", "Pillow"
-_2D_ONLY = "dirichlet-adaptive-filter", "vaguelette"
 _SHAPES: dict[int, list[tuple[int, ...]]] = {
     2: [(1, 96, 96), (3, 96, 96)],
     3: [(1, 16, 32, 32), (3, 16, 32, 32)],
@@ -67,29 +66,17 @@ def _cached_count() -> int:
 def compile_kernels() -> None:
     """Run each method, with its default settings, on small images and volumes."""
     start = time.perf_counter()
-    modules = _default_modules()
+    modules = default_modules()
     with progress_bar("compiling", len(modules), " methods") as bar:
-        for dims, module in modules:
+        for _, module in modules:
             if (reason := why_kernels_are_off()) is not None:
                 raise ValueError(f"the CPU kernels are off ({reason}), so none can be compiled")
-            for shape in _SHAPES[dims]:
+            for shape in _SHAPES[module.spatial_dims]:
                 _warm_up(module, td.add_noise(torch.ones(shape).tril(), 0.1, seed=0))
             bar.update()
     if not (count := _cached_count()):
         raise OSError("the cache folder is not writable; set NUMBA_CACHE_DIR to a writable folder")
     print(f"{count} kernels are in the cache, after {time.perf_counter() - start:.0f} s")
-
-
-def _default_modules() -> list[tuple[int, nn.Module]]:
-    modules: list[tuple[int, nn.Module]] = []
-    for dims in (2, 3):
-        psf = {"psf": td.psf.gaussian(1.0, spatial_dims=dims)}
-        for methods, fixed in ((DENOISERS, {}), (DEBLURRERS, psf)):
-            names = [name for name in methods if dims == 2 or name not in _2D_ONLY]
-            modules += [
-                (dims, make_method(n, (), methods, spatial_dims=dims, **fixed)) for n in names
-            ]
-    return modules
 
 
 def _warm_up(module: nn.Module, x: torch.Tensor) -> None:

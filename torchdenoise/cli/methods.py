@@ -42,6 +42,7 @@ DEBLURRERS = {
     "wiener": ("WienerDeconvolution", "the fastest"),
     "constrained-least-squares": ("ConstrainedLeastSquares", "as fast as wiener, and smoother"),
 }
+_2D_ONLY = "dirichlet-adaptive-filter", "vaguelette"
 Methods = Mapping[str, tuple[str, str]]
 
 
@@ -75,3 +76,14 @@ def make_method(
             raise ValueError(f"denoiser must be one of {', '.join(DENOISERS)}; got {inner!r}")
         arguments["denoiser"] = make_method(inner, spatial_dims=fixed.get("spatial_dims", 2))
     return getattr(td, methods[name][0])(**arguments, **fixed)
+
+
+def default_modules(**options: Any) -> list[tuple[str, Any]]:
+    """Return the name and the module of each method, for images and then for volumes."""
+    modules = []
+    for dims in (2, 3):
+        psf = {"psf": td.psf.gaussian(1.0, spatial_dims=dims)}
+        for methods, fixed in ((DENOISERS, options), (DEBLURRERS, psf | options)):
+            names = [name for name in methods if dims == 2 or name not in _2D_ONLY]
+            modules += [(n, make_method(n, (), methods, spatial_dims=dims, **fixed)) for n in names]
+    return modules

@@ -73,7 +73,7 @@ class Tiled(Wrapper):
                 raise ValueError(f"{obstacle}. If its receptive field is bounded, pass halo=")
         return value
 
-    def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
+    def _check_and_process(self, x: Tensor, sigma: Numbers | NoiseProfile | None) -> Tensor:
         dims = self._spatial_ndim
         is_image = isinstance(x, Tensor) and x.ndim >= dims
         if not is_image or all(
@@ -84,7 +84,7 @@ class Tiled(Wrapper):
             return self._in_tiles(x, sigma)
         # Tiles are a loop in Python, which runs within the opaque operation or outside the graph.
         if can_be_opaque(self, x):
-            return super().forward(x, sigma)
+            return super()._check_and_process(x, sigma)
         return torch.compiler.disable(self._in_tiles)(x, sigma)
 
     def _in_tiles(self, x: Tensor, sigma: Any) -> Tensor:
@@ -94,7 +94,7 @@ class Tiled(Wrapper):
     def _call(self, x: Tensor, sigma: Any) -> Tensor:
         # Our modules convert tile by tile, as a float copy of the image may not fit in memory.
         is_native = isinstance(self.module, ImageModule)
-        return call(self.module, x, sigma) if is_native else super().forward(x, sigma)
+        return call(self.module, x, sigma) if is_native else super()._check_and_process(x, sigma)
 
     def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         return call(self.module, as_float(x), sigma)

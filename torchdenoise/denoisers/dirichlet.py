@@ -23,6 +23,7 @@ from ..inputs.arguments import (
 from ..inputs.docstrings import with_shared_arguments
 from ..io.progress import progress_bar
 from ..noise.synthesis import as_generator
+from ..ops.borders import crop_to
 from ..ops.guarded import positive, safe_divisor, safe_sqrt
 from ..ops.neighbours import map_patches, patches
 from ..ops.steps import step_function
@@ -219,4 +220,4 @@ class DirichletAdaptiveFilter(Denoiser):
         noise = worse + has_features * (better - worse)
         size = [(count - 1) * self.stride + 1 for count in noise.shape[-2:]]
         noise = F.interpolate(noise, size, mode="bilinear", align_corners=True)
-        return noise[..., : x.shape[-2], : x.shape[-1]]
+        return crop_to(noise, tuple(x.shape[-2:]))

@@ -1,13 +1,15 @@
 """Bayesian shrinkage under a spike-and-Gaussian prior, of Eom and Kim (2006)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import pointwise, primitive
+from ..backend.dispatch import is_exporting, pointwise, primitive
+from ..backend.sizes import is_fixed
 from ..core.settings import Learnable, overridable
 from ..inputs.arguments import Numbers, choice
 from ..inputs.docstrings import with_shared_arguments
@@ -17,6 +19,7 @@ from ..ops.steps import step_function
 from ..ops.windows import window_sum
 from ..tunable import Tunable
 from ..wavelets import Level, Transform, make_transform
+from ..wavelets.packing import by_row, packed, packed_window_sum, unpacked
 from .wavelet import WaveletDenoiser, Windows, windows_per_level
 
 
@@ -33,11 +36,22 @@ def mixed_prior_residual(
     y is `(N, C, bands, h, w)`. `parts` is 1 for real coefficients, and more for magnitudes.
     """
     dims = y.ndim - 3
-    sums = window_sum(square(y.detach()), window, spacing, dims)
-    flagged, energy = [
-        window_sum(terms, window, spacing, dims) for terms in _flagged(y, sums, sigma, critical)
-    ]
-    size = math.prod(per_axis(window, dims))
+    summed = partial(window_sum, window=window, spacing=spacing, dims=dims)
+    return _residual(y, sigma, critical, summed, math.prod(per_axis(window, dims)), parts, exact)
+
+
+def _residual(
+    y: Tensor,
+    sigma: Tensor,
+    critical: Tensor,
+    summed: Callable[[Tensor], Tensor],
+    size: int,
+    parts: int,
+    exact: bool,
+) -> Tensor:
+    """`summed` gives the sum over each window, which has `size` coefficients."""
+    sums = summed(square(y.detach()))
+    flagged, energy = [summed(terms) for terms in _flagged(y, sums, sigma, critical)]
     return _posterior_noise(y, sigma, flagged, energy, size, parts, exact)
 
 
@@ -211,3 +225,24 @@ class MixedPriorBayes(WaveletDenoiser):
         return mixed_prior_residual(
             level.values, level.sigma, critical, window, level.spacing, level.parts, exact
         )
+
+    def _residuals_of_levels(
+        self, levels: list[Level], statistics: Mapping[int, Mapping[str, Tensor]]
+    ) -> list[Tensor]:
+        if not (is_exporting() and self._is_alike_at_all(levels)):
+            return super()._residuals_of_levels(levels, statistics)
+        bands, margin = [level.values for level in levels], self.rule_halo
+        sigma = by_row([level.sigma for level in levels], bands, margin)
+        critical = by_row([self.per_band("alpha", level) for level in levels], bands, margin)
+        sides, exact = per_axis(self.window[0], 2), self.posterior == "exact"
+        terms = partial(packed_window_sum, sides=sides), math.prod(sides), 1, exact
+        return unpacked(_residual(packed(bands, margin), sigma, critical, *terms), bands, margin)
+
+    def _is_alike_at_all(self, levels: list[Level]) -> bool:
+        """Whether the levels differ only in their size, σ and α, so that they can be packed."""
+        first, is_own_rule = levels[0], type(self).rule is MixedPriorBayes.rule
+        has_one_window = all([window == self.window[0] for window in self.window])
+        is_plain = self.transform == "dwt" and first.dims == 2 and first.parts == 1
+        if not (is_own_rule and has_one_window and is_plain and is_fixed(*first.values.shape[1:])):
+            return False
+        return first.sigma.shape[-2:] == (1, 1)

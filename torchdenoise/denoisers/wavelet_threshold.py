@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backend.dispatch import is_exporting
 from ..base.measurements import Measurements
 from ..core.settings import Learnable
 from ..core.statistics import Statistic, statistic_with_parts
@@ -35,10 +36,12 @@ def bayes_threshold(level: Level, energy: Tensor, noise: Tensor) -> Tensor:
 
 def universal_threshold(level: Level) -> Tensor:
     """Return σ·√(2 ln n) for n pixels, which noise rarely exceeds (Donoho and Johnstone 1994)."""
-    return level.sigma * (_universal_multiple(level.pixels) / math.sqrt(level.parts))
+    return level.sigma * (_universal_multiple(level.pixels, level.sigma) / math.sqrt(level.parts))
 
 
-def _universal_multiple(pixels: int) -> float:
+def _universal_multiple(pixels: int, like: Tensor) -> Tensor | float:
+    if is_exporting():  # The number of pixels may not be known yet.
+        return (2 * (like.new_ones(()) * pixels).log()).sqrt()
     return math.sqrt(2 * math.log(pixels))
 
 
@@ -179,7 +182,7 @@ class WaveletThreshold(WaveletDenoiser):
         name, sigma, pixels = self._named_rule(), measurements.noise, math.prod(tile.size)
         pyramid = self.basis._pyramid(tile.size)
         uniform = isinstance(sigma, Tensor) and math.prod(sigma.shape[2:]) == 1
-        small = tile.is_whole and pixels <= _MAX_FUSED_PIXELS
+        small = tile.is_whole and (is_exporting() or pixels <= _MAX_FUSED_PIXELS)
         cheap = name != "sure" and self.mode != "hard" and type(self).rule is WaveletThreshold.rule
         if pyramid is None or x.is_complex() or not (uniform and small and cheap):
             return super()._apply_to_tile(x, measurements, tile)
@@ -189,7 +192,7 @@ class WaveletThreshold(WaveletDenoiser):
         if name == "bayes":
             threshold, variance = threshold * sigma, sigma * sigma
         elif name == "universal":
-            threshold = threshold * _universal_multiple(pixels)
+            threshold = threshold * _universal_multiple(pixels, x)
         terms = pyramid, self.mode == "garrote", threshold, variance
         if measurements.opponent:
             return from_batch(denoise_in_basis(x, BASIS, *terms), like)

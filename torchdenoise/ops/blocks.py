@@ -1,15 +1,15 @@
 """Block averaging and upsampling over two or three axes."""
 
+import operator
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from ..backend.dispatch import on_cpu
 from ..backend.memory import empty
-from ..backend.tables import table
+from ..backend.tables import index_table
 
 
 def _divides_planes(x: Tensor, block: Sequence[int], stride: int | None = None) -> bool:
@@ -38,10 +38,19 @@ def block_mean(x: Tensor, block: Sequence[int], stride: int | None = None) -> Te
     return x if max(block[1:]) == 1 else block_mean(x, block[1:], stride)
 
 
+def _upsample_volume_cpu(x: Tensor, block: Sequence[int]) -> Tensor:
+    return F.interpolate(x, scale_factor=[float(side) for side in block], mode="trilinear")
+
+
+@on_cpu(_upsample_volume_cpu, when=lambda x, block: len(block) == 3)
 def upsample_linear(x: Tensor, block: Sequence[int]) -> Tensor:
     """Upsample by linear interpolation, with one factor per axis in `block`."""
-    mode = "bilinear" if len(block) == 2 else "trilinear"
-    return F.interpolate(x, scale_factor=[float(side) for side in block], mode=mode)
+    if len(block) == 2:
+        return F.interpolate(x, scale_factor=[float(side) for side in block], mode="bilinear")
+    # The gradient of trilinear interpolation is not available in CUDA's deterministic mode.
+    if max(block[1:]) > 1:
+        x = upsample_linear(x.flatten(1, 2), block[1:]).unflatten(1, x.shape[1:3])
+    return upsample_linear(x.flatten(3), (block[0], 1)).unflatten(3, x.shape[3:])
 
 
 def _upsample_nearest_cpu(x: Tensor, dim: int, times: int, first: int, count: int) -> Tensor:
@@ -62,8 +71,4 @@ def upsample_nearest(x: Tensor, dim: int, times: int, first: int, count: int) ->
     """Repeat each sample `times` times along an axis, and keep `count` samples from `first`."""
     if times == 1:
         return x.narrow(dim, first, count)
-    return x.index_select(dim, table(x, _nearest_indices, times, first, count))
-
-
-def _nearest_indices(times: int, first: int, count: int) -> np.ndarray:
-    return np.arange(first, first + count) // times
+    return x.index_select(dim, index_table(x, operator.floordiv, first, count, times))

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.dispatch import on_cpu, primitive
-from ..backend.tables import table
+from ..backend.dispatch import is_exporting, on_cpu, on_export, primitive
+from ..backend.sizes import is_certain
+from ..backend.tables import index_table
 from . import shifted_sums
 from .axes import Sides, per_axis
 
@@ -21,19 +23,33 @@ def last_axes(indices: Sequence[slice | Tensor]) -> Any:
     return (..., *indices)
 
 
-def source_index(start: int, stop: int, size: int, border: str) -> np.ndarray:
-    """Return the source index of each position from `start` to `stop`, or −1 for zero padding."""
-    position = np.arange(start, stop)
+def source_of(position: Any, size: int, border: str) -> Any:
+    """Return the source index of each position in an array or tensor, or −1 for zero padding."""
     if border == "zero":
-        return np.where((position >= 0) & (position < size), position, -1)
+        return (position + 1) * ((position >= 0) & (position < size)) - 1
     if border == "periodic":
         return position % size
     if border == "periodization":  # An odd length first repeats its last sample.
-        return np.minimum(position % (size + size % 2), size - 1)
+        position = position % (size + size % 2)
+        return position - position // size
     repeats_end = int(border == "symmetric")
-    period = max(1, 2 * (size - 1 + repeats_end))
+    period = 2 * (size - 1 + repeats_end)
+    if is_certain(period == 0):
+        return position * 0
     position = position % period
-    return np.minimum(position, period - repeats_end - position)
+    minimum = torch.minimum if isinstance(position, Tensor) else np.minimum
+    return minimum(position, period - repeats_end - position)
+
+
+def source_index(start: int, stop: int, size: int, border: str) -> np.ndarray:
+    return source_of(np.arange(start, stop), size, border)
+
+
+def take(x: Tensor, dim: int, start: int, count: int) -> Tensor:
+    """Like `narrow`. Export can seldom prove that dynamic bounds hold, and then it gathers."""
+    if not is_exporting() or is_certain(start + count <= x.shape[dim]):
+        return x.narrow(dim, start, count)
+    return x.index_select(dim, torch.arange(count, device=x.device) + start)
 
 
 def fold(x: Tensor, margins: Margins, border: str) -> Tensor:
@@ -43,9 +59,26 @@ def fold(x: Tensor, margins: Margins, border: str) -> Tensor:
         folded = x.narrow(dim, before, size)
         for start, length in ((-before, before), (size, after)):
             if length and border != "zero":
-                index = table(x, source_index, start, start + length, size, border)
+                index = index_table(x, source_of, start, length, size, border)
                 folded = folded.index_add(dim, index, x.narrow(dim, before + start, length))
         x = folded
+    return x
+
+
+def _extend_by_axis(x: Tensor, margins: Margins, border: str = "symmetric") -> Tensor:
+    """An index per pixel would fill an ONNX file, and a gather along the last axis is slow."""
+    for dim, (before, after) in enumerate(margins, -len(margins)):
+        size = x.shape[dim]
+        if dim == -1 and is_certain(before > 0) and is_certain(after > 1):
+            ends = [
+                index_table(x, source_of, *span, size, border)
+                for span in ((-before, before), (size, after))
+            ]
+            x = torch.cat([x.index_select(dim, ends[0]), x, x.index_select(dim, ends[1])], dim)
+        elif not is_certain(before + after == 0):
+            x = x.index_select(
+                dim, index_table(x, source_of, -before, before + size + after, size, border)
+            )
     return x
 
 
@@ -54,12 +87,13 @@ def fold(x: Tensor, margins: Margins, border: str) -> Tensor:
     backward=lambda x, margins, border, grad: [fold(grad, margins, border)],
     linear=True,
 )
+@on_export(_extend_by_axis, when=lambda x, margins, border="symmetric": border != "zero")
 def extend(x: Tensor, margins: Margins, border: str = "symmetric") -> Tensor:
     """Return a copy of `x` that is padded by `margins`, with the boundary mode `border`."""
     if border == "zero":
         return F.pad(x, [count for margin in margins[::-1] for count in margin])
     indices = [
-        table(x, source_index, -before, x.shape[dim] + after, x.shape[dim], border)
+        index_table(x, source_of, -before, before + x.shape[dim] + after, x.shape[dim], border)
         for dim, (before, after) in enumerate(margins, -len(margins))
     ]
     return _gather(x, indices, margins)
@@ -78,14 +112,22 @@ def pad_around(x: Tensor, width: Sides, dims: int = 2, border: str = "symmetric"
 
 def pad_to_multiple(x: Tensor, grid: Sequence[int]) -> Tensor:
     """Pad the ends symmetrically until each of the last axes is a multiple of its `grid` entry."""
-    margins = tuple([(0, -x.shape[dim] % step) for dim, step in enumerate(grid, -len(grid))])
-    return extend(x, margins) if any([after for _, after in margins]) else x
+    sides = zip(x.shape[-len(grid) :], grid, strict=True)
+    margins = tuple([(0, (side + step - 1) // step * step - side) for side, step in sides])
+    return x if all([is_certain(after == 0) for _, after in margins]) else extend(x, margins)
 
 
 def crop_to(x: Tensor, size: tuple[int, ...]) -> Tensor:
     """Crop the last axes to `size`, starting at the first sample."""
-    return x[last_axes([slice(side) for side in size])]
+    return region(x, [0] * len(size), size)
 
 
+def _region_by_axis(x: Tensor, starts: Sequence[int], size: Sequence[int]) -> Tensor:
+    for dim, (start, side) in enumerate(zip(starts, size, strict=True), -len(size)):
+        x = x if is_certain(side == x.shape[dim]) else take(x, dim, start, side)
+    return x
+
+
+@on_export(_region_by_axis)
 def region(x: Tensor, starts: Sequence[int], size: Sequence[int]) -> Tensor:
     return x[last_axes([slice(a, a + side) for a, side in zip(starts, size, strict=True)])]

@@ -5,7 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import Gradients, can_overwrite, primitive
+from ..backend.dispatch import Gradients, can_overwrite, is_exporting, primitive
 from ..backend.tables import constant
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -34,6 +34,13 @@ def mix_channels(
     """
     # Avoid a matrix product, which the application may have configured to round to TF32.
     weights = constant(matrix, x).view(len(matrix), -1, *[1] * (x.ndim - 2))
+    if is_exporting():  # This takes fewer operations, and more memory.
+        mixed = (
+            (weights * x[:, None]).sum(2)
+            if onto is None
+            else (weights.flatten(1) @ x.flatten(2)).view(x.shape)
+        )
+        return mixed if onto is None else onto + mixed
     for index in range(len(matrix)):
         channel, column = x.narrow(1, index, 1), weights[:, index]
         onto = channel * column if onto is None else torch.addcmul(onto, channel, column)

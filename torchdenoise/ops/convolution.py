@@ -1,11 +1,13 @@
 """Convolution in full float32, where cuDNN would by default keep only ten bits of each mantissa."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import primitive
+from ..backend.dispatch import can_use_operations, primitive
+from .axes import per_axis
 from .borders import crop_to
 
 
@@ -15,7 +17,7 @@ def convolve(
     bias: Tensor | None = None,
     *,
     stride: int | Sequence[int] = 1,
-    padding: int = 0,
+    padding: int | Sequence[int] = 0,
     dilation: int | Sequence[int] = 1,
     groups: int = 1,
     transposed: bool = False,
@@ -25,30 +27,55 @@ def convolve(
     The backward pass is PyTorch's own, and follows cuDNN's global TF32 setting.
     """
     dims = weights.ndim - 2
-    steps = [[v] * dims if isinstance(v, int) else list(v) for v in (stride, padding, dilation)]
+    steps = [list(per_axis(v, dims)) for v in (stride, padding, dilation)]
     geometry = steps[0], steps[1], steps[2], transposed, [0] * dims, groups
-    is_supported = x.is_cuda or x.is_cpu
-    if is_supported and not torch.compiler.is_compiling() and hasattr(torch, "_convolution"):
-        # This function takes cuDNN's flags per call, so no other thread is affected.
-        cudnn = torch.backends.cudnn
-        deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
-        flags = cudnn.benchmark, deterministic, cudnn.enabled
-        return torch._convolution(x, weights, bias, *geometry, *flags, False)
-    if not _may_use_tf32(x):
+    if not torch.compiler.is_compiling() and not torch.jit.is_tracing():
+        return _convolve_exactly(x, weights, bias, *geometry)
+    if x.is_cuda and x.dtype == torch.float32 and can_use_operations():
+        return _exact_convolution(x, weights, bias, *geometry)
+    return torch.convolution(x, weights, bias, *geometry)
+
+
+def _convolve_exactly(x: Tensor, weights: Tensor, bias: Tensor | None, *geometry: Any) -> Tensor:
+    if not ((x.is_cuda or x.is_cpu) and hasattr(torch, "_convolution")):
         return torch.convolution(x, weights, bias, *geometry)
-    x_high, weights_high = _leading_bits(x), _leading_bits(weights)
-    correction = torch.convolution(x - x_high, weights_high, None, *geometry)
-    correction = correction + torch.convolution(x_high, weights - weights_high, None, *geometry)
-    return torch.convolution(x_high, weights_high, bias, *geometry) + correction
+    # This function takes cuDNN's flags per call, so no other thread is affected.
+    cudnn = torch.backends.cudnn
+    deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+    options = [*geometry, cudnn.benchmark, deterministic, cudnn.enabled, False]
+    return torch._convolution(x, weights, bias, *options)
 
 
-def _may_use_tf32(x: Tensor) -> bool:
-    return x.is_cuda and x.dtype == torch.float32
+_SCHEMA = (
+    "(Tensor x, Tensor weights, Tensor? bias, SymInt[] stride, SymInt[] padding, "
+    "SymInt[] dilation, bool transposed, SymInt[] output_padding, SymInt groups) -> Tensor"
+)
 
 
-def _leading_bits(x: Tensor) -> Tensor:
-    """Keep the leading eleven bits, which TF32 represents exactly. The gradient is the identity."""
-    return x + ((x.detach().view(torch.int32) & -(2**13)).view(x.dtype) - x.detach())
+@torch.library.custom_op("torchdenoise::convolution", mutates_args=(), schema=_SCHEMA)
+def _exact_convolution(*arguments: Any) -> Tensor:
+    """The compiler would drop the flag against TF32. It does not fuse convolutions anyway."""
+    return _convolve_exactly(*arguments).contiguous()
+
+
+@_exact_convolution.register_fake
+def _convolution_shape(*arguments: Any) -> Tensor:
+    return torch.convolution(*arguments).contiguous()
+
+
+def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
+    x, weights, bias, *ctx.geometry = inputs
+    ctx.bias_shape = None if bias is None else list(bias.shape)
+    ctx.wanted = [value is not None and value.requires_grad for value in (x, weights, bias)]
+    ctx.save_for_backward(x, weights)
+
+
+def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    terms = *ctx.saved_tensors, ctx.bias_shape, *ctx.geometry, ctx.wanted
+    return *torch.ops.aten.convolution_backward(grad, *terms), *[None] * len(ctx.geometry)
+
+
+_exact_convolution.register_autograd(_differentiate, setup_context=_save)
 
 
 @primitive(linear=True, backward=lambda x, dims, grad: [grad])

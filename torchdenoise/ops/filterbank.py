@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import Gradients, never, on_cpu, primitive
+from ..backend.dispatch import Gradients, never, on_cpu, on_export, primitive
 from ..backend.tables import table
-from . import shifted_sums
+from . import exported, shifted_sums
 from .borders import crop_to, extend, fold
 from .convolution import convolve
 from .geometry import FilterBank, Taps
@@ -14,11 +14,16 @@ from .geometry import FilterBank, Taps
 _MAX_JOINT_TAPS = 64  # Up to this size, one joint convolution is faster than separable passes.
 
 
+def _has_planes(x: Tensor, bank: FilterBank) -> bool:
+    return len(bank.size) > 1
+
+
 def _analyse_backward(x: None, bank: FilterBank, low: Tensor, high: Tensor) -> Gradients:
     return [synthesise(low, high if high.numel() else None, bank)]
 
 
-@primitive(when=lambda x, bank: len(bank.size) > 1, backward=_analyse_backward, linear=True)
+@primitive(when=_has_planes, backward=_analyse_backward, linear=True)
+@on_export(exported.analyse, when=_has_planes)
 def analyse(x: Tensor, bank: FilterBank) -> tuple[Tensor, Tensor]:
     """Filter `(..., H, W)` into a low band `(..., h, w)` and the rest, `(..., F² − 1, h, w)`."""
     bands, axis = stacked_analysis(x, bank), -1 - len(bank.size)
@@ -36,7 +41,7 @@ def synthesise(low: Tensor, high: Tensor | None, bank: FilterBank) -> Tensor:
     `high` is None for a bank of one filter.
     """
     axis = -1 - len(bank.size)
-    bands = low.unsqueeze(axis)
+    bands = low.reshape(*low.shape[: axis + 1], 1, *low.shape[axis + 1 :])
     return stacked_synthesis(bands if high is None else torch.cat([bands, high], axis), bank)
 
 
@@ -45,6 +50,7 @@ def _stacked_analysis_backward(x: None, bank: FilterBank, grad: Tensor) -> Gradi
 
 
 @primitive(when=never, backward=_stacked_analysis_backward, linear=True)
+@on_export(exported.stacked_analysis, when=_has_planes)
 def stacked_analysis(x: Tensor, bank: FilterBank) -> Tensor:
     """Like `analyse`, but return all bands as one `(..., F², h, w)` tensor."""
     dims = len(bank.size)
@@ -54,6 +60,7 @@ def stacked_analysis(x: Tensor, bank: FilterBank) -> Tensor:
 
 
 @primitive(when=never, backward=lambda x, bank, grad: [stacked_analysis(grad, bank)], linear=True)
+@on_export(exported.stacked_synthesis, when=_has_planes)
 def stacked_synthesis(bands: Tensor, bank: FilterBank) -> Tensor:
     dims, margins, x = len(bank.size), bank.margins(), _filter_adjoint(bands, bank)
     x = x.reshape(*bands.shape[: -1 - dims], *x.shape[-dims:])

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backend.dispatch import Gradients, primitive
+from ..backend.dispatch import Gradients, on_export, primitive
+from ..backend.sizes import is_certain
 from .axes import add_spatial_axes
 
 
@@ -36,7 +37,21 @@ def _median_backward(values: Tensor, skip_zeros: bool, grad: Tensor) -> Gradient
     return [torch.zeros_like(values).scatter_add(-1, indices, halves)]
 
 
+def _median_by_selection(values: Tensor, skip_zeros: bool = False) -> Tensor:
+    """onnxruntime selects five times as fast as it sorts, but only the same rank in each row."""
+    count, zeros = values.shape[-1], torch.zeros((), dtype=torch.int64, device=values.device)
+    if skip_zeros:  # Half of the zeros move to the top, which puts the median in the middle.
+        seen = (is_zero := values == 0).cumsum(-1)
+        is_moved, zeros = is_zero & (2 * seen <= seen[..., -1:]), seen[..., -1]
+        values = torch.where(is_moved, values.amax(-1, keepdim=True), values)
+    upper_half = values.topk(count // 2 + 1, sorted=False).values
+    middle = upper_half.topk(2, largest=False).values  # From the rank (count − 1) // 2 upwards.
+    share = (zeros % 2 + (count + 1) % 2).to(values.dtype) / 2
+    return middle[..., 0] + share * (middle[..., 1] - middle[..., 0])
+
+
 @primitive(backward=_median_backward)
+@on_export(_median_by_selection, when=lambda values, *_: not is_certain(values.shape[-1] == 1))
 def median(values: Tensor, skip_zeros: bool = False) -> Tensor:
     """Return the median along the last axis; for an even count, the mean of the middle two.
 
@@ -59,6 +74,6 @@ def running_sum(x: Tensor, dim: int = -1) -> Tensor:
     if x.is_cpu or not torch.are_deterministic_algorithms_enabled():
         return x.cumsum(dim)
     x = x.movedim(dim, -1)
-    for power in range((x.shape[-1] - 1).bit_length()):
+    for power in range(int(x.shape[-1] - 1).bit_length()):
         x = x + F.pad(x, (2**power, 0))[..., : x.shape[-1]]
     return x.movedim(-1, dim)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import Gradients, on_cpu, primitive
-from . import shifted_sums
+from ..backend.dispatch import Gradients, on_cpu, on_export, primitive
+from . import exported, shifted_sums
 from .axes import Sides, per_axis
 from .borders import pad_around
 from .convolution import without_offset
@@ -31,6 +31,7 @@ def window_mean(x: Tensor, window: Sides, spacing: int = 1, dims: int = 2) -> Te
     return separable_filter(x, [(1 / side,) * side for side in per_axis(window, dims)], spacing)
 
 
+@on_export(exported.separable_filter)
 def separable_filter(x: Tensor, taps: list[tuple[float, ...]], spacing: int) -> Tensor:
     """Apply one filter along each of the last axes."""
     # Padding all axes of a volume at once for a very wide window would take too much memory.
@@ -73,6 +74,7 @@ def window_moments(x: Tensor, window: Sides, dims: int = 2) -> tuple[Tensor, Ten
 
 
 @on_cpu(shifted_sums.moments)
+@on_export(exported.moments)
 def _moments(padded: Tensor, sides: Size) -> tuple[Tensor, Tensor]:
     dims = len(sides)
     if dims == 2 and max(sides) <= _MAX_DIRECT_WINDOW:

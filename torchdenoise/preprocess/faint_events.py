@@ -95,7 +95,7 @@ def _with_events(denoised: Tensor, support: Tensor, events: Tensor) -> Tensor:
 
 
 def _has_slices(x: Tensor) -> bool:
-    return x.ndim == 5 and x.shape[2] > 1
+    return x.ndim == 5 and bool(x.shape[2] > 1)
 
 
 @pointwise

@@ -44,7 +44,9 @@ class Basis(NamedTuple):
 def measure_basis(x: Tensor, sigma: Tensor | None, rank: int | None = None) -> Basis:
     """Whiten by `sigma`, or an estimate, and keep what exceeds the Marchenko-Pastur edge."""
     sample = as_float(sample_strips(sample_slices(x)))
-    blocks = _blocks(sample).to(sample.dtype if x.device.type == "mps" else torch.float64)
+    # MPS has neither float64 nor `eigh`, so there the sample is measured on the CPU.
+    device = torch.device("cpu") if x.device.type == "mps" else x.device
+    blocks = _blocks(sample).to(device).double()
     mean = blocks.mean((2, 3), keepdim=True)
     blocks = blocks - mean
     channels, count = x.shape[1], blocks.shape[2] * blocks.shape[3]
@@ -52,18 +54,18 @@ def measure_basis(x: Tensor, sigma: Tensor | None, rank: int | None = None) -> B
     noise, own, shared = _regress(covariance.detach(), _covariance(blocks.detach().mean(3)), blocks)
     related = (own < _OWN_TO_NOISE * noise + _OWN_TO_SHARED * shared) & (count > 2 * channels)
     if sigma is None:
-        plain = mad_sigma(sample.detach()).flatten(1).to(noise)
+        plain = mad_sigma(sample.detach()).flatten(1).to(device).double()
         related = related & (noise > 1e-6 * plain.square())  # A copy shares its noise too.
         level = _without_leverage(covariance.detach(), noise, related, count)
         # With few channels the regression leaves some signal, and on texture the MAD estimate does.
         level = torch.where((plain < 0.85 * level) | ~related, plain, level)
     else:
-        level = safe_sqrt(sigma.square().mean(spatial_axes(x))).to(noise).expand_as(noise)
+        level = safe_sqrt(sigma.square().mean(spatial_axes(x))).to(device).double().expand_as(noise)
     related = related & (level > 0)
 
     values, vectors = _eigenvectors(_whitened(covariance, level, related))
     edge = _noise_edge(related, count)
-    order = torch.arange(channels, device=x.device)
+    order = torch.arange(channels, device=device)
     # One more is kept: a weak component is worth denoising, and one of pure noise costs little.
     count_above = (values > edge).sum(1, keepdim=True)
     kept = (order < (count_above + 1 if rank is None else rank)) & (values > 0)
@@ -73,9 +75,9 @@ def measure_basis(x: Tensor, sigma: Tensor | None, rank: int | None = None) -> B
     correlated = related & (shared > _MIN_SHARED * noise)
     levels = [v.flatten(1).to(sample.dtype) for v in (mean, level)]
     mean, level, related, correlated = [
-        add_spatial_axes(v, x.ndim - 2) for v in (*levels, related, correlated)
+        add_spatial_axes(v.to(x.device), x.ndim - 2) for v in (*levels, related, correlated)
     ]
-    return Basis(mean, level, vectors.to(sample.dtype), related, correlated)
+    return Basis(mean, level, vectors.to(sample.dtype).to(x.device), related, correlated)
 
 
 def _blocks(x: Tensor) -> Tensor:

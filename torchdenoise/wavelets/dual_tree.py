@@ -14,10 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import pointwise
+from ..backend.dispatch import is_exporting, on_export, pointwise
+from ..backend.sizes import example_size
 from ..core.level import Level
 from ..inputs.arguments import MAX_LEVELS, choice, integer
-from ..ops.borders import extend, pad_to_multiple
+from ..ops.blocks import upsample_nearest
+from ..ops.borders import crop_to, extend, pad_to_multiple, region
 from ..ops.complex_parts import pair_rms, with_magnitude
 from ..ops.filterbank import analyse, synthesise
 from ..ops.geometry import FilterBank, Size
@@ -66,13 +68,16 @@ class DTCWT(Transform):
         return max(map(len, self.taps.values())) * 2**self.levels
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        count = max(1, min(self.levels, min(x.shape[-2:]).bit_length() - 3))
+        shortest = min([int(example_size(side)) for side in x.shape[-2:]])
+        count = max(1, min(self.levels, shortest.bit_length() - 3))
         x = pad_to_multiple(x, (2, 2))
         x, bands = analyse(x, _first_bank(self.taps, "h", tuple(x.shape[-2:])))
         lh, hl, hh = bands.unbind(2)
         highs = [_to_complex(lh, hh, hl)]
         for _ in range(1, count):
-            x = extend(x, tuple([(side % 4 // 2, side % 4 // 2) for side in x.shape[-2:]]))
+            # Export can tell from this form that the sides become multiples of 4.
+            margins = [2 * ((side // 2 + 1) // 2) - side // 2 for side in x.shape[-2:]]
+            x = extend(x, tuple([(margin, margin) for margin in margins]))
             x, bands = analyse(_join_trees(x, _LOW), _later_bank(self.taps, tuple(x.shape[-2:])))
             lh, hl, hh = map(_interleave, bands.unbind(2), _HIGH)
             x, highs = _interleave(x, _LOW), [*highs, _to_complex(lh, hh, hl)]
@@ -83,7 +88,7 @@ class DTCWT(Transform):
             lh, hh, hl = _to_quads(highs[index])
             height, width = lh.shape[-2:]
             rows, columns = (low.shape[-2] - height) // 2, (low.shape[-1] - width) // 2
-            low = low.narrow(-2, rows, height).narrow(-1, columns, width)
+            low = region(low, (rows, columns), (height, width))
             if index == 0:  # A symmetric filter with mirrored borders is its own adjoint.
                 bank = _first_bank(self.taps, "g", (height, width))
                 low = synthesise(low, torch.stack([lh, hl, hh], 2), bank)
@@ -91,7 +96,7 @@ class DTCWT(Transform):
                 bands = torch.stack(list(map(_join_trees, (lh, hl, hh), _HIGH)), 2)
                 bank = _later_bank(self.taps, (2 * height, 2 * width))
                 low = _interleave(synthesise(_join_trees(low, _LOW), bands, bank), _LOW)
-        return low[..., : size[0], : size[1]]
+        return crop_to(low, tuple(size))
 
     def _decompose(self, image: Level) -> tuple[list[Level], Rebuild]:
         low, highs = self.forward(image.values)
@@ -107,12 +112,16 @@ class DTCWT(Transform):
 
         def rebuild(removed: list[Tensor]) -> Tensor:
             parts = zip(highs, removed, magnitudes, strict=True)
-            scaled = [
-                with_magnitude(z.movedim(-1, 0), new, old).movedim(0, -1) for z, new, old in parts
-            ]
+            scaled = [_with_magnitude(z, new, old) for z, new, old in parts]
             return self.inverse(torch.zeros_like(low), scaled, image.values.shape[-2:])
 
         return levels, rebuild
+
+
+def _with_magnitude(z: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    if is_exporting():  # It cannot order the dynamic strides of the moved axis.
+        return torch.stack([with_magnitude(part, new, old) for part in z.unbind(-1)], -1)
+    return with_magnitude(z.movedim(-1, 0), new, old).movedim(0, -1)
 
 
 def _adaptive_pool(x: Tensor, dim: int, count: int) -> Tensor:
@@ -130,8 +139,9 @@ def _parents(magnitudes: list[Tensor], gains: Tensor, index: int) -> Tensor:
     if index + 1 == len(magnitudes):
         return torch.zeros_like(magnitudes[index])
     coarser = magnitudes[index + 1] * (gains[index] / gains[index + 1])
-    doubled = coarser.repeat_interleave(2, -2).repeat_interleave(2, -1)
-    return doubled[..., : magnitudes[index].shape[-2], : magnitudes[index].shape[-1]]
+    for dim in (-1, -2):
+        coarser = upsample_nearest(coarser, dim, 2, 0, magnitudes[index].shape[dim])
+    return coarser
 
 
 @cache
@@ -160,7 +170,7 @@ def _later_bank(taps: dict[str, list[float]], size: Size) -> FilterBank:
 def _join_trees(x: Tensor, swapped: Sequence[bool]) -> Tensor:
     """Along each axis, join the even samples and the reversed odd ones; vice versa if `swapped`."""
     for dim, swap in enumerate(swapped, -len(swapped)):
-        trees = x.unflatten(dim, (-1, 2)).unbind(dim)
+        trees = x.unflatten(dim, (x.shape[dim] // 2, 2)).unbind(dim)
         x = torch.cat([trees[swap], trees[1 - swap].flip(dim)], dim)
     return x
 
@@ -168,10 +178,23 @@ def _join_trees(x: Tensor, swapped: Sequence[bool]) -> Tensor:
 def _interleave(x: Tensor, swapped: Sequence[bool]) -> Tensor:
     """Invert `_join_trees`."""
     for dim, swap in list(enumerate(swapped, -len(swapped)))[::-1]:
-        first, second = x.chunk(2, dim)
-        trees = [first, second.flip(dim)]
-        x = torch.stack(trees[::-1] if swap else trees, dim).flatten(dim - 1, dim)
+        first, second = x.unflatten(dim, (2, x.shape[dim] // 2)).unbind(dim - 1)
+        trees = first, second.flip(dim)
+        x = _alternate(trees[swap], trees[1 - swap], dim)
     return x
+
+
+def _alternate_by_gathering(even: Tensor, odd: Tensor, dim: int) -> Tensor:
+    """Export cannot prove that an axis of dynamic size may be merged with a new one."""
+    position = torch.arange(2 * even.shape[dim], device=even.device)
+    return torch.cat([even, odd], dim).index_select(
+        dim, position // 2 + position % 2 * even.shape[dim]
+    )
+
+
+@on_export(_alternate_by_gathering)
+def _alternate(even: Tensor, odd: Tensor, dim: int) -> Tensor:
+    return torch.stack([even, odd], dim).flatten(dim - 1, dim)
 
 
 def _to_complex(*bands: Tensor) -> Tensor:
@@ -192,8 +215,7 @@ def _to_quads(bands: Tensor) -> list[Tensor]:
     for rising, falling in zip(pairs[:3], pairs[:2:-1], strict=True):
         (real, imaginary), (other_real, other_imaginary) = rising, falling
         d, b, a, c = _butterflies(other_real, imaginary, other_imaginary, real)
-        rows = [torch.stack(pair, -1).flatten(-2) for pair in ((a, b), (c, d))]
-        quads.append(torch.stack(rows, -2).flatten(-3, -2))
+        quads.append(_alternate(_alternate(a, b, -1), _alternate(c, d, -1), -2))
     return quads
 
 

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend.records import with_fields
-from ..backend.tables import table
+from ..backend.sizes import example_size
+from ..backend.tables import index_table
 from ..core.level import Level
 from ..inputs.arguments import MAX_LEVELS, choice, integer, short_repr
 from ..inputs.images import as_float
@@ -136,8 +137,9 @@ class DWT(Transform):
     def _banks(self, size: Size, in_plane: bool = False) -> list[FilterBank]:
         """Return a bank per level that fits the shortest side, ignoring depth if `in_plane`."""
         banks = [self._bank(size, 0)]
+        sides = [example_size(side) for side in (size[-2:] if in_plane else size)]
         for index in range(1, self.levels):
-            if not self._fits(index, min(size[-2:] if in_plane else size)):
+            if not self._fits(index, min(sides)):
                 break
             banks.append(self._bank(banks[-1].band_size, index))
         return banks
@@ -172,14 +174,15 @@ class DWT(Transform):
                 shift += coarser.before - centres[kinds[dim]] * coarser.dilation
                 first = math.floor(shift + coarser.stride / 2)
                 span = first, bank.band_size[dim], coarser.stride, band.shape[dim]
-                band = band.index_select(dim, table(band, _parent_indices, *span))
+                band = band.index_select(dim, index_table(band, _parent_of, *span))
             bands.append(band)
         return torch.stack(bands, -1 - dims) * (gains[index] / gains[index + 1])
 
     def _band_sigmas(self, sigma: Tensor, banks: list[FilterBank]) -> Sequence[Tensor]:
         gains = self._gains_for(sigma)
         if math.prod(sigma.shape[2:]) == 1:
-            return (sigma[:, :, None] * gains[:, None, None]).unbind()
+            by_level = sigma[:, :, None] * gains[:, None, None]
+            return [by_level[index] for index in range(len(banks))]
         variance, sigmas = square(sigma).expand(*sigma.shape[:2], *banks[0].size), []
         for index, bank in enumerate(banks):
             variance, bands = analyse(variance, _variance_bank(bank))
@@ -210,5 +213,5 @@ def _variance_bank(bank: FilterBank) -> FilterBank:
     return with_fields(bank, taps=tuple(squares), border=border)
 
 
-def _parent_indices(first: int, count: int, stride: int, size: int) -> np.ndarray:
-    return np.clip((np.arange(count) + first) // stride, 0, size - 1)
+def _parent_of(position: Any, stride: int, size: int) -> Any:
+    return (position // stride).clip(0, size - 1)

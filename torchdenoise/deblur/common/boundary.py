@@ -97,5 +97,5 @@ def boundary_update(
 
 def fast_size(size: int) -> int:
     """Return the next size, from `size` upwards, for which the FFT is fast."""
-    sizes = [odd << ((size - 1) // odd).bit_length() for odd in _ODD_FACTORS]
+    sizes = [odd << (int(size - 1) // odd).bit_length() for odd in _ODD_FACTORS]
     return min([fast for fast in sizes if fast <= 45 or fast % 2 == 0])
