@@ -260,17 +260,32 @@ def test_a_kernel_that_cannot_be_built_gives_one_warning_and_the_result(fault, t
 
 def test_a_gradient_kernel_that_fails_gives_the_reference_gradient(monkeypatch):
     x = torch.tensor([4.0, 16.0], requires_grad=True)
-    monkeypatch.setattr(dispatch, "_failure", None)
+    monkeypatch.setattr(dispatch, "failed_kernels", {})
     monkeypatch.setattr("torchdenoise.backend.fusing.gradients", None)
     with pytest.warns(UserWarning, match="cannot be built"):
         safe_sqrt(x).sum().backward()
     close(x.grad, [1 / 4, 1 / 8])
 
 
+def test_a_kernel_that_fails_is_not_tried_again_and_leaves_the_others_on(monkeypatch):
+    from torchdenoise.denoisers import local_wiener_kernel
+    from torchdenoise.ops import neighbours_kernel
+
+    x, broken = noisy(16, 16), Mock(side_effect=RuntimeError("no such instruction"))
+    expected, working = td.MedianFilter()(x), Mock(wraps=local_wiener_kernel.wiener_residual)
+    monkeypatch.setattr(dispatch, "failed_kernels", {})
+    monkeypatch.setattr(neighbours_kernel, "window_median", broken)
+    monkeypatch.setattr(local_wiener_kernel, "wiener_residual", working)
+    with pytest.warns(UserWarning, match="window_median cannot be built.*no such instruction"):
+        close(td.MedianFilter()(x), expected, 0)
+    td.Pipeline(td.MedianFilter(), td.LocalWiener())(x)
+    assert (broken.call_count, working.call_count) == (1, 1)
+
+
 def test_wrong_arguments_do_not_turn_the_kernels_off():
     with pytest.raises(RuntimeError, match="must match"):
         dispatch.pointwise(lambda a, b: a + b)(torch.ones(2), torch.ones(3))
-    assert dispatch.why_kernels_are_off() is None
+    assert dispatch.why_kernels_are_off() is None and not dispatch.failed_kernels
 
 
 def test_kernels_run_in_an_application_without_source_files(tmp_path):

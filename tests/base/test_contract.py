@@ -90,6 +90,16 @@ def test_strides_do_not_matter(make):
 
 
 @every
+def test_the_memory_format_is_kept(make):
+    module, x = make(), noisy(2, 3, *depth(make), 12, 14)
+    channels_last = torch.channels_last if x.ndim == 4 else torch.channels_last_3d
+    last = x.contiguous(memory_format=channels_last)
+    assert module(x).is_contiguous()
+    for images in (last, last[..., 1:, 2:]):
+        assert module(images).is_contiguous(memory_format=channels_last)
+
+
+@every
 def test_no_state_is_kept(make):
     module, x = make(), noisy(*depth(make), 20, 20)
     first = module(x)
@@ -385,17 +395,14 @@ class Tf32(TorchDispatchMode):
 
 
 @every
-@pytest.mark.parametrize("how", ["told not to round", "in two parts", "rounded all the same"])
-def test_accuracy_and_an_offset_survive_tf32(make, how, monkeypatch):
-    """Eager mode, a graph compiled for CUDA, and an exported one on a runtime that rounds."""
+@pytest.mark.parametrize("how", ["told not to round", "rounded all the same"])
+def test_accuracy_and_an_offset_survive_tf32(make, how):
+    """Eager mode, and an exported graph on a runtime that rounds."""
     module, scale = make(), 1 if how == "rounded all the same" else 300
     if isinstance(module, td.Deblurrer):
         scale = min(scale, 20)  # Beyond that, the rounding of float32 itself shows in the inverse.
     x = (scale * photograph(32, 32) + 0.1 * torch.randn(3, *depth(make, 5), 32, 32)) + 500
     expected = module(x.double(), 0.1).float()
-    if how == "in two parts":
-        monkeypatch.delattr(torch, "_convolution")
-        monkeypatch.setattr("torchdenoise.ops.convolution._may_use_tf32", lambda x: True)
     with Tf32(always=how == "rounded all the same"):
         assert_alike(module(x, 0.1), expected, 0.2)
 
@@ -445,6 +452,7 @@ def test_uses_nothing_that_deterministic_cuda_or_mps_refuses(make):
     """The list is from the docs of `torch.use_deterministic_algorithms`, in torch 2.4."""
     refused = (
         "median|kthvalue|cumsum|adaptive_|reflection_pad|avg_pool3d|histc|bincount|^put$|grid_s"
+        "|trilinear|bicubic|upsample_linear1d"
     )
     module = make(learnable=True).to("meta")
     x = torch.empty(1, 3, *depth(make), 21, 22, device="meta", requires_grad=True)

@@ -227,3 +227,16 @@ def test_error_messages_are_short(call):
     with pytest.raises((TypeError, ValueError)) as caught:
         call()
     assert len(str(caught.value)) < 200 and "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(("name", "advice"), [("sigma", "in the call"), ("weight", "learnable=")])
+def test_a_setting_warns_that_it_drops_a_gradient(name, advice):
+    predicted = torch.tensor(0.5, requires_grad=True) * 2
+    with pytest.warns(UserWarning, match=f"{name} .* requires gradients.*{advice}"):
+        module = td.TotalVariation(**{name: predicted})
+    with pytest.warns(UserWarning, match="requires gradients"):
+        setattr(module, name, 3 * predicted)
+    setattr(module, name, 2 * predicted.detach())
+    with torch.no_grad():
+        setattr(module, name, predicted)
+    assert getattr(module, name) == 1

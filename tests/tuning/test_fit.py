@@ -261,3 +261,20 @@ def test_a_stripe_filter_is_not_taught_to_keep_the_stripes():
     before = td.psnr(module(x), clean)
     assert "stripes" in td.fit(module, x, **QUICK).reason
     assert td.psnr(module(x), clean) > before + 1
+
+
+@estimate_may_be_doubtful
+@pytest.mark.parametrize("loss", ["supervised", "sure", "distill"])
+def test_images_may_differ_in_dtype(loss, pair):
+    noisy, clean = (list(images) for images in pair)
+    clean = clean if loss == "supervised" else None
+    mixed = [x.double() if k % 2 else x for k, x in enumerate(noisy)]
+    expected = run_fit(noisy, clean, loss=loss)[0]
+    assert run_fit(mixed, clean, loss=loss)[0] == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e21])
+def test_physical_units_give_the_same_fit(scale, pair):
+    layer = td.LocalWiener(sigma=0.03 * scale, learnable=True)
+    td.fit(layer, *[scale * images for images in pair], **QUICK)
+    assert layer.sigma.item() / scale == pytest.approx(run_fit(*pair)[0], rel=0.01)

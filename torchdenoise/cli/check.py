@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchdenoise as td
 
-from ..backend.dispatch import failed_kernels, reference_only
+from ..backend import dispatch
 from .methods import default_modules
 
 _SIZE = {2: (48, 52), 3: (5, 20, 24)}
@@ -39,7 +39,7 @@ def check_methods(device: torch.device) -> bool:
         failures += verdict != "ok"
     limits = ", ".join(f"{name} {limit:g}" for name, limit in _LIMITS.items())
     print(f"\n{len(modules) - failures} of {len(modules)} agree. The limits are: {limits}.")
-    for kernel, reason in failed_kernels.items():
+    for kernel, reason in dispatch.failed_kernels.items():
         print(f"The CPU kernel of {kernel} cannot be built, so it was not checked ({reason}).")
     return not failures
 
@@ -51,7 +51,7 @@ def _print_row(cells: list[str]) -> None:
 
 def _checked(module: Any, device: torch.device) -> tuple[list[str], str]:
     x = _test_images(module)
-    with reference_only():
+    with dispatch.reference_only():
         expected = _outcome(module, x)
     try:
         on_device = copy.deepcopy(module).to(device)

@@ -143,7 +143,8 @@ class LearnedShrinkage(Denoiser):
     def _first_pass(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
         view, kept = self._view(x, measurements, tile), tile.keep[0]
         estimate = self._noise_along_motion(*_cascade_input(view), view.opponent, kept)
-        return F.pad(estimate, (0, 0, 0, 0, kept.start, view.x.shape[2] - kept.stop))
+        after = view.x.shape[2] - kept.start - estimate.shape[2]
+        return F.pad(estimate, (0, 0, 0, 0, kept.start, after))
 
     def _second_pass(
         self, x: Tensor, measurements: Measurements, estimate: Tensor, tile: Tile

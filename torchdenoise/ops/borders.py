@@ -23,8 +23,10 @@ def last_axes(indices: Sequence[slice | Tensor]) -> Any:
     return (..., *indices)
 
 
-def source_of(position: Any, size: int, border: str) -> Any:
+def source_of(position: Any, size: Any, border: str) -> Any:
     """Return the source index of each position in an array or tensor, or −1 for zero padding."""
+    if isinstance(position, Tensor):  # The ONNX exporter cannot divide by a dynamic size itself.
+        size = position.new_ones(()) * size
     if border == "zero":
         return (position + 1) * ((position >= 0) & (position < size)) - 1
     if border == "periodic":
@@ -34,8 +36,7 @@ def source_of(position: Any, size: int, border: str) -> Any:
         return position - position // size
     repeats_end = int(border == "symmetric")
     period = 2 * (size - 1 + repeats_end)
-    if is_certain(period == 0):
-        return position * 0
+    period = period + (period == 0)
     position = position % period
     minimum = torch.minimum if isinstance(position, Tensor) else np.minimum
     return minimum(position, period - repeats_end - position)

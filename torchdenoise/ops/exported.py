@@ -37,10 +37,9 @@ def _analysed_planes(x: Tensor, bank: FilterBank) -> Tensor:
     x = x.reshape(-1, 1, *x.shape[-dims:])
     for dim in range(-1, -1 - dims, -1):
         x, axis = (x.mT, -2) if dim == -1 else (x, dim)
-        if bank.border == "zero":  # The index −1 stands for this zero.
-            x = F.pad(x, [0, 0] * (-1 - axis) + [0, 1])
         index = _sources(x, bank, dim)
-        index = index % x.shape[axis] if bank.border == "zero" else index
+        if bank.border == "zero":  # The index −1 stands for the zero that is put in front.
+            x, index = F.pad(x, [0, 0] * (-1 - axis) + [1, 0]), index + 1
         x = _filter(x.index_select(axis, index), bank, axis, x.shape[1], False)
         x = _swapped_back(x) if dim == -1 else x
     return x

@@ -46,6 +46,8 @@ class Tile(NamedTuple):
 
     def owned(self, samples: Tensor, step: Sides) -> Tensor:
         """Of samples `step` pixels apart, those that this tile and no other counts, flattened."""
+        if self.is_whole:
+            return samples.flatten(-len(self.size))
         axes = zip(self.keep, self.target, self.size, per_axis(step, len(self.size)), strict=True)
         own = [
             slice(keep.start // apart, None if target.stop == side else keep.stop // apart)
@@ -60,7 +62,7 @@ def _sliced(values: Tensor, slices: Sequence[slice]) -> Tensor:
 
 
 def single_tile(size: Sequence[int]) -> list[Tile]:
-    everything = tuple([slice(0, side) for side in size])
+    everything = (slice(0, None),) * len(size)  # A bound would tie a compiled graph to this size.
     return [Tile(everything, everything, everything, tuple(size), True)]
 
 
