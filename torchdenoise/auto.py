@@ -262,11 +262,6 @@ class AutoDenoiser(HasEstimator, Method):
         x, sigma, unit = self._rescaled(x, sigma)
         return x, self._analyze(x, with_fields(self._given(x, sigma, detect=True), unit=unit))
 
-    def _restore(self, x: Tensor, measurements: Measurements) -> Tensor:
-        """Take the other steps for what `_measure` gave. The result is in the user's units."""
-        result = self._apply_in_tiles(x, measurements, self._plan(x, measurements))
-        return multiplied(result, measurements.unit)
-
     def _measure_basis(self, x: Tensor, sigma: Any) -> Basis:
         x = sample_slices(x if self._needs_whole_planes else sample_strips(x))
         if self.noise != "auto":
@@ -331,7 +326,7 @@ class AutoDenoiser(HasEstimator, Method):
 
     def _denoise(self, x: Tensor, noise: Any) -> Tensor:
         """One of our modules takes the three steps itself, on this tile."""
-        inner = self.denoiser
+        inner, x = self.denoiser, x.contiguous()
         if x.is_complex() and not getattr(inner, "_takes_complex", False):
             return torch.complex(self._denoise(x.real, noise), self._denoise(x.imag, noise))
         is_ours = isinstance(inner, ImageModule)

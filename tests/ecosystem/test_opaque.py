@@ -80,6 +80,9 @@ def test_inductor_gives_the_result_and_the_gradients_of_eager_mode(name):
     layer = (MODULES | VOLUMES)[name](learnable=True)
     model = between_convolutions(layer, 3)
     x = noisy(2, 4, *(5, 20, 28)[-layer.spatial_dims :])
+    # With few bits the first convolution is exact. A deblurrer would amplify its rounding errors.
+    for values in (x, *model[0].parameters()):
+        values.data = (256 * values.data).round() / 256
     assert_same_gradients(model, x, *model.parameters(), backend="inductor")
 
 

@@ -1,6 +1,5 @@
 """The contract that every module keeps."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -12,7 +11,14 @@ from ..backend.dispatch import can_read_values, full_precision
 from ..backend.records import with_fields
 from ..core.settings import Configurable, overridable
 from ..inputs.arguments import Numbers, checked_dims
-from ..inputs.images import as_batch, from_batch, in_format_of, per_image, working_dtype
+from ..inputs.images import (
+    as_batch,
+    from_batch,
+    in_format_of,
+    is_channels_last,
+    per_image,
+    working_dtype,
+)
 from ..noise.profile import NoiseProfile
 from ..noise.working_range import (
     Noise,
@@ -24,6 +30,7 @@ from ..noise.working_range import (
 )
 from ..preprocess.missing import fill_by_mirroring, select
 from .opaque import can_be_opaque, new_handle, opaque_call
+from .tracing import of_this_size_only, without_tracer_warnings
 from .unused_parameters import with_zero_gradients
 
 
@@ -69,31 +76,26 @@ class ImageModule(Configurable):
         Returns:
             The processed images, with the shape, dtype, device and memory format of `x`.
         """
-        if torch.jit.is_tracing():
-            return self._call_while_tracing(x, sigma)
-        return self._check_and_process(x, sigma)
-
-    def _call_while_tracing(self, x: Tensor, sigma: Numbers | NoiseProfile | None) -> Tensor:
-        """A trace holds choices that depend on the size of the images, so it refuses any other."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", torch.jit.TracerWarning)  # They report those choices.
-            size = [int(side) for side in x.shape[-1 - self._spatial_ndim :]]
-            of_that_size = x.expand(*x.shape[: -len(size)], *size)
-            return self._check_and_process(of_that_size, sigma).reshape(x.shape)
-
-    def _check_and_process(self, x: Tensor, sigma: Numbers | NoiseProfile | None) -> Tensor:
-        batch = as_batch(x, "x", self._spatial_ndim, complex_ok=True)
-        if batch.is_complex() and not self._takes_complex:
-            raise TypeError(
-                f"{type(self).__name__} takes only real images; got {x.dtype}. Complex images are "
-                "taken by denoise, LearnedShrinkage, the wavelet rules and the linear deblurrers"
-            )
-        noise = self._noise_for(x, sigma)
-        if torch.compiler.is_dynamo_compiling() and batch.numel() and can_be_opaque(self, x):
-            return in_format_of(x, opaque_call(self, batch, noise).reshape(x.shape))
-        with full_precision(batch.device.type):
-            y = from_batch(self._process_in_range(batch, noise), x) if batch.numel() else x.clone()
-        return with_zero_gradients(in_format_of(x, y), self._own_parameters)
+        with without_tracer_warnings():
+            batch = as_batch(x, "x", self._spatial_ndim, complex_ok=True)
+            if batch.is_complex() and not self._takes_complex:
+                raise TypeError(
+                    f"{type(self).__name__} takes only real images; got {x.dtype}. Complex images "
+                    "are taken by denoise, LearnedShrinkage, the wavelet rules and the linear "
+                    "deblurrers"
+                )
+            noise = self._noise_for(x, sigma)
+            if batch.numel() == 0:
+                return with_zero_gradients(x.clone(), self.parameters)
+            if torch.compiler.is_dynamo_compiling() and can_be_opaque(self, x):
+                return in_format_of(x, opaque_call(self, batch, noise).reshape(x.shape))
+            batch = of_this_size_only(batch.contiguous() if is_channels_last(x) else batch)
+            with full_precision(batch.device.type):
+                if not self._needs_working_range or is_ordinary(batch, noise):
+                    result = from_batch(self._process(batch, noise, None), x)
+                else:
+                    result = from_batch(self._process_in_range(batch, noise), x)
+            return with_zero_gradients(in_format_of(x, result), self._own_parameters)
 
     def _own_parameters(self) -> Iterator[nn.Parameter]:
         """Those that do not belong to a submodule that this one calls."""
@@ -101,8 +103,6 @@ class ImageModule(Configurable):
 
     def _process_in_range(self, x: Tensor, sigma: Noise) -> Tensor:
         """Keep values that are too large or too small to compute with away from `_process`."""
-        if not self._needs_working_range or is_ordinary(x, sigma):
-            return self._process(x, sigma, None)
         fill = find_fill_values(x) if can_read_values(x) else None
         if fill is not None and self._masks_nan:
             rescaled = self._rescaled(x.masked_fill(fill, torch.nan), sigma)

@@ -96,7 +96,7 @@ def _call(module: nn.Module, inputs: Sequence[Tensor], fields: str, opponent: bo
     tensors = iter(inputs)
     x, parts = next(tensors), {name: next(tensors) for name in fields.split()}
     noise = NoiseProfile(**parts, opponent=opponent) if len(parts) > 1 else parts.get("sigma")
-    return _copy(module, tensors).forward(x, noise)
+    return _copy(module, tensors).forward(x.contiguous(), noise)
 
 
 def _snapshot(module: nn.Module) -> nn.Module:

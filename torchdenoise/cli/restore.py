@@ -18,6 +18,7 @@ from ..functional.prepared import PreparedImage
 from ..io.formats import Page
 from ..io.formats.spacing import Spacing
 from ..io.progress import over_tiles
+from ..noise.working_range import multiplied
 from ..preprocess.channels import choose_color
 from ..tiling.tiles import tile_progress
 from .pages import has_noisy_extra_channel
@@ -108,7 +109,8 @@ class Restorer(NamedTuple):
         prepared.warnings += estimate_warnings(measurements, inner)
         if self.verbose:
             page.report = str(describe(x, measurements, inner, prepared.missing))
-        return inner._restore(x, measurements)
+        restored = inner._apply_in_tiles(x, measurements, inner._plan(x, measurements))
+        return multiplied(restored, measurements.unit)
 
     def _deblur(self, prepared: PreparedImage, noise: Any) -> Tensor:
         arguments = self.module, prepared.with_nan()[None], noise

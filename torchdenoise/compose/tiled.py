@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..base.module import ImageModule
 from ..base.opaque import can_be_opaque
+from ..base.tracing import without_tracer_warnings
 from ..inputs.arguments import Numbers, for_each_axis, integer
 from ..inputs.images import as_float
 from ..noise.profile import NoiseProfile
@@ -73,18 +74,19 @@ class Tiled(Wrapper):
                 raise ValueError(f"{obstacle}. If its receptive field is bounded, pass halo=")
         return value
 
-    def _check_and_process(self, x: Tensor, sigma: Numbers | NoiseProfile | None) -> Tensor:
+    def forward(self, x: Tensor, sigma: Numbers | NoiseProfile | None = None) -> Tensor:
         dims = self._spatial_ndim
         is_image = isinstance(x, Tensor) and x.ndim >= dims
-        if not is_image or all(
-            [x.shape[k] <= per_axis(self.tile, dims)[k] for k in range(-dims, 0)]
-        ):
+        with without_tracer_warnings():
+            sides = per_axis(self.tile, dims)
+            fits = not is_image or all([bool(x.shape[k] <= sides[k]) for k in range(-dims, 0)])
+        if fits:
             return self._call(x, sigma)
         if not torch.compiler.is_dynamo_compiling():
             return self._in_tiles(x, sigma)
         # Tiles are a loop in Python, which runs within the opaque operation or outside the graph.
         if can_be_opaque(self, x):
-            return super()._check_and_process(x, sigma)
+            return super().forward(x, sigma)
         return torch.compiler.disable(self._in_tiles)(x, sigma)
 
     def _in_tiles(self, x: Tensor, sigma: Any) -> Tensor:
@@ -94,7 +96,7 @@ class Tiled(Wrapper):
     def _call(self, x: Tensor, sigma: Any) -> Tensor:
         # Our modules convert tile by tile, as a float copy of the image may not fit in memory.
         is_native = isinstance(self.module, ImageModule)
-        return call(self.module, x, sigma) if is_native else super()._check_and_process(x, sigma)
+        return call(self.module, x, sigma) if is_native else super().forward(x, sigma)
 
     def _process(self, x: Tensor, sigma: Any, unit: Tensor | None) -> Tensor:
         return call(self.module, as_float(x), sigma)

@@ -9,6 +9,7 @@ from ..auto import AutoDenoiser
 from ..backend.dispatch import full_precision
 from ..inputs.arguments import Numbers
 from ..noise.profile import NoiseProfile
+from ..noise.working_range import multiplied
 from .checks import estimate_warnings
 from .containers import is_instance, without_labels
 from .prepared import prepare
@@ -112,7 +113,8 @@ def denoise(
     with full_precision(prepared.pixels.device.type):
         for x, own_sigma in prepared.images(auto, sigma):
             x, measurements = auto._measure(x, own_sigma)
-            results.append(auto._restore(x, measurements))
+            restored = auto._apply_in_tiles(x, measurements, auto._plan(x, measurements))
+            results.append(multiplied(restored, measurements.unit))
             prepared.warnings += estimate_warnings(measurements, auto)
     result = pack(prepared.finish(results))
     for message in dict.fromkeys(prepared.warnings):

@@ -16,9 +16,10 @@ from ..backend.records import with_fields
 from ..base import ImageModule, Measurements
 from ..base.measurements import PER_PLANE
 from ..inputs.images import as_batch
-from ..noise.working_range import divided
+from ..noise.working_range import divided, find_beyond_range, multiplied
 from ..ops.axes import per_axis
 from ..preprocess.channels import MIN_SPECTRAL_CHANNELS, choose_color
+from ..preprocess.missing import select
 from ..tiling.dask import map_chunks, object_per_chunk, plan_chunks, sample_strips_lazily
 from ..tiling.slices import map_tensors
 from ..tiling.strips import slice_step
@@ -187,7 +188,11 @@ def _apply(
     images = as_batch(prepared.pixels, "image", auto.spatial_dims, True).split(1)
     for x, of_image in zip(images, found.flat, strict=True):
         measurements = of_image.in_tile(chunk)
-        results.append(auto._restore(divided(x, measurements.unit), measurements))
+        scaled = divided(x, measurements.unit)
+        fill = find_beyond_range(scaled)  # A chunk that holds nothing else cannot tell by itself.
+        scaled = scaled if fill is None else scaled.masked_fill(fill, 0)
+        restored = auto._apply_in_tiles(scaled, measurements, auto._plan(scaled, measurements))
+        results.append(select(fill, x, multiplied(restored, measurements.unit)))
     result = pack(prepared.finish(results))
     warn(prepared.warnings)
     return result

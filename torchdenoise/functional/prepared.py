@@ -91,6 +91,9 @@ class PreparedImage:
         if fill is None:
             return None
         fill = fill.reshape(x.shape)
+        paired = fill & (fill.roll(1, -1) | fill.roll(1, -2))
+        if 4 * paired.sum() < fill.sum():  # Isolated ones are hot pixels, which are kept anyway.
+            return fill
         self.warnings.append(
             f"the value {x[fill][0].item():.6g} is so far beyond all others that it is taken to "
             "mark missing pixels, which are unchanged. Give it as nodata to confirm that"

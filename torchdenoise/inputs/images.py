@@ -97,15 +97,17 @@ def from_batch(batch: Tensor, x: Tensor) -> Tensor:
     return batch.to(x.dtype).reshape(x.shape)
 
 
+def is_channels_last(x: Tensor) -> bool:
+    """Unlike `is_contiguous(memory_format=)`, this holds for a crop too, and works under `vmap`."""
+    if x.ndim not in (4, 5) or is_exporting() or x.is_contiguous():
+        return False
+    others = [x.stride(axis) for axis in range(2, x.ndim) if x.shape[axis] > 1]
+    return x.shape[1] > 1 and all([0 < x.stride(1) < stride for stride in others])
+
+
 def in_format_of(x: Tensor, result: Tensor) -> Tensor:
     """Give `result` the memory format of `x` if that is channels-last, as `torch.nn` layers do."""
-    if x.ndim not in (4, 5) or is_exporting() or x.is_contiguous():
-        return result
-    # Unlike `is_contiguous(memory_format=)`, this holds for a crop too, and works under `vmap`.
-    others = [x.stride(axis) for axis in range(2, x.ndim) if x.shape[axis] > 1]
-    if x.shape[1] == 1 or not all([0 < x.stride(1) < stride for stride in others]):
-        return result
-    return result.movedim(1, -1).contiguous().movedim(-1, 1)
+    return result.movedim(1, -1).contiguous().movedim(-1, 1) if is_channels_last(x) else result
 
 
 @pointwise

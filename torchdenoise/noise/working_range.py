@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..backend.dispatch import can_read_values
 from ..backend.records import with_fields
-from ..inputs.images import as_float, is_integer
+from ..inputs.images import as_float, is_integer, none_if_empty
 from ..ops.axes import add_spatial_axes, spatial_axes
 from ..ops.magnitudes import two_largest_magnitudes
 from .profile import NoiseProfile
@@ -99,6 +99,13 @@ def find_fill_values(x: Tensor) -> Tensor | None:
             return mask
         found = has_fill & (rest.abs() == first)
         rest, mask = rest.masked_fill(found, 0), found if mask is None else mask | found
+
+
+def find_beyond_range(x: Tensor) -> Tensor | None:
+    """Mask what must be a fill value in part of an image, which is in the unit of the whole."""
+    if _is_bounded(x) or x.is_complex():
+        return None
+    return none_if_empty(x.abs() > _FILL_RATIO * 2.0**_MAX_EXPONENT)
 
 
 def divided(values: Any, unit: Tensor | None) -> Any:

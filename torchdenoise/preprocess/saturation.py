@@ -49,7 +49,7 @@ def measure_saturation(x: Tensor) -> Saturation:
         return Saturation(minimum)
     threshold = top.lerp(minimum.detach(), _JPEG_RIPPLE).masked_fill(~tied, torch.inf)
     is_wide = at_top.sum(axes, keepdim=True) > _WIDE * math.prod(x.shape[2:])
-    return Saturation(minimum, threshold, top.masked_fill(~is_wide, torch.inf))
+    return Saturation(minimum, threshold, top.masked_fill(~(tied & is_wide), torch.inf))
 
 
 def _has_pair(mask: Tensor, dim: int) -> Tensor:

@@ -62,7 +62,9 @@ def _sliced(values: Tensor, slices: Sequence[slice]) -> Tensor:
 
 
 def single_tile(size: Sequence[int]) -> list[Tile]:
-    everything = (slice(0, None),) * len(size)  # A bound would tie a compiled graph to this size.
+    # Under Dynamo, a bound would tie the graph to this size.
+    is_open = torch.compiler.is_dynamo_compiling()
+    everything = tuple([slice(0, None if is_open else side) for side in size])
     return [Tile(everything, everything, everything, tuple(size), True)]
 
 
