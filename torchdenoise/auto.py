@@ -354,7 +354,7 @@ class AutoDenoiser(HasEstimator, Method):
     def _for_denoiser(
         self, x: Tensor, noise: Any, measurements: Measurements
     ) -> tuple[Tensor, Any]:
-        if not measurements.opponent:
+        if not measurements.is_opponent():
             return as_separate_images(x, noise) if x.shape[1] == 3 else (x, noise)
         if isinstance(noise, NoiseProfile) and not noise.opponent:
             noise = pixel_sigma(noise, x)
@@ -394,5 +394,5 @@ def _where_noise_is_independent(measurements: Measurements) -> Basis:
     basis, noise = measurements.basis, measurements.noise
     if not isinstance(noise, NoiseProfile):
         return basis
-    is_shared = noise.sigma[..., None, None] > _MAX_EXCESS_NOISE * basis.sigma
+    is_shared = noise._sigma()[..., None, None] > _MAX_EXCESS_NOISE * basis.sigma
     return with_fields(basis, related=basis.related & ~is_shared)

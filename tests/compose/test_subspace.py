@@ -20,7 +20,7 @@ def cube(bands=32, maps=MAPS):
 def test_the_rank_and_each_bands_noise_are_found():
     sigma = 0.01 + 0.04 * torch.rand(32, 1, 1)
     basis = measure_basis(td.add_noise(cube(), sigma)[None], None)
-    assert basis.rank == 3 + 1 and basis.related.all()
+    assert basis.rank() == 3 + 1 and basis.related.all()
     close(basis.sigma[0] / sigma, torch.ones_like(sigma), 0.05)
 
 

@@ -80,9 +80,10 @@ def test_inductor_gives_the_result_and_the_gradients_of_eager_mode(name):
     layer = (MODULES | VOLUMES)[name](learnable=True)
     model = between_convolutions(layer, 3)
     x = noisy(2, 4, *(5, 20, 28)[-layer.spatial_dims :])
-    # With few bits the first convolution is exact. A deblurrer would amplify its rounding errors.
-    for values in (x, *model[0].parameters()):
-        values.data = (256 * values.data).round() / 256
+    if isinstance(layer, td.Deblurrer):
+        # In float32, a change in the last bit of the next layer's gradient changes theirs by 1e-4.
+        assert_same_gradients(layer, x[:, :3].clone(), *layer.parameters(), backend="inductor")
+        model, x = model.double(), x.double()
     assert_same_gradients(model, x, *model.parameters(), backend="inductor")
 
 

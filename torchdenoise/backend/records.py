@@ -7,6 +7,10 @@ Record = TypeVar("Record", bound=Any)
 
 def with_fields(record: Record, **fields: Any) -> Record:
     """Return a copy of a named tuple or dataclass with the given fields replaced."""
-    cls = type(record)
-    names = cls.__match_args__
-    return cls(*[fields[name] if name in fields else getattr(record, name) for name in names])
+    return type(record)(*values_with(record, fields))
+
+
+def values_with(record: Any, fields: dict[str, Any]) -> list[Any]:
+    """Return the values of a record's fields, with the given ones replaced."""
+    names = type(record).__match_args__
+    return [fields[name] if name in fields else getattr(record, name) for name in names]

@@ -6,10 +6,18 @@ import torch
 
 from .dispatch import is_exporting
 
+_DYNAMO_TRACES_THESE = torch.__version__ >= "2.14"  # Otherwise a strict export is for one size.
+
+
+def _may_be_dynamic() -> bool:
+    if torch.compiler.is_dynamo_compiling() and not _DYNAMO_TRACES_THESE:
+        return False
+    return is_exporting() and not torch.jit.is_tracing()
+
 
 def is_certain(condition: Any) -> bool:
     """Return a condition on sizes. During export, True means that it holds for every size."""
-    if not is_exporting() or torch.jit.is_tracing():
+    if not _may_be_dynamic():
         return bool(condition)
     from torch.fx.experimental.symbolic_shapes import statically_known_true
 
@@ -18,7 +26,7 @@ def is_certain(condition: Any) -> bool:
 
 def example_size(side: int) -> int:
     """Return `side`. During export it is that of the example, for a choice that is then fixed."""
-    if not is_exporting() or torch.jit.is_tracing():
+    if not _may_be_dynamic():
         return side
     from torch.fx.experimental import symbolic_shapes as shapes
 

@@ -129,11 +129,11 @@ class Denoiser(Method, metaclass=ABCMeta):
         if isinstance(given.noise, NoiseProfile):
             return given.noise
         if given.noise is not None:
-            return opponent_sigma(given.noise) if given.opponent else given.noise
+            return opponent_sigma(given.noise) if given.is_opponent() else given.noise
         if not self._uses_sigma:
             return x.new_ones([1] * x.ndim, dtype=working_dtype(x))
         # Detached: a median would put the whole gradient of σ on a handful of pixels.
-        return self._as_estimate(mad_sigma(x.detach(), given.opponent, tiles))
+        return self._as_estimate(mad_sigma(x.detach(), given.is_opponent(), tiles))
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
         view, statistics = self._view(x, measurements, tile), measurements.statistics
@@ -153,12 +153,12 @@ class Denoiser(Method, metaclass=ABCMeta):
         sigma, spectrum = noise_in_tile(tile, measurements.noise), None
         if is_complex := x.is_complex():
             x, sigma = as_parts(x), map_tensors(for_both_parts, sigma)
-        channels = to_opponent(x) if measurements.opponent else x
+        channels = to_opponent(x) if measurements.is_opponent() else x
         if isinstance(profile := sigma, NoiseProfile):
             sigma = self._as_estimate(profile.sigma_map(channels.detach()))
-            spectrum = profile.band_spectrum
+            spectrum = profile._band_spectrum()
         level = Level(channels, sigma, math.prod(tile.size), x.ndim - 2)
-        return View(x, [level], _first, measurements.opponent, spectrum, is_complex)
+        return View(x, [level], _first, measurements.is_opponent(), spectrum, is_complex)
 
     def _residual_of(self, level: Level, statistics: Mapping[str, Tensor]) -> Tensor:
         return hook(self, "residual")(level.values, level.sigma, **statistics)

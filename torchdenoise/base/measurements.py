@@ -63,8 +63,7 @@ class Measurements(NamedTuple):
     periodogram: Any = None
     power_law: Any = None
 
-    @property
-    def opponent(self) -> bool:
+    def is_opponent(self) -> bool:
         """Whether the processed channels are luminance and chroma."""
         return self.color in ("rgb", "mosaic")
 

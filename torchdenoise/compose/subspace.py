@@ -127,7 +127,7 @@ def _in_components(denoise: Denoise, x: Tensor, noise: Any, basis: Basis) -> Ten
     sigma = safe_sqrt(_mixed(vectors.mT.square(), variance))
     removed = _mixed(vectors, components - _each_channel(denoise, components, sigma))
     rest = whitened - _mixed(vectors, components)
-    freedom = (gain != 0).sum(1, keepdim=True) - basis.rank.view(-1, *[1] * (x.ndim - 1))
+    freedom = (gain != 0).sum(1, keepdim=True) - basis.rank().view(-1, *[1] * (x.ndim - 1))
     # Where the noise is said to be far under its mean level, the rest is not all noise.
     share = (4 * variance).clamp(max=1) * (
         1 - _significance(rest, freedom.to(x.dtype).clamp(min=1))

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..backend.records import with_fields
+from ..backend.records import values_with
 from ..ops.axes import Sides
 from ..ops.windows import window_mean
 
@@ -61,7 +61,7 @@ class Level:
 
     def changed(self, **fields: Any) -> "Level":
         """Return a copy with the given fields replaced."""
-        return with_fields(self, **fields)
+        return Level(*values_with(self, fields))  # Torch 2.5 cannot trace a call of `type(self)`.
 
     def window_mean(self, values: Tensor, window: Sides) -> Tensor:
         """Return the local mean of `values` over a window of independent coefficients."""

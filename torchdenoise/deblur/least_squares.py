@@ -14,7 +14,7 @@ from .common.problem import Problem
 def best_weight(problem: Problem) -> Tensor:
     """Return the λ that minimises the expected squared error under the fitted power law."""
     y, dims = problem.y, len(problem.size)
-    slope, noise = (values.flatten(2)[..., None] for values in problem.law)
+    slope, noise = (values.flatten(2)[..., None] for values in problem.fit_law())
     laplace = pooled(laplacian(y), dims)
     blur_power = pooled(power(problem.blur), dims)[:, :, None]
     log_factors = torch.linspace(-5, 5, 31, dtype=y.dtype, device=y.device)
@@ -23,7 +23,7 @@ def best_weight(problem: Problem) -> Tensor:
     divisor = blur_power + penalty + 1e-12
     errors = (penalty / divisor) ** 2 * signal + blur_power / divisor * (noise / divisor)
     log_errors = positive(errors.mean(-1)).log()
-    return problem.law.noise_ratio * soft_argmin(log_factors, log_errors, 200, dims).exp()
+    return problem.fit_law().noise_ratio * soft_argmin(log_factors, log_errors, 200, dims).exp()
 
 
 @with_shared_arguments

@@ -86,11 +86,11 @@ class ImpulseFilter(Denoiser):
         return multiplied(self._process(divided(x, unit), None, unit), unit)
 
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
-        channels = conversions(given.opponent)[0](as_float(sample_strips(x.detach())))
+        channels = conversions(given.is_opponent())[0](as_float(sample_strips(x.detach())))
         return with_fields(given, kind_statistics=by_slice(measure_impulses, channels))
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
-        part, (to_channels, to_pixels) = tile.of(x), conversions(measurements.opponent)
+        part, (to_channels, to_pixels) = tile.of(x), conversions(measurements.is_opponent())
         channels, statistics = (
             to_channels(as_float(part)),
             measurements.in_tile(tile).kind_statistics,

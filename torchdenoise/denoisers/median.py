@@ -59,7 +59,7 @@ class MedianFilter(WindowFilter):
         return x - window_median(x, self.window, x.ndim - 2)
 
     def _apply_to_tile(self, x: Tensor, measurements: Measurements, tile: Tile) -> Tensor:
-        if measurements.opponent:
+        if measurements.is_opponent():
             return super()._apply_to_tile(x, measurements, tile)
         # Skip the residual: subtracting it from a huge impulse would lose the median to rounding.
         part = tile.of(x)

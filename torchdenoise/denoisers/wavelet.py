@@ -122,7 +122,7 @@ class WaveletDenoiser(Denoiser, HasBasis):
     def _analyze(self, x: Tensor, given: Measurements) -> Measurements:
         if self.basis._sees_offset:
             mean = measure_image(Statistic(as_float), x, self._plan(x, given))
-            given = with_fields(given, mean=to_opponent(mean) if given.opponent else mean)
+            given = with_fields(given, mean=to_opponent(mean) if given.is_opponent() else mean)
         return super()._analyze(x, given)
 
     def _view(self, x: Tensor, measurements: Measurements, tile: Tile) -> View:

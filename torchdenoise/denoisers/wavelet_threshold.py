@@ -194,6 +194,6 @@ class WaveletThreshold(WaveletDenoiser):
         elif name == "universal":
             threshold = threshold * _universal_multiple(pixels, x)
         terms = pyramid, self.mode == "garrote", threshold, variance
-        if measurements.opponent:
+        if measurements.is_opponent():
             return from_batch(denoise_in_basis(x, BASIS, *terms), like)
         return from_batch(subtract_residual(x, threshold_pyramid(x, *terms)), like)

@@ -185,7 +185,7 @@ def describe(
         kind, details = "impulse" if named == "auto" else named, [*rest, *details]
     if (basis := measurements.basis) is not None:
         details.append(
-            f"{int(basis.rank)} component(s) of {int(basis.related.sum())} channels exceed it"
+            f"{int(basis.rank())} component(s) of {int(basis.related.sum())} channels exceed it"
         )
     warnings = estimate_warnings(measurements, auto)
     if named == "auto" and not is_complex:

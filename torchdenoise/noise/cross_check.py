@@ -62,12 +62,12 @@ def cross_check(
     is_like_noise = (slope < _PERHAPS_NOISE) & (sigma > _VERY_HEAVY * span)
     # The network may give good odds of noise, and still find next to none.
     is_like_noise = is_like_noise | (
-        (clean < _LIKELY_NOISY) & (_DISAGREEMENT * profile.sigma < sigma)
+        (clean < _LIKELY_NOISY) & (_DISAGREEMENT * profile._sigma() < sigma)
     )
     may_stay_noisy = ~overruled & (misses_grain | is_missed & is_like_noise)
     # With no region as flat as the network says, nothing confirms the noise that it found.
-    is_doubtful = (clean > _PERHAPS_CLEAN) | (is_missed & (profile.sigma > _VERY_HEAVY * span))
-    may_be_texture = ~overruled & is_doubtful & (profile.sigma > _VISIBLE * span)
+    is_doubtful = (clean > _PERHAPS_CLEAN) | (is_missed & (profile._sigma() > _VERY_HEAVY * span))
+    may_be_texture = ~overruled & is_doubtful & (profile._sigma() > _VISIBLE * span)
     fields = finest, sigma, overruled, may_stay_noisy, may_be_texture
     bands = torch.where(is_white[..., None, None], floor.bands[..., :1, 2:], floor.bands)
     check = CrossCheck(*[values[..., None, None] for values in fields])
@@ -78,7 +78,7 @@ def _misses_grain(profile: NoiseProfile, floor: NoiseFloor, span: Tensor) -> Ten
     """Noise with a short correlation is weak in the finest band, but white at coarser scales."""
     first, second, third = floor.bands.mean(-1).unbind(-1)
     sigma = safe_sqrt(first.lerp(second, 0.25))
-    is_missed = (sigma > _HEAVY * span) & (sigma > _DISAGREEMENT * profile.sigma)
+    is_missed = (sigma > _HEAVY * span) & (sigma > _DISAGREEMENT * profile._sigma())
     is_flat = (third < _FLAT * second) & (second < _FLAT * third)
     # The grain of wood or cloth has a direction.
     along, across = floor.bands[..., 1, 0], floor.bands[..., 1, 1]

@@ -90,21 +90,31 @@ class NoiseProfile(NamedTuple):
     @property
     def sigma(self) -> Tensor:
         """The `(N, C)` standard deviation of a pixel's noise, where all factors are 1."""
-        peak = safe_divisor(self.scales.detach().amax(-1))  # Squares in physical units may not fit.
-        shares = (self.scales / peak[..., None]).square() * constant(SCALE_WEIGHTS, self.scales)
-        return peak * safe_sqrt(shares.sum(-1))
+        return self._sigma()
 
     @property
     def spectrum(self) -> Tensor:
         """The `(N, C, 4)` noise variance of each scale, in units of `sigma`²."""
-        return (self.scales / safe_divisor(self.sigma)[..., None]).square().clamp(min=1e-3)
+        return self._spectrum()
 
     @property
     def band_spectrum(self) -> Tensor:
         """The `(N, C, 4, 3 or 1)` variance of each scale and orientation, in units of `sigma`²."""
+        return self._band_spectrum()
+
+    # Modules call these three methods: older compilers cannot trace a property of a named tuple.
+    def _sigma(self) -> Tensor:
+        peak = safe_divisor(self.scales.detach().amax(-1))  # Squares in physical units may not fit.
+        shares = (self.scales / peak[..., None]).square() * constant(SCALE_WEIGHTS, self.scales)
+        return peak * safe_sqrt(shares.sum(-1))
+
+    def _spectrum(self) -> Tensor:
+        return (self.scales / safe_divisor(self._sigma())[..., None]).square().clamp(min=1e-3)
+
+    def _band_spectrum(self) -> Tensor:
         if self.orientation is None:
-            return self.spectrum[..., None]
-        return self.spectrum[..., None] * self.orientation.square().clamp(min=1e-2)
+            return self._spectrum()[..., None]
+        return self._spectrum()[..., None] * self.orientation.square().clamp(min=1e-2)
 
     def sigma_map(self, channels: Tensor) -> Tensor:
         """Return the standard deviation of the noise at each pixel of the profile's channels."""
@@ -117,7 +127,7 @@ class NoiseProfile(NamedTuple):
         span = safe_divisor(self.brightest - self.darkest)
         knot = _knot_position(brightness, self.darkest, last / span, last).flatten(-2)
         # The variance, not σ, is interpolated linearly, because that is exact for shot noise.
-        levels = (self.curve * self.sigma[..., None]).square().expand(*channels.shape[:-2], -1)
+        levels = (self.curve * self._sigma()[..., None]).square().expand(*channels.shape[:-2], -1)
         place = self._place_at(channels.shape[-2:])
         place = levels.new_ones([1] * channels.ndim) if place is None else place
         return curve_at(levels, knot).reshape(channels.shape), place

@@ -70,7 +70,8 @@ def _in_tile(denoised: Tensor, x: Tensor, noise: Any, share: Any, tile: Tile) ->
     noise = map_tensors(Tensor.detach, noise)
     sigma = noise.sigma_map(scene) if isinstance(noise, NoiseProfile) else noise
     residual = _limited(residual, sigma)
-    support = _support(scene, residual.detach(), sigma, getattr(noise, "spectrum", None))
+    spectrum = noise._spectrum() if isinstance(noise, NoiseProfile) else None
+    support = _support(scene, residual.detach(), sigma, spectrum)
     if support is None:
         return denoised + 0 * share if needs_grad(torch.as_tensor(share)) else denoised
     events = separable_filter(residual, [_BINOMIAL] * 2, 1)

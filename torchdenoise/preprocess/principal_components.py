@@ -36,7 +36,6 @@ class Basis(NamedTuple):
     related: Tensor
     correlated: Tensor
 
-    @property
     def rank(self) -> Tensor:
         return (self.vectors != 0).any(1).sum(1)
 

@@ -110,7 +110,7 @@ class DTCWT(Transform):
             parents = partial(_parents, magnitudes, gains, index)
             levels.append(level.changed(index=index, step=2 << index, parents=parents))
 
-        def rebuild(removed: list[Tensor]) -> Tensor:
+        def rebuild(removed: "list[Tensor]") -> Tensor:  # Torch 2.5 cannot evaluate this type.
             parts = zip(highs, removed, magnitudes, strict=True)
             scaled = [_with_magnitude(z, new, old) for z, new, old in parts]
             return self.inverse(torch.zeros_like(low), scaled, image.values.shape[-2:])
@@ -155,7 +155,7 @@ def _taps(wavelet: str) -> dict[str, list[float]]:
 def _first_bank(taps: dict[str, list[float]], kind: str, size: Size) -> FilterBank:
     """Return the analysis (h) or synthesis (g) bank of the first level, which is undecimated."""
     pair = taps[f"{kind}0"], taps[f"{kind}1"]
-    half = max(map(len, pair)) // 2
+    half = max([len(taps) for taps in pair]) // 2
     zeros = [[0.0] * (half - len(f) // 2) for f in pair]
     padded = tuple([(*pad, *f, *pad) for pad, f in zip(zeros, pair, strict=True)])
     return FilterBank(padded, size, size, half, "symmetric")

@@ -19,7 +19,6 @@ class Filters(NamedTuple):
     analysis: Taps
     synthesis: Taps
 
-    @property
     def centres(self) -> list[float]:
         """The centre of energy of each analysis filter, as a tap position."""
         return [

@@ -165,7 +165,7 @@ class DWT(Transform):
         if index + 1 == len(highs):
             return torch.zeros_like(highs[index])
         bank, coarser, dims = banks[index], banks[index + 1], self.spatial_dims
-        centres, gains = self.filters.centres, self._gains_for(highs[index])
+        centres, gains = self.filters.centres(), self._gains_for(highs[index])
         bands = []
         for band, kinds in zip(highs[index + 1].unbind(-1 - dims), band_filters(dims), strict=True):
             for dim in range(-1, -1 - dims, -1):

@@ -44,7 +44,7 @@ def with_periodogram(x: Tensor, measurements: Measurements) -> Measurements:
 
 
 def _periodogram(parts: Iterable[Tensor], measurements: Measurements) -> Periodogram:
-    to_channels = conversions(measurements.opponent)[0]
+    to_channels = conversions(measurements.is_opponent())[0]
     blur = measurements.psf, measurements.periodic
     measured = periodogram(detrend(to_channels(part), *blur)[0] for part in parts)
     return _shared_by_parts(measured) if measurements.has_parts else measured
@@ -61,7 +61,7 @@ def measure_profile(
     x: Tensor, measurements: Measurements, estimator: NoiseEstimator
 ) -> NoiseProfile:
     """Estimate the noise profile with the network, and correct it from the blur's stop band."""
-    psf, opponent = measurements.psf.detach(), measurements.opponent
+    psf, opponent = measurements.psf.detach(), measurements.is_opponent()
     if x.ndim == 4:
         sample = observe(x, measurements, sample_strips).for_noise_estimation()
         return blurred_image_profile(sample, estimator, opponent, measurements.periodogram(), psf)
@@ -88,12 +88,14 @@ def with_noise(measurements: Measurements, noise: Tensor | NoiseProfile) -> Meas
         rms = equivalent = safe_sqrt(channel_mean(noise * noise))
         model = _cached(lambda: fit_power_law(measured(), psf, rms))
     else:
-        like, rms = measured().like, noise.sigma[..., None, None]
+        like, rms = measured().like, noise._sigma()[..., None, None]
         rms = rms if like.ndim == 4 else safe_sqrt(channel_mean(rms.square()))
         spectrum = noise_spectrum(noise, like)
         fitted = fit_power_law(measured(), psf, rms, spectrum)
         ratio = amplified_noise_power(spectrum, transfer_function(psf, like), fitted, like)
-        if measurements.opponent:  # Chroma that seems cleaner than luminance was only subsampled.
+        if (
+            measurements.is_opponent()
+        ):  # Chroma that seems cleaner than luminance was only subsampled.
             ratio = ratio.maximum(ratio[:, :1] * (rms[:, :1] / safe_divisor(rms)).square())
         equivalent = rms * safe_sqrt(ratio)
         model = _cached(lambda: with_fields(fitted, noise_ratio=fitted.noise_ratio * ratio))

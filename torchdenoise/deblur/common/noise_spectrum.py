@@ -28,7 +28,7 @@ def noise_spectrum(profile: NoiseProfile, like: Tensor) -> Tensor:
 
     For a volume it is the mean over the slices, and is white along the depth axis.
     """
-    bands = profile.band_spectrum
+    bands = profile._band_spectrum()
     bands = bands if like.ndim == 4 else bands.mean(2, keepdim=True)
     lh, hl, hh = bands.expand([-1] * (like.ndim - 1) + [3]).unbind(-1)
     octave = torch.arange(SCALES, device=like.device)
@@ -82,7 +82,7 @@ def with_stopband(
     noise, evidence = _noise_by_ring(measured.cells, pooled(windowed_blur_power(psf, like)), rings)
 
     # Do not raise a profile that explains most of the noise in the most reliable rings.
-    variance = profile.sigma[..., None].square() / safe_divisor(unit)
+    variance = profile._sigma()[..., None].square() / safe_divisor(unit)
     predicted = variance * pooled(noise_spectrum(profile, like))
     weights = evidence**4
     explained = (weights * (predicted @ rings.mT)).sum(-1) / positive((weights * noise).sum(-1))
@@ -135,7 +135,7 @@ def with_poisson_gaussian_fit(profile: NoiseProfile, channels: Tensor) -> NoiseP
     brightness = profile._knots() - plane_mean(guide)[..., 0]
     line = (level + slope * brightness).maximum(0.01 * level)
     trust = (6 * (slope * span / safe_divisor(level) - 1)).sigmoid() * _whiteness(profile)
-    variance = profile.sigma[..., None].square()
+    variance = profile._sigma()[..., None].square()
     mean = variance.lerp(level, trust)
     return with_fields(
         profile,
@@ -146,7 +146,9 @@ def with_poisson_gaussian_fit(profile: NoiseProfile, channels: Tensor) -> NoiseP
 
 def _whiteness(profile: NoiseProfile) -> Tensor:
     """Score whiteness from 0 to 1, by the noise in the finest diagonal band over the next scale."""
-    return (30 * (profile.band_spectrum[..., 0, -1:] / profile.spectrum[..., 1:2] - 0.65)).sigmoid()
+    return (
+        30 * (profile._band_spectrum()[..., 0, -1:] / profile._spectrum()[..., 1:2] - 0.65)
+    ).sigmoid()
 
 
 def _noise_by_ring(cells: Tensor, blur_power: Tensor, rings: Tensor) -> tuple[Tensor, Tensor]:

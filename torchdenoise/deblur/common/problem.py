@@ -81,7 +81,7 @@ class Problem(_Fields):
 
     def noise_to_signal(self) -> Tensor:
         """Return the ratio of noise power to signal power at each frequency."""
-        return self.law.noise_to_signal(laplacian(self.y))
+        return self.fit_law().noise_to_signal(laplacian(self.y))
 
     def wiener_filter(self, regularization: Tensor | float = 1.0) -> Tensor:
         """Return the Wiener filter's spectrum, for `regularization` times the noise power."""
@@ -128,7 +128,7 @@ def problem_for(
     observed: Observation, measurements: Measurements, tile: Tile
 ) -> tuple[Problem, Tensor]:
     """Return the problem for a tile, and the blurred channels detrended like its solution."""
-    channels = conversions(measurements.opponent)[0](observed.pixels)
+    channels = conversions(measurements.is_opponent())[0](observed.pixels)
     x, offset = detrend(channels, measurements.psf, measurements.periodic)
     periodic = measurements.periodic
     extension = [0] * (x.ndim - 2) if periodic else extension_sizes(x, measurements.psf)
@@ -160,7 +160,7 @@ def _fill_unobserved(
     x: Tensor, extension: list[int], observed: Observation, measurements: Measurements
 ) -> Problem:
     """Build the problem for detrended `x`, with maximum-likelihood values at unobserved pixels."""
-    size, opponent, periodic = tuple(x.shape[2:]), measurements.opponent, measurements.periodic
+    size, opponent, periodic = tuple(x.shape[2:]), measurements.is_opponent(), measurements.periodic
     y, masked = extend_linearly(x, extension), mask_union(observed.missing, observed.saturated)
     blur, (to_channels, to_pixels) = transfer_function(measurements.psf, y), conversions(opponent)
 
@@ -171,18 +171,25 @@ def _fill_unobserved(
     model = measurements.power_law if periodic else noisier_model
     fields = blur, measurements.equivalent_sigma, model, size, opponent
     if periodic and masked is None:
-        return Problem(y, *fields)
+        return _new_problem(y, *fields)
     blur_power, penalty = power(blur), noisier_model().noise_to_signal(laplacian(y))
     if not periodic:
         y = y + boundary_update(y, size, blur_power, penalty)
     if masked is None:
-        return Problem(y, *fields)
+        return _new_problem(y, *fields)
     # Red, green and blue saturate separately. Each has about the same spectrum as luminance.
     unknown = pad_ends(masked.to(x.dtype), extension)
     penalty = penalty[:, : 1 if opponent else None]
     update = inpainting_update(to_pixels(y), unknown, blur_power, penalty)
     if observed.saturated is not None:
         update = torch.where(pad_ends(observed.saturated, extension), update.relu(), update)
-    problem = Problem(y + to_channels(update), *fields)
+    problem = _new_problem(y + to_channels(update), *fields)
     problem._observed = x, observed
+    return problem
+
+
+def _new_problem(*fields: Any) -> Problem:
+    problem = Problem(*fields)
+    # Older compilers do not find these defaults on the class of a named tuple.
+    problem.noise_map = problem.trend = problem.power = problem._observed = problem._profile = None
     return problem
