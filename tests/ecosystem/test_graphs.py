@@ -46,9 +46,10 @@ def small(make):
 def test_the_reference_implementation_compiles_as_one_graph(make):
     module, x, _ = small(make)
     torch.compiler.reset()
-    is_whole = torch.__version__ >= "2.9" if isinstance(module, td.Deblurrer) else WHOLE
+    if isinstance(module, td.Deblurrer) and torch.__version__ < "2.9":
+        pytest.skip("the compiler cannot trace a Problem")
     with without_kernels():
-        result = torch.compile(module, fullgraph=is_whole, backend="eager")(x)
+        result = torch.compile(module, fullgraph=WHOLE, backend="eager")(x)
     close(result, module(x), 1e-4)
 
 
