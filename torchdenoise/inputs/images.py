@@ -168,8 +168,9 @@ def _to_tensor(name: str, value: Any) -> Tensor:
 def _filled(
     name: str, value: Any, shape: list[int], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """With `torch.full`, the compiler would make a new graph for each value."""
-    return torch.ones(shape, dtype=dtype, device=device) * number(name, value)
+    if torch.compiler.is_dynamo_compiling():  # With `full`, each value would need a new graph.
+        return torch.ones(shape, dtype=dtype, device=device) * number(name, value)
+    return torch.full(shape, number(name, value), dtype=dtype, device=device)
 
 
 def nonfinite_mask(x: Tensor) -> Tensor | None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..backend.dispatch import can_read_values
+from ..backend.dispatch import can_read_values, on_export
 from ..backend.records import with_fields
 from ..inputs.images import as_float, is_integer, none_if_empty
 from ..ops.axes import add_spatial_axes, spatial_axes
@@ -41,24 +41,30 @@ def to_working_range(
     """
     if _is_bounded(x):
         return Rescaled(x, noise)
+    is_shared = x.shape[1] == 3 and (not independent or getattr(noise, "opponent", False))
+    axes = [1] * is_shared + spatial_axes(x)
     if can_read_values(x):
-        largest = add_spatial_axes(_two_largest(x)[..., 0], x.ndim - 2)
+        values = add_spatial_axes(_two_largest(x)[..., 0], x.ndim - 2)
     else:
-        sizes = as_float(x.detach()).abs()
-        largest = (sizes.nan_to_num(0, 0, 0) if may_be_nan else sizes).amax(spatial_axes(x), True)
+        values = as_float(x.detach())
+        values = values.abs().nan_to_num(0, 0, 0) if may_be_nan else values
+    largest = torch.linalg.vector_norm(values, math.inf, axes, keepdim=True)
     if (level := noise.scales if isinstance(noise, NoiseProfile) else noise) is not None:
         level = level.detach()
-        if math.prod(level.shape[2:]) > 1:
-            level = add_spatial_axes(level.flatten(2).amax(2), x.ndim - 2)
+        if math.prod(level.shape[1 if is_shared else 2 :]) > 1:
+            level = add_spatial_axes(level.flatten(2).amax(2), x.ndim - 2).amax(axes, keepdim=True)
         largest = largest.maximum(level)
-    if x.shape[1] == 3 and (not independent or getattr(noise, "opponent", False)):
-        largest = largest.amax(1, keepdim=True)
     exponent = largest.log2().floor()
     excess = exponent - exponent.clamp(_MIN_EXPONENT, _MAX_EXPONENT)
-    unit = torch.where(excess.abs() < math.inf, excess, 0).exp2()  # Zeros have no exponent.
+    unit = _finite_or_zero(excess).exp2()  # An image of zeros has no exponent.
     if can_read_values(unit) and (unit == 1).all():
         return Rescaled(x, noise)
     return Rescaled(divided(x, unit), divided(noise, unit), unit)
+
+
+@on_export(lambda x: torch.where(x.abs() < math.inf, x, 0))  # It is shorter in ONNX.
+def _finite_or_zero(x: Tensor) -> Tensor:
+    return x.nan_to_num(0, 0, 0)
 
 
 def is_ordinary(x: Tensor, noise: Noise) -> bool:
@@ -69,9 +75,9 @@ def is_ordinary(x: Tensor, noise: Noise) -> bool:
     if not can_read_values(x) or (level is not None and not can_read_values(level)):
         return False
     low, high = 2.0**_MIN_EXPONENT, 2.0**_MAX_EXPONENT
-    sizes = _two_largest(x).numpy()
-    is_in_range = ((sizes == 0) | (sizes >= low) & (sizes <= high)).all()
-    return bool(is_in_range and (level is None or level.detach().max().item() <= high))
+    if not all(size == 0 or low <= size <= high for size in _two_largest(x).flatten().tolist()):
+        return False
+    return level is None or (level if level.numel() == 1 else level.max()).item() <= high
 
 
 def _is_bounded(x: Tensor) -> bool:
