@@ -260,6 +260,7 @@ class AutoDenoiser(HasEstimator, Method):
     def _measure(self, x: Tensor, sigma: Any) -> tuple[Tensor, Measurements]:
         """Take the first step for one image, reading its values. Also return it in its unit."""
         x, sigma, unit = self._rescaled(x, sigma)
+        unit = None if unit is None or (unit == 1).all() else unit  # On a GPU it is not yet known.
         return x, self._analyze(x, with_fields(self._given(x, sigma, detect=True), unit=unit))
 
     def _measure_basis(self, x: Tensor, sigma: Any) -> Basis:

@@ -186,7 +186,7 @@ def test_one_graph_serves_many_modules_and_their_copies():
         close(apply(module), module(x), 0)
 
 
-@pytest.mark.skipif(torch.__version__ < "2.7", reason="the compiler takes every float as constant")
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="older compilers fix each float")
 @pytest.mark.parametrize(
     "backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.thorough)]
 )

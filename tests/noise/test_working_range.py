@@ -175,6 +175,11 @@ def test_ordinary_images_have_no_fill_value():
     assert all(td.analyze(image).missing == 0 for image in images)
 
 
+def test_saturated_activations_are_no_fill_value_where_sigma_is_given():
+    x, module = (60 * (noisy(32, 32) > 0.5) - 30.0).sigmoid(), td.LocalWiener()
+    close(module(x, 0.3), module(x.round(), 0.3))
+
+
 def test_an_impulse_of_any_size_is_removed():
     x = noisy(24, 24, sigma=0.02)
     hit = x.clone()

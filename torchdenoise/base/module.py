@@ -103,7 +103,8 @@ class ImageModule(Configurable):
 
     def _process_in_range(self, x: Tensor, sigma: Noise) -> Tensor:
         """Keep values that are too large or too small to compute with away from `_process`."""
-        fill = find_fill_values(x) if can_read_values(x) else None
+        level = None if self._has_relative_sigma else sigma
+        fill = find_fill_values(x, level) if can_read_values(x) else None
         if fill is not None and self._masks_nan:
             rescaled = self._rescaled(x.masked_fill(fill, torch.nan), sigma)
         else:

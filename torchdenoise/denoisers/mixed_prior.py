@@ -229,7 +229,7 @@ class MixedPriorBayes(WaveletDenoiser):
     def _residuals_of_levels(
         self, levels: list[Level], statistics: Mapping[int, Mapping[str, Tensor]]
     ) -> list[Tensor]:
-        if not (is_exporting() and self._is_alike_at_all(levels)):
+        if not (is_exporting() and self._can_pack(levels)):
             return super()._residuals_of_levels(levels, statistics)
         bands, margin = [level.values for level in levels], self.rule_halo
         sigma = by_row([level.sigma for level in levels], bands, margin)
@@ -238,7 +238,7 @@ class MixedPriorBayes(WaveletDenoiser):
         terms = partial(packed_window_sum, sides=sides), math.prod(sides), 1, exact
         return unpacked(_residual(packed(bands, margin), sigma, critical, *terms), bands, margin)
 
-    def _is_alike_at_all(self, levels: list[Level]) -> bool:
+    def _can_pack(self, levels: list[Level]) -> bool:
         """Whether the levels differ only in their size, σ and α, so that they can be packed."""
         first, is_own_rule = levels[0], type(self).rule is MixedPriorBayes.rule
         has_one_window = all([window == self.window[0] for window in self.window])

@@ -49,11 +49,9 @@ def to_working_range(
         values = as_float(x.detach())
         values = values.abs().nan_to_num(0, 0, 0) if may_be_nan else values
     largest = torch.linalg.vector_norm(values, math.inf, axes, keepdim=True)
-    if (level := noise.scales if isinstance(noise, NoiseProfile) else noise) is not None:
-        level = level.detach()
-        if math.prod(level.shape[1 if is_shared else 2 :]) > 1:
-            level = add_spatial_axes(level.flatten(2).amax(2), x.ndim - 2).amax(axes, keepdim=True)
-        largest = largest.maximum(level)
+    if (level := _largest_level(noise, x.ndim - 2)) is not None:
+        is_by_channel = is_shared and level.shape[1] > 1
+        largest = largest.maximum(level.amax(1, keepdim=True) if is_by_channel else level)
     exponent = largest.log2().floor()
     excess = exponent - exponent.clamp(_MIN_EXPONENT, _MAX_EXPONENT)
     unit = _finite_or_zero(excess).exp2()  # An image of zeros has no exponent.
@@ -80,6 +78,16 @@ def is_ordinary(x: Tensor, noise: Noise) -> bool:
     return level is None or (level if level.numel() == 1 else level.max()).item() <= high
 
 
+def _largest_level(noise: Noise, dims: int) -> Tensor | None:
+    """The largest σ of each channel, with an axis of size 1 for each spatial one."""
+    if (level := noise.scales if isinstance(noise, NoiseProfile) else noise) is None:
+        return None
+    is_uniform = math.prod(level.shape[2:]) == 1
+    return (
+        level.detach() if is_uniform else add_spatial_axes(level.detach().flatten(2).amax(2), dims)
+    )
+
+
 def _is_bounded(x: Tensor) -> bool:
     return is_integer(x) or x.dtype == torch.float16 or x.numel() == 0
 
@@ -91,17 +99,18 @@ def _two_largest(x: Tensor) -> Tensor:
     return two_largest_magnitudes(values.flatten(2))
 
 
-def find_fill_values(x: Tensor) -> Tensor | None:
+def find_fill_values(x: Tensor, noise: Noise = None) -> Tensor | None:
     """Mask the values of `(N, C, ...)` images that dwarf all others, such as netCDF's 9.97e36.
 
-    This reads the values. It returns None if there are no such values.
+    They must dwarf the `noise` too. This reads the values, and returns None if it finds none.
     """
     if _is_bounded(x) or x.is_complex():
         return None
-    rest, mask = x.detach(), None
+    rest, mask, level = x.detach(), None, _largest_level(noise, x.ndim - 2)
     while True:
         first, second = (add_spatial_axes(v, x.ndim - 2) for v in _two_largest(rest).unbind(-1))
-        if not (has_fill := (second > 0) & (first / _FILL_RATIO > second)).any():
+        others = second if level is None else second.maximum(level)
+        if not (has_fill := (second > 0) & (first / _FILL_RATIO > others)).any():
             return mask
         found = has_fill & (rest.abs() == first)
         rest, mask = rest.masked_fill(found, 0), found if mask is None else mask | found

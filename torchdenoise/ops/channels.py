@@ -34,13 +34,10 @@ def mix_channels(
     """
     # Avoid a matrix product, which the application may have configured to round to TF32.
     weights = constant(matrix, x).view(len(matrix), -1, *[1] * (x.ndim - 2))
-    if is_exporting():  # This takes fewer operations, and more memory.
-        mixed = (
-            (weights * x[:, None]).sum(2)
-            if onto is None
-            else (weights.flatten(1) @ x.flatten(2)).view(x.shape)
-        )
-        return mixed if onto is None else onto + mixed
+    if is_exporting() and onto is None:  # These two forms take fewer operations.
+        return (weights * x[:, None]).sum(2)
+    if is_exporting() and onto is not None:  # A residual has no offset, so TF32 does no harm.
+        return onto + (weights.flatten(1) @ x.flatten(2)).view(x.shape)
     for index in range(len(matrix)):
         channel, column = x.narrow(1, index, 1), weights[:, index]
         onto = channel * column if onto is None else torch.addcmul(onto, channel, column)

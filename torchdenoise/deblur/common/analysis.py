@@ -93,9 +93,8 @@ def with_noise(measurements: Measurements, noise: Tensor | NoiseProfile) -> Meas
         spectrum = noise_spectrum(noise, like)
         fitted = fit_power_law(measured(), psf, rms, spectrum)
         ratio = amplified_noise_power(spectrum, transfer_function(psf, like), fitted, like)
-        if (
-            measurements.is_opponent()
-        ):  # Chroma that seems cleaner than luminance was only subsampled.
+        # Chroma that seems cleaner than luminance was only subsampled.
+        if measurements.is_opponent():
             ratio = ratio.maximum(ratio[:, :1] * (rms[:, :1] / safe_divisor(rms)).square())
         equivalent = rms * safe_sqrt(ratio)
         model = _cached(lambda: with_fields(fitted, noise_ratio=fitted.noise_ratio * ratio))

@@ -176,9 +176,7 @@ class Deblurrer(HasEstimator, Method):
                 measurements, opponent_sigma(noise) if measurements.is_opponent() else noise
             )
         profile = measure_profile(x, measurements, self.estimator) if noise is None else noise
-        if (
-            profile.opponent and not measurements.is_opponent()
-        ):  # Only its map applies to the channels.
+        if profile.opponent and not measurements.is_opponent():  # Then only its map applies.
             sigma = pixel_sigma(profile, observe(x, measurements).pixels)
             return with_noise(measurements, self._as_estimate(sigma))
         return with_noise(

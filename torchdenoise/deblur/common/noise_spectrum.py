@@ -146,9 +146,8 @@ def with_poisson_gaussian_fit(profile: NoiseProfile, channels: Tensor) -> NoiseP
 
 def _whiteness(profile: NoiseProfile) -> Tensor:
     """Score whiteness from 0 to 1, by the noise in the finest diagonal band over the next scale."""
-    return (
-        30 * (profile._band_spectrum()[..., 0, -1:] / profile._spectrum()[..., 1:2] - 0.65)
-    ).sigmoid()
+    finest_to_second = profile._band_spectrum()[..., 0, -1:] / profile._spectrum()[..., 1:2]
+    return (30 * (finest_to_second - 0.65)).sigmoid()
 
 
 def _noise_by_ring(cells: Tensor, blur_power: Tensor, rings: Tensor) -> tuple[Tensor, Tensor]:
