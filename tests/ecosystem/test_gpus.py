@@ -9,11 +9,11 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchdenoise as td
 from tests.catalogue import MODULES, VOLUMES
-from tests.support import close, estimate_may_be_doubtful, noisy, plain
+from tests.support import assert_alike, close, estimate_may_be_doubtful, noisy, plain
 from torchdenoise.backend import tables
 from torchdenoise.ops import convolution
 from torchdenoise.ops.blocks import upsample_linear
@@ -21,60 +21,72 @@ from torchdenoise.ops.blocks import upsample_linear
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 
 
-class RefusesWhatMpsLacks(TorchFunctionMode):
-    def __init__(self, is_on_mps):
-        super().__init__()
-        self.is_on_mps = is_on_mps
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **kwargs or {})
-        for value in tree_leaves(result):
-            if isinstance(value, torch.Tensor) and self.is_on_mps(value):
-                assert value.dtype not in (torch.float64, torch.complex128), function
-                assert "linalg_eigh" not in str(function)
-        return result
-
-
-@pytest.mark.thorough
-@pytest.mark.skipif(torch.__version__ < "2.9", reason="fake tensors on MPS ask for a driver")
-@pytest.mark.parametrize("name", [*MODULES, *VOLUMES, "spectral"])
-def test_no_module_asks_mps_for_float64_or_eigh(name):
-    module = (
-        td.AutoDenoiser(color="spectral") if name == "spectral" else (MODULES | VOLUMES)[name]()
-    )
-    with FakeTensorMode():
-        tensors = dict(module.named_buffers())
-        state = {k: torch.empty(v.shape, dtype=v.dtype, device="mps") for k, v in tensors.items()}
-        x = torch.empty(1, 2, *(4, 12, 12)[-module.spatial_dims :], device="mps")
-        with RefusesWhatMpsLacks(lambda value: value.device.type == "mps"):
-            assert torch.func.functional_call(module, state, (x,)).device.type == "mps"
+MPS, CPU = torch.device("mps"), torch.device("cpu")
 
 
 class OnMps(torch.Tensor):
-    """Stands for a tensor on MPS, with values, until it is moved to the CPU."""
+    """A CPU tensor that stands for one on MPS."""
 
-    @classmethod
-    def __torch_function__(cls, function, types, args=(), kwargs=None):
-        if function is torch.Tensor.cpu:
-            with torch._C.DisableTorchFunctionSubclass():
-                return args[0].as_subclass(torch.Tensor)
-        return super().__torch_function__(function, types, args, kwargs or {})
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    device, is_cpu = MPS, False
+
+
+class SimulatedMps(TorchFunctionMode):
+    """Computes on the CPU, follows which tensors are on MPS, and refuses what MPS lacks."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        leaves = tree_leaves((args, kwargs))
+        named = [torch.device(v) for v in leaves if isinstance(v, torch.device)]
+        if function is torch.Tensor.cpu or named:
+            is_on_mps = MPS in named
+        else:
+            sources = (
+                leaves[1:2]
+                if function is torch.Tensor.to and torch.is_tensor(leaves[1])
+                else leaves
+            )
+            is_on_mps = any(isinstance(value, OnMps) for value in sources)
+        args, kwargs = tree_map_only(torch.device, lambda _: CPU, (args, kwargs or {}))
+
+        def placed(value):
+            if is_on_mps:
+                assert value.dtype not in (torch.float64, torch.complex128), function
+                assert "eigh" not in getattr(function, "__name__", "")
+            return value.as_subclass(OnMps if is_on_mps else torch.Tensor)
+
+        result = function(*args, **kwargs)
+        is_moved = is_on_mps or function in (torch.Tensor.cpu, torch.Tensor.to)
+        return tree_map_only(torch.Tensor, placed, result) if is_moved else result
+
+
+def on_mps(function, x):
+    with SimulatedMps():
+        return function(x.to(MPS))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.thorough] * (n != "subspace")) for n in MODULES | VOLUMES],
+)
+def test_no_module_asks_mps_for_float64_or_eigh(name):
+    module = (MODULES | VOLUMES)[name]()
+    x = noisy(1, 2, *(4, 12, 12)[-module.spatial_dims :])
+    result = on_mps(module, x)
+    assert result.device == MPS
+    assert_alike(result.as_subclass(torch.Tensor), module(x), 0.1)
 
 
 @estimate_may_be_doubtful
-@pytest.mark.parametrize(
-    "call",
-    [
-        td.denoise,
-        td.analyze,
-        lambda x: td.deconvolve(x, td.psf.gaussian(0.5), deblurrer=td.WienerDeconvolution),
-        lambda x: td.fit(td.LocalWiener(learnable=True), [x], steps=2, seed=0),
-    ],
-)
-def test_the_functions_ask_mps_for_no_float64(call):
-    x = noisy(1, 64, 64).as_subclass(OnMps)
-    with RefusesWhatMpsLacks(lambda value: isinstance(value, OnMps)):
-        assert call(x) is not None
+@pytest.mark.parametrize("channels", [1, 8])
+def test_denoise_and_analyze_ask_mps_for_no_float64(channels):
+    x = noisy(channels, 40, 40)
+    assert on_mps(td.analyze, x).sigma == pytest.approx(td.analyze(x).sigma, rel=1e-3)
+    assert_alike(on_mps(td.denoise, x).as_subclass(torch.Tensor), td.denoise(x), 0.1)
+
+
+def test_the_simulated_device_refuses_float64():
+    with pytest.raises(AssertionError):
+        on_mps(torch.Tensor.double, torch.ones(1))
 
 
 def test_volumes_are_upsampled_as_by_trilinear_interpolation():

@@ -106,8 +106,10 @@ def is_channels_last(x: Tensor) -> bool:
 
 
 def in_format_of(x: Tensor, result: Tensor) -> Tensor:
-    """Give `result` the memory format of `x` if that is channels-last, as `torch.nn` layers do."""
-    return result.movedim(1, -1).contiguous().movedim(-1, 1) if is_channels_last(x) else result
+    """Make `result` channels-last or contiguous if `x` is, as the layers of `torch.nn` do."""
+    if is_channels_last(x):
+        return result.movedim(1, -1).contiguous().movedim(-1, 1)
+    return result.contiguous() if not is_exporting() and x.is_contiguous() else result
 
 
 @pointwise

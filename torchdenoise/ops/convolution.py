@@ -42,7 +42,7 @@ def _convolve_exactly(x: Tensor, weights: Tensor, bias: Tensor | None, *geometry
     # This function takes cuDNN's flags per call, so no other thread is affected.
     cudnn = torch.backends.cudnn
     deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
-    options = [*geometry, cudnn.benchmark, deterministic, cudnn.enabled, False]
+    options: list[Any] = [*geometry, cudnn.benchmark, deterministic, cudnn.enabled, False]
     return torch._convolution(x, weights, bias, *options)
 
 
